@@ -1,0 +1,6 @@
+//! pg_cardinal's algorithms: statistics, row estimates, costs and join search.
+//!
+//! Nothing here knows PostgreSQL's structures. Data goes one way: a join graph, row estimates, costs, a plan.
+
+pub mod relset;
+pub mod synopsis;

@@ -1,0 +1,126 @@
+//! The parts of a synopsis, as the estimator reads them. Each is stored and loaded on its own.
+
+/// One small number per sampled row, in the narrowest type that holds them all.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Codes {
+    U8(Vec<u8>),
+    U16(Vec<u16>),
+    U32(Vec<u32>),
+}
+
+/// Evaluates an expression with a [`Codes`] bound as a slice of its own width, so that loops compile per width.
+#[macro_export]
+macro_rules! with_codes {
+    ($codes:expr, $slice:ident => $body:expr) => {
+        match $codes {
+            $crate::synopsis::Codes::U8($slice) => $body,
+            $crate::synopsis::Codes::U16($slice) => $body,
+            // The conversions that the narrower widths need do nothing here.
+            #[allow(clippy::useless_conversion, clippy::unnecessary_cast)]
+            $crate::synopsis::Codes::U32($slice) => $body,
+        }
+    };
+}
+
+impl Codes {
+    pub fn new(codes: Vec<u32>) -> Codes {
+        match codes.iter().max().copied().unwrap_or(0) {
+            0..=0xff => Codes::U8(codes.iter().map(|&code| code as u8).collect()),
+            0x100..=0xffff => Codes::U16(codes.iter().map(|&code| code as u16).collect()),
+            _ => Codes::U32(codes),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        with_codes!(self, codes => codes.len())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn get(&self, row: usize) -> usize {
+        with_codes!(self, codes => codes[row] as usize)
+    }
+}
+
+/// How many of the table's rows each sampled row stands for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Weights {
+    /// Per sampled row, its Horvitz-Thompson weight: at least 1, and exactly 1 throughout for a table kept whole.
+    pub weights: Vec<f32>,
+}
+
+/// The distinct values of a sampled column.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Dictionary {
+    /// Values that the server passes in a machine word, as it passes them.
+    Words(Vec<u64>),
+    /// Values that it passes by pointer. Value `n` starts at `words[starts[n]]`, so each is aligned to 8 bytes.
+    /// Variable-length values are uncompressed and have a full four-byte header.
+    Blobs { starts: Vec<u32>, words: Vec<u64> },
+}
+
+impl Dictionary {
+    pub fn len(&self) -> usize {
+        match self {
+            Dictionary::Words(words) => words.len(),
+            Dictionary::Blobs { starts, .. } => starts.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+}
+
+/// One column of the sample.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Column {
+    /// Per sampled row: its value's place in the dictionary, [`Column::null_code`] or [`Column::unknown_code`].
+    pub codes: Codes,
+    pub dictionary: Dictionary,
+    /// Whether the dictionary ascends by the type's default B-tree order under the column's collation. Neighbours
+    /// may compare equal (1.0 and 1.00).
+    pub sorted: bool,
+    /// Whether any row has the unknown code.
+    pub has_unknown: bool,
+}
+
+impl Column {
+    pub fn null_code(&self) -> usize {
+        self.dictionary.len()
+    }
+
+    /// The code of a value that is not NULL but was not kept: it was too wide, or the column's space ran out.
+    pub fn unknown_code(&self) -> usize {
+        self.dictionary.len() + 1
+    }
+}
+
+/// Stands for a join key's value: values that compare equal have the same one, whatever their table.
+pub type KeyValue = u64;
+
+/// One join key: which value each sampled row has, and how often the values occur in the whole table.
+///
+/// A *slot* is a place in `values`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Key {
+    /// The values of the sampled rows and the heavy values of the key's domain, ascending.
+    pub values: Vec<KeyValue>,
+    /// Per sampled row its value's slot, or `values.len()` for NULL.
+    pub slots: Codes,
+    /// The slots of the heavy values, ascending, each with its exact number of rows in this table (maybe 0).
+    pub heavy: Vec<(u32, f32)>,
+    /// The table's rows with a value that is neither heavy nor NULL.
+    pub tail_rows: f64,
+    /// The distinct values among those rows.
+    pub tail_values: f64,
+    /// The distinct values that are not heavy, over all keys of the domain; at least `tail_values`.
+    pub domain_tail_values: f64,
+    /// The most rows that any one value has.
+    pub max_degree: f64,
+    /// Of the rows that are not the first of their value, the share on another page than the one before with that value.
+    pub scatter: f64,
+}

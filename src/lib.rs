@@ -1,0 +1,17 @@
+//! The PostgreSQL side of pg_cardinal: hooks, catalog access, synopsis storage and SQL functions.
+//!
+//! The algorithms live in `cardinal-core`. This crate turns the server's structures into the core's, and back.
+
+mod pg;
+mod settings;
+mod synopsis;
+
+pgrx::pg_module_magic!();
+
+/// Runs once, when the server loads the library.
+#[pgrx::pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    settings::define();
+    synopsis::install();
+    settings::reserve_prefix();
+}

@@ -1,0 +1,128 @@
+//! Catching the server's errors without losing any part of them.
+//!
+//! pgrx turns an error into a panic and back, which drops its cursor position and CONTEXT and rolls nothing back.
+//! The functions here follow `PG_TRY` instead, so a hook can wrap the server's own work and stay invisible.
+
+use pgrx::{PgSqlErrorCode, pg_sys};
+use std::ffi::CStr;
+
+/// The server's functions that raise errors, without pgrx's guard.
+mod unguarded {
+    unsafe extern "C-unwind" {
+        pub fn ReThrowError(error: *mut pgrx::pg_sys::ErrorData) -> !;
+    }
+}
+
+/// An error that was caught and rolled back. It lives in the memory context that was current at the time.
+#[derive(Clone, Copy)]
+pub struct Caught(*mut pg_sys::ErrorData);
+
+impl Caught {
+    pub fn code(self) -> PgSqlErrorCode {
+        // SAFETY: the pointer came from CopyErrorData.
+        unsafe { (*self.0).sqlerrcode.into() }
+    }
+
+    /// Whether the user or the server asked for the statement to stop. Such an error must never be swallowed.
+    pub fn is_interruption(self) -> bool {
+        use PgSqlErrorCode::*;
+        // Conflicts with recovery on a standby arrive as serialization failures and deadlocks.
+        matches!(
+            self.code(),
+            ERRCODE_QUERY_CANCELED
+                | ERRCODE_ADMIN_SHUTDOWN
+                | ERRCODE_T_R_SERIALIZATION_FAILURE
+                | ERRCODE_T_R_DEADLOCK_DETECTED
+        )
+    }
+
+    pub fn message(self) -> String {
+        // SAFETY: the pointer came from CopyErrorData, and its message is null or a C string.
+        unsafe {
+            (*self.0)
+                .message
+                .as_ref()
+                .map_or_else(String::new, |text| CStr::from_ptr(text).to_string_lossy().into_owned())
+        }
+    }
+
+    /// Raises the error again as a panic, so that the Rust frames above are unwound.
+    pub fn raise(self) -> ! {
+        // SAFETY: the error is a valid copy, and pgrx guards this call.
+        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| unguarded::ReThrowError(self.0)) }
+    }
+
+    /// Raises the error again, whole.
+    ///
+    /// # Safety
+    /// This jumps straight to the server: no Rust frame on the way may hold a value with a destructor.
+    pub unsafe fn jump(self) -> ! {
+        // SAFETY: the error is a valid copy; the caller vouches for the frames.
+        unsafe { unguarded::ReThrowError(self.0) }
+    }
+}
+
+/// Runs `body` and catches a panic or an error in it. Nothing is rolled back, so the caller must raise the error again.
+///
+/// `body` may call the server without pgrx's guard while it holds no value with a destructor.
+pub fn catch<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
+    let mut result = None;
+    // SAFETY: this is PG_TRY and PG_CATCH. The guard inside unwinds `body` before it reports a panic as an error, so
+    // the jump back here skips no destructor, and the server's handler stacks are restored on both exits.
+    unsafe {
+        let (handler, callbacks, memory) =
+            (pg_sys::PG_exception_stack, pg_sys::error_context_stack, pg_sys::CurrentMemoryContext);
+        let jumped = cee_scape::call_with_sigsetjmp(false, |buffer| {
+            pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
+            result = Some(pg_sys::panic::pgrx_extern_c_guard(body));
+            0
+        });
+        pg_sys::PG_exception_stack = handler;
+        pg_sys::error_context_stack = callbacks;
+        match result {
+            Some(value) if jumped == 0 => Ok(value),
+            _ => {
+                pg_sys::CurrentMemoryContext = memory;
+                let error = pg_sys::CopyErrorData();
+                pg_sys::FlushErrorState();
+                Err(Caught(error))
+            }
+        }
+    }
+}
+
+/// Whether [`subtransaction`] may be called: none can start during a parallel operation.
+pub fn can_roll_back() -> bool {
+    // SAFETY: both only read the transaction's state.
+    unsafe { pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() }
+}
+
+/// Runs `body` as [`catch`] does, and rolls back all that it did if it fails. It allocates in the caller's context.
+pub fn subtransaction<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
+    // SAFETY: the sequence is PL/pgSQL's for an EXCEPTION block: every subtransaction begun is ended once, and the
+    // caller's memory context and resource owner are put back afterwards.
+    unsafe {
+        let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::CurrentMemoryContext = memory;
+        let result = catch(body);
+        match result {
+            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
+            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+        }
+        pg_sys::CurrentMemoryContext = memory;
+        pg_sys::CurrentResourceOwner = owner;
+        result
+    }
+}
+
+/// Runs work whose failure must not fail the statement. A cancel or a timeout still does.
+pub fn attempt<T>(body: impl FnOnce() -> T) -> Option<T> {
+    if !can_roll_back() {
+        return None;
+    }
+    match subtransaction(body) {
+        Err(error) if error.is_interruption() => error.raise(),
+        result => result.ok(),
+    }
+}

@@ -1,0 +1,103 @@
+//! The `cardinal.*` settings that steer planning.
+
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
+
+/// Where row counts come from. Each falls back to the next.
+#[derive(PostgresGucEnum, Clone, Copy, PartialEq, Eq)]
+pub enum Estimator {
+    #[name = c"synopsis"]
+    Synopsis,
+    #[name = c"catalog"]
+    Catalog,
+    #[name = c"postgres"]
+    Postgres,
+}
+
+/// Who orders the joins.
+#[derive(PostgresGucEnum, Clone, Copy, PartialEq, Eq)]
+pub enum JoinSearch {
+    #[name = c"auto"]
+    Auto,
+    #[name = c"bushy"]
+    Bushy,
+    #[name = c"left_deep"]
+    LeftDeep,
+    #[name = c"linearized"]
+    Linearized,
+    #[name = c"greedy"]
+    Greedy,
+    #[name = c"postgres"]
+    Postgres,
+}
+
+/// Who prices the plans.
+#[derive(PostgresGucEnum, Clone, Copy, PartialEq, Eq)]
+pub enum CostModel {
+    #[name = c"calibrated"]
+    Calibrated,
+    #[name = c"postgres"]
+    Postgres,
+    #[name = c"system_r"]
+    SystemR,
+}
+
+pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ESTIMATOR: GucSetting<Estimator> = GucSetting::<Estimator>::new(Estimator::Synopsis);
+pub static JOIN_SEARCH: GucSetting<JoinSearch> = GucSetting::<JoinSearch>::new(JoinSearch::Auto);
+pub static COST_MODEL: GucSetting<CostModel> = GucSetting::<CostModel>::new(CostModel::Calibrated);
+pub static IO_WEIGHT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
+pub static CPU_WEIGHT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
+pub static NET_WEIGHT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
+
+/// Weights beyond this would push ordinary costs past the penalty that marks a disabled operator.
+const MAX_WEIGHT: f64 = 1e4;
+
+/// Registers the settings. Modules with settings of their own register those themselves.
+pub fn define() {
+    let flags = GucFlags::EXPLAIN;
+    GucRegistry::define_bool_guc(
+        c"cardinal.enabled",
+        c"Plans queries with pg_cardinal.",
+        c"Off gives exactly PostgreSQL's own plan.",
+        &ENABLED,
+        GucContext::Userset,
+        flags,
+    );
+    GucRegistry::define_enum_guc(
+        c"cardinal.estimator",
+        c"Selects where row estimates come from.",
+        c"",
+        &ESTIMATOR,
+        GucContext::Userset,
+        flags,
+    );
+    GucRegistry::define_enum_guc(
+        c"cardinal.join_search",
+        c"Selects how joins are ordered.",
+        c"",
+        &JOIN_SEARCH,
+        GucContext::Userset,
+        flags,
+    );
+    GucRegistry::define_enum_guc(
+        c"cardinal.cost_model",
+        c"Selects how plans are priced.",
+        c"",
+        &COST_MODEL,
+        GucContext::Userset,
+        flags,
+    );
+    for (name, about, setting) in [
+        (c"cardinal.io_weight", c"Multiplies the cost of reading and writing pages.", &IO_WEIGHT),
+        (c"cardinal.cpu_weight", c"Multiplies the cost of handling rows.", &CPU_WEIGHT),
+        (c"cardinal.net_weight", c"Multiplies the cost of reaching other servers.", &NET_WEIGHT),
+    ] {
+        GucRegistry::define_float_guc(name, about, c"", setting, 0.0, MAX_WEIGHT, GucContext::Userset, flags);
+    }
+}
+
+/// Makes a misspelled `cardinal.*` setting an error. Runs after every module has registered its own.
+pub fn reserve_prefix() {
+    // SAFETY: the argument is a static C string.
+    unsafe { pg_sys::MarkGUCPrefixReserved(c"cardinal".as_ptr()) }
+}

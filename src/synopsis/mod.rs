@@ -1,0 +1,3 @@
+//! Building, storing and caching synopses.
+
+pub fn install() {}
