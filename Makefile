@@ -1,0 +1,47 @@
+# PG_CONFIG names the server to build for. docs/install.md describes every target.
+DEFAULT_MAJOR := 15
+PG_CONFIG ?= /usr/lib/postgresql/$(DEFAULT_MAJOR)/bin/pg_config
+override PG_CONFIG := $(or $(shell command -v '$(PG_CONFIG)'),$(PG_CONFIG))
+MAJOR := $(or $(shell '$(PG_CONFIG)' --version 2>/dev/null | sed -E 's/[^0-9]*([0-9]+).*/\1/'),$(DEFAULT_MAJOR))
+
+# Each major has its own bindings, so sharing a target directory would rebuild pgrx at every switch.
+ifeq ($(MAJOR),$(DEFAULT_MAJOR))
+CARGO_TARGET_DIR ?= $(CURDIR)/target
+CARGO_FLAGS := --release --workspace
+else
+CARGO_TARGET_DIR ?= $(CURDIR)/target/pg$(MAJOR)
+CARGO_FLAGS := --release --workspace --no-default-features --features pg$(MAJOR)
+endif
+PGRX_PG_CONFIG_PATH := $(PG_CONFIG)
+export PG_CONFIG PGRX_PG_CONFIG_PATH CARGO_TARGET_DIR
+
+.PHONY: build setup install test test-unit test-regress test-cluster lint
+.NOTPARALLEL:
+
+build:
+	@test -x '$(PG_CONFIG)' || { echo "$(PG_CONFIG) not found: run 'make setup', or set PG_CONFIG" >&2; exit 1; }
+	cargo build $(CARGO_FLAGS)
+
+setup:
+	scripts/setup.sh
+
+# Under sudo, install what the user has built: root may have no cargo, and should own nothing in target/.
+install: $(if $(SUDO_USER),,build)
+	scripts/install.sh
+
+test: setup test-regress
+	scripts/with-server.sh cargo test $(CARGO_FLAGS) --no-fail-fast
+
+test-unit:
+	cargo test --release --workspace --exclude pg_cardinal --exclude cardinal-test --lib --bins $(ONLY)
+
+test-regress: build
+	scripts/with-server.sh scripts/regress.sh $(ONLY)
+
+test-cluster: build
+	scripts/with-server.sh cargo test $(CARGO_FLAGS) --no-fail-fast --test '$(or $(ONLY),*)' -- $(ARGS)
+
+lint:
+	cargo fmt --all --check
+	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
+	shellcheck scripts/*.sh .ci/run
