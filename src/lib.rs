@@ -2,6 +2,7 @@
 //!
 //! The algorithms live in `cardinal-core`. This crate turns the server's structures into the core's, and back.
 
+mod catalog;
 mod pg;
 mod settings;
 mod synopsis;

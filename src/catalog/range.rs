@@ -1,0 +1,80 @@
+//! Ranges and prefixes against a column's histogram.
+
+use super::column::{Column, Slot};
+use super::keys;
+use super::operator::Operator;
+use super::predicate::Limit;
+use super::values::Point;
+use cardinal_core::catalog::histogram::{self, Cut, Histogram};
+use cardinal_core::catalog::{logic, text};
+use pgrx::IntoDatum;
+use pgrx::pg_sys::{self, Datum};
+
+/// The share that a range keeps of the rows that are neither NULL nor common; none if the histogram cannot tell.
+pub fn within_limits(column: &Column, limits: &[Limit]) -> Option<f64> {
+    let slot = column.histogram();
+    let Some(histogram) = Histogram::with_bounds(slot.values().len()) else {
+        return Some(logic::default_range(limits.iter().any(|limit| limit.is_upper != limits[0].is_upper)));
+    };
+    let (mut from, mut to) = (Cut::BeforeAll, Cut::AfterAll);
+    for limit in limits {
+        if !is_sorted_for(slot, &limit.operator) {
+            return None;
+        }
+        let constant = limit.constant.constvalue;
+        // SAFETY: the bounds are values of the column, and the constant stood opposite it.
+        let cut = histogram.cut(
+            |at| unsafe { limit.operator.holds(slot.values()[at], constant) } == limit.is_upper,
+            |at| {
+                unsafe { Point::of(constant, limit.constant.consttype) }
+                    .position(&bound(slot, at), &bound(slot, at + 1))
+            },
+        );
+        if limit.is_upper && cut < to {
+            to = cut;
+        } else if !limit.is_upper && cut > from {
+            from = cut;
+        }
+    }
+    // Rows added since ANALYZE often lie past the last bound. PostgreSQL looks up the true end in an index.
+    if from == Cut::AfterAll && keys::leads_an_index(column) {
+        return None;
+    }
+    Some(histogram.between(from, to, column.distribution().other_values()))
+}
+
+/// The same for `LIKE 'prefix%'`, which is the range from the prefix to the last text that starts with it.
+pub fn with_prefix(column: &Column, prefix: &[u8]) -> Option<f64> {
+    let slot = column.histogram();
+    let Some(histogram) = Histogram::with_bounds(slot.values().len()) else { return Some(logic::DEFAULT_EQUALITY) };
+    let (order, collation) = slot.order();
+    if order.to_u32() != pg_sys::TextLessOperator {
+        return None;
+    }
+    let (less, start): (_, Datum) = (Operator::new(order, collation, true), prefix.into_datum()?);
+    // SAFETY: the bounds are text, since that is what sorted them, and text is laid out as these bytes are.
+    let sorts_before = |at: usize| unsafe { less.holds(slot.values()[at], start) };
+    let bytes = |at| if let Point::Text(bytes) = bound(slot, at) { bytes } else { &[] };
+    let from = histogram.cut(sorts_before, |at| text::position(bytes(at), prefix, bytes(at + 1)));
+    let to = histogram.cut(
+        |at| bytes(at).starts_with(prefix) || sorts_before(at),
+        |at| text::position_after_prefix(bytes(at), prefix, bytes(at + 1)),
+    );
+    // A collation may put other text between two that start with the prefix. The cuts then bound nothing.
+    let inside = (0..slot.values().len()).filter(|&at| bytes(at).starts_with(prefix)).collect::<Vec<_>>();
+    if inside.windows(2).any(|pair| pair[1] != pair[0] + 1) || from > to || histogram::misses(from, to) {
+        return None;
+    }
+    Some(histogram.between(from, to, column.distribution().other_values()))
+}
+
+fn is_sorted_for(slot: &Slot, operator: &Operator) -> bool {
+    let (order, collation) = slot.order();
+    // SAFETY: a catalog look-up.
+    collation == operator.collation() && unsafe { pg_sys::comparison_ops_are_compatible(order, operator.oid) }
+}
+
+fn bound(slot: &Slot, at: usize) -> Point<'_> {
+    // SAFETY: the slot holds values of its type for as long as it is borrowed.
+    unsafe { Point::of(slot.values()[at], slot.value_type()) }
+}
