@@ -3,5 +3,6 @@
 //! Nothing here knows PostgreSQL's structures. Data goes one way: a join graph, row estimates, costs, a plan.
 
 pub mod catalog;
+pub mod hints;
 pub mod relset;
 pub mod synopsis;
