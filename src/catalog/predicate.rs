@@ -5,6 +5,7 @@
 use super::column::Column;
 use super::operator::Operator;
 use super::values::Point;
+use crate::pg::arrays;
 use crate::pg::nodes::{Node, Ptr, items};
 use cardinal_core::catalog::text::like_prefix;
 use pgrx::pg_sys::{self, BoolExprType, Const, Datum, Oid, PlannerInfo};
@@ -222,20 +223,12 @@ fn constant(root: Ptr<PlannerInfo>, expression: Node) -> Option<Ptr<Const>> {
 
 /// An array's elements other than NULL; none for a `NOT IN` with a NULL, which is no list of alternatives.
 fn elements(array: Ptr<Const>, negated: bool) -> Option<Vec<Datum>> {
-    let (mut length, mut by_value, mut align) = (0, false, 0);
-    let (mut values, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-    // SAFETY: the constant is a non-null array. The server fills both outputs with `count` entries, which stay in the
-    // planner's memory.
-    let mut elements: Vec<Datum> = unsafe {
-        let array = pg_sys::pg_detoast_datum(array.constvalue.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-        let of_type = (*array).elemtype;
-        pg_sys::get_typlenbyvalalign(of_type, &mut length, &mut by_value, &mut align);
-        pg_sys::deconstruct_array(array, of_type, length.into(), by_value, align, &mut values, &mut nulls, &mut count);
-        (0..count as usize).filter(|&at| !*nulls.add(at)).map(|at| *values.add(at)).collect()
-    };
-    if negated && elements.len() < count as usize {
+    // SAFETY: the constant is an array, and not NULL.
+    let (_, elements) = unsafe { arrays::elements(array.constvalue) };
+    if negated && elements.contains(&None) {
         return None;
     }
+    let mut elements: Vec<Datum> = elements.into_iter().flatten().collect();
     elements.sort_unstable_by_key(|element| element.value());
     elements.dedup();
     Some(elements)

@@ -1,4 +1,5 @@
 //! Small wrappers around the server's pointers and error handling.
 
+pub mod arrays;
 pub mod errors;
 pub mod nodes;

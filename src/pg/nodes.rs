@@ -68,6 +68,7 @@ tagged! {
     RelabelType = T_RelabelType,
     RestrictInfo = T_RestrictInfo,
     ScalarArrayOpExpr = T_ScalarArrayOpExpr,
+    SelectStmt = T_SelectStmt,
     Var = T_Var,
 }
 

@@ -5,4 +5,5 @@
 pub mod catalog;
 pub mod hints;
 pub mod relset;
+pub mod report;
 pub mod synopsis;
