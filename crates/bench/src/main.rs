@@ -1,1 +1,54 @@
-fn main() {}
+//! Measures pg_cardinal against PostgreSQL's own planner, and checks that both return the same rows.
+
+mod analyze;
+mod input;
+mod load;
+mod output;
+mod planner;
+mod planning;
+mod run;
+mod server;
+mod stats;
+mod workload;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use std::process::ExitCode;
+
+#[derive(Parser)]
+#[command(version, about)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Create a database and load a data set into it
+    Load(load::Options),
+    /// Run a workload with both planners: row estimates, times and results
+    Run(run::Options),
+    /// Measure planning time alone, on warm and on new connections
+    Planning(planning::Options),
+    /// Measure ANALYZE with and without the extension, on a copy of the database
+    Analyze(analyze::Options),
+}
+
+fn execute(command: Command) -> Result<()> {
+    match command {
+        Command::Load(options) => load::main(&options),
+        Command::Run(options) => run::main(&options),
+        Command::Planning(options) => planning::main(&options),
+        Command::Analyze(options) => analyze::main(&options),
+    }
+}
+
+fn main() -> ExitCode {
+    match execute(Cli::parse().command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("cardinal-bench: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! What a run measured, and its summary. These structs are the JSON format too.
+
+use super::answer::Answer;
+use super::plot::Point;
+use crate::output::{self, Tally, number};
+use crate::planner::{LastPlan, Side};
+use crate::stats::{geometric_mean, median, percentile, q_error};
+use crate::workload::Query;
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
+
+/// A query has regressed when it is slower by this factor and this many milliseconds. Less is within the noise.
+const REGRESSION_RATIO: f64 = 1.2;
+const REGRESSION_MS: f64 = 2.0;
+
+fn regressed(ours_ms: f64, stock_ms: f64) -> bool {
+    ours_ms > stock_ms * REGRESSION_RATIO && ours_ms > stock_ms + REGRESSION_MS
+}
+
+/// One query under one planner.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Measure {
+    pub estimate: Option<f64>,
+    pub planning_ms: Option<f64>,
+    /// Planning and execution, as the client sees them; the timeout if that struck.
+    pub run_ms: Option<f64>,
+    pub timed_out: bool,
+    /// Whether the time and the answer come from an earlier run.
+    pub reused: bool,
+    pub answer: Option<Answer>,
+}
+
+impl Measure {
+    pub fn forget_run(&mut self) {
+        *self = Measure { estimate: self.estimate, planning_ms: self.planning_ms, ..Measure::default() };
+    }
+}
+
+/// One query under all planners.
+#[derive(Serialize, Deserialize)]
+pub struct Outcome {
+    pub id: String,
+    sql: String,
+    pub tables: usize,
+    /// The workload's true count, or else the one that the planners agree on.
+    rows: Option<u64>,
+    pub last_plan: Option<LastPlan>,
+    /// In the order of the report's planners.
+    pub measures: Vec<Measure>,
+    pub problem: Option<String>,
+}
+
+impl Outcome {
+    pub fn new(query: &Query, planners: usize) -> Outcome {
+        let (id, sql, measures) = (query.id.clone(), query.sql.clone(), vec![Measure::default(); planners]);
+        Outcome { id, sql, tables: 0, rows: query.rows, last_plan: None, measures, problem: None }
+    }
+
+    pub fn reuse_stock(&mut self, sides: &[Side], earlier: &Report) {
+        let Some(old) = earlier.queries.iter().find(|old| old.sql == self.sql && old.problem.is_none()) else { return };
+        for (side, measure) in sides.iter().zip(&mut self.measures).skip(1) {
+            let mut pairs = earlier.planners.iter().zip(&old.measures);
+            if let Some((_, old)) = pairs.find(|(other, old)| *other == side && old.run_ms.is_some()) {
+                *measure = Measure { reused: true, ..old.clone() };
+            }
+        }
+    }
+
+    pub fn check_answers(&mut self) -> Result<()> {
+        let answers: Vec<_> = self.measures.iter().filter_map(|measure| measure.answer.as_ref()).collect();
+        let Some(first) = answers.first() else { return Ok(()) };
+        let counts: Vec<_> = answers.iter().map(|answer| answer.rows).collect();
+        ensure!(answers.iter().all(|answer| answer == first), "the planners return different rows (counts {counts:?})");
+        let rows = *self.rows.get_or_insert(first.rows);
+        ensure!(rows == first.rows, "it returns {} rows, but the workload says {rows}", first.rows);
+        Ok(())
+    }
+
+    fn q_error(&self, planner: usize) -> Option<f64> {
+        Some(q_error(self.measures[planner].estimate?, self.rows? as f64))
+    }
+
+    /// Our time and that planner's. The time of a wrong result means nothing.
+    fn times(&self, planner: usize) -> Option<(f64, f64)> {
+        self.measures[0].run_ms.zip(self.measures[planner].run_ms).filter(|_| self.problem.is_none())
+    }
+}
+
+/// One planner over the workload. The comparisons are of pg_cardinal against it, and absent from its own summary.
+#[derive(Serialize, Deserialize)]
+struct Summary {
+    planner: String,
+    q_error_p50: Option<f64>,
+    q_error_p90: Option<f64>,
+    q_error_p99: Option<f64>,
+    q_error_max: Option<f64>,
+    median_planning_ms: Option<f64>,
+    queries_run: usize,
+    total_run_ms: f64,
+    timeouts: usize,
+    reused: usize,
+    speed_up: Option<f64>,
+    regressions: Option<usize>,
+    worst_regression: Option<f64>,
+}
+
+impl Summary {
+    fn new(planner: usize, name: &str, queries: &[Outcome]) -> Summary {
+        let q_error = |fraction| percentile(queries.iter().filter_map(|query| query.q_error(planner)), fraction);
+        let measures = || queries.iter().map(|query| &query.measures[planner]);
+        let times: Vec<_> = queries.iter().filter_map(|query| query.times(planner)).collect();
+        let losses = || times.iter().filter(|(ours, stock)| regressed(*ours, *stock)).map(|(ours, stock)| ours / stock);
+        let compared = planner > 0 && !times.is_empty();
+        Summary {
+            planner: name.into(),
+            q_error_p50: q_error(0.5),
+            q_error_p90: q_error(0.9),
+            q_error_p99: q_error(0.99),
+            q_error_max: q_error(1.0),
+            median_planning_ms: median(measures().filter_map(|measure| measure.planning_ms)),
+            queries_run: times.len(),
+            total_run_ms: times.iter().map(|times| times.1).sum(),
+            timeouts: measures().filter(|measure| measure.timed_out).count(),
+            reused: measures().filter(|measure| measure.reused).count(),
+            speed_up: geometric_mean(times.iter().map(|(ours, stock)| stock / ours)).filter(|_| compared),
+            regressions: compared.then(|| losses().count()),
+            worst_regression: losses().reduce(f64::max),
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Report {
+    pub workload: String,
+    server_version: String,
+    repeats: usize,
+    /// pg_cardinal, then stock, then stock's variants.
+    pub planners: Vec<Side>,
+    summary: Vec<Summary>,
+    planned_by_cardinal: usize,
+    pub queries: Vec<Outcome>,
+}
+
+impl Report {
+    pub fn new(workload: String, version: String, repeats: usize, planners: Vec<Side>, queries: Vec<Outcome>) -> Self {
+        let summary = planners.iter().enumerate().map(|(i, side)| Summary::new(i, &side.name, &queries)).collect();
+        let planned_by_cardinal = queries.iter().flat_map(|query| &query.last_plan).filter(|last| last.planned).count();
+        Report { workload, server_version: version, repeats, planners, summary, planned_by_cardinal, queries }
+    }
+
+    pub fn points(&self) -> Vec<Point> {
+        let point = |query: &Outcome| {
+            let (ours_ms, stock_ms) = query.times(1)?;
+            Some(Point { id: query.id.clone(), ours_ms, stock_ms, regressed: regressed(ours_ms, stock_ms) })
+        };
+        self.queries.iter().filter_map(point).collect()
+    }
+
+    pub fn print(&self, each: bool) {
+        let run = self.summary[0].queries_run;
+        println!("{}: {} queries, {run} run (best of {})\n", self.workload, self.queries.len(), self.repeats);
+        if each {
+            self.print_queries();
+        }
+        let row = |s: &Summary| {
+            let numbers = [s.q_error_p50, s.q_error_p90, s.q_error_p99, s.q_error_max, s.median_planning_ms];
+            [s.planner.clone()].into_iter().chain(numbers.map(number)).collect()
+        };
+        output::table(&["", "q-error p50", "p90", "p99", "max", "planning ms, p50"], self.summary.iter().map(row));
+        if run > 0 {
+            self.print_times();
+        }
+        println!("planned by cardinal: {}", output::share(self.planned_by_cardinal, self.queries.len()));
+        let mut reasons = Tally::default();
+        let declined = self.queries.iter().flat_map(|query| &query.last_plan).filter(|last| !last.planned);
+        declined.for_each(|last| reasons.add(last.reason.as_deref()));
+        reasons.print("left to stock");
+        for query in &self.queries {
+            query.problem.iter().for_each(|problem| println!("FAILED {}: {problem}", query.id));
+        }
+    }
+
+    fn print_times(&self) {
+        let row = |s: &Summary| {
+            vec![
+                s.planner.clone() + if s.reused > 0 { " (times reused)" } else { "" },
+                number(s.total_run_ms / 1e3),
+                s.timeouts.to_string(),
+                number(s.speed_up),
+                s.regressions.map_or("-".into(), |count| output::share(count, s.queries_run)),
+                number(s.worst_regression),
+            ]
+        };
+        let header = ["", "total s", "timeouts", "cardinal's speed-up", "regressions", "worst"];
+        output::table(&header, self.summary.iter().map(row));
+        let mut losses: Vec<_> = self.points().into_iter().filter(|point| point.regressed).collect();
+        losses.sort_by(|a, b| (b.ours_ms / b.stock_ms).total_cmp(&(a.ours_ms / a.stock_ms)));
+        for Point { id, ours_ms, stock_ms, .. } in losses {
+            println!("slower: {id}, {} ms against stock's {}", number(ours_ms), number(stock_ms));
+        }
+    }
+
+    fn print_queries(&self) {
+        let row = |query: &Outcome| {
+            let (ours, stock) = (&query.measures[0], &query.measures[1]);
+            let count = |rows: Option<f64>| rows.map_or("-".into(), |rows| format!("{rows:.0}"));
+            let time =
+                |measure: &Measure| if measure.timed_out { ">" } else { "" }.to_string() + &number(measure.run_ms);
+            vec![
+                query.id.clone(),
+                query.tables.to_string(),
+                count(query.rows.map(|rows| rows as f64)),
+                count(ours.estimate),
+                count(stock.estimate),
+                number(query.q_error(0)),
+                number(ours.planning_ms),
+                number(stock.planning_ms),
+                time(ours),
+                time(stock),
+                number(query.times(1).map(|(ours, stock)| stock / ours)),
+            ]
+        };
+        let header = [
+            "",
+            "tables",
+            "rows",
+            "estimate",
+            "stock",
+            "q-error",
+            "planning ms",
+            "stock",
+            "run ms",
+            "stock",
+            "speed-up",
+        ];
+        output::table(&header, self.queries.iter().map(row));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn outcome(ours_ms: f64, stock_ms: f64) -> Outcome {
+        let measures = [ours_ms, stock_ms].map(|ms| Measure { run_ms: Some(ms), ..Measure::default() }).into();
+        Outcome { measures, ..Outcome::new(&Query::new("q", "SELECT"), 2) }
+    }
+
+    #[test]
+    fn a_regression_is_slower_by_both_a_factor_and_a_margin() {
+        let queries = [outcome(2.0, 0.5), outcome(110.0, 100.0), outcome(30.0, 10.0), outcome(1.0, 13.2 * 16.0)];
+        let summary = Summary::new(1, "stock", &queries);
+        assert_eq!((summary.regressions, summary.worst_regression), (Some(1), Some(3.0)));
+        assert!((summary.speed_up.unwrap() - 2.0).abs() < 1e-9);
+    }
+
+    #[test]
+    fn planners_that_disagree_are_a_failure() {
+        let mut query = outcome(1.0, 1.0);
+        for (measure, count) in query.measures.iter_mut().zip(["3", "4"]) {
+            measure.answer = Answer::of_count(&vec![vec![Some(count.into())]]).ok();
+        }
+        assert!(query.check_answers().unwrap_err().to_string().contains("different rows (counts [3, 4])"));
+    }
+}
