@@ -1,17 +1,19 @@
 //! Reading what `CREATE STATISTICS` keeps: common combinations, functional dependencies and distinct counts.
 
 use super::column::Column;
+use super::compat::{self, CommonItem};
 use super::predicate::Predicate;
 use crate::pg::nodes::{Ptr, items, members};
 use cardinal_core::catalog::correlated::{Combination, Dependency};
-use pgrx::pg_sys::{self, Datum, PlannerInfo, RelOptInfo, StatisticExtInfo};
+use pgrx::pg_sys::{Datum, PlannerInfo, RelOptInfo, StatisticExtInfo};
 
+/// With its letter in `pg_statistic_ext.stxkind`.
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub enum Kind {
-    Combinations = pg_sys::STATS_EXT_MCV,
-    Dependencies = pg_sys::STATS_EXT_DEPENDENCIES,
-    DistinctCounts = pg_sys::STATS_EXT_NDISTINCT,
+    Combinations = b'm',
+    Dependencies = b'f',
+    DistinctCounts = b'd',
 }
 
 /// One kind of data of one statistics object. The planner lists only kinds that have been built.
@@ -63,16 +65,15 @@ impl Statistics {
 
     /// The common combinations, each tried on predicates that have [`Self::places`].
     pub fn combinations(self, predicates: &[Predicate]) -> Vec<Combination> {
-        // SAFETY: the list has `nitems` items, each with a value and a NULL flag per place.
-        unsafe {
-            let Some(list) = pg_sys::statext_mcv_load(self.0.statOid, self.0.inherit).as_ref() else { return vec![] };
-            let combination = |item: &pg_sys::MCVItem| {
-                let value = |place: usize| (!*item.isnull.add(place)).then(|| *item.values.add(place));
-                let matches = predicates.iter().all(|predicate| self.answer(predicate, &value) == Some(true));
-                Combination { frequency: item.frequency, independent_frequency: item.base_frequency, matches }
+        let combination = |item: &CommonItem| {
+            // SAFETY: an item has a value and a NULL flag at each of this object's places.
+            let matches = unsafe {
+                let value = |place: usize| (!*item.nulls.add(place)).then(|| *item.values.add(place));
+                predicates.iter().all(|predicate| self.answer(predicate, &value) == Some(true))
             };
-            list.items.as_slice(list.nitems as usize).iter().map(combination).collect()
-        }
+            Combination { frequency: item.frequency, independent_frequency: item.independent_frequency, matches }
+        };
+        compat::common_items(&self.0).iter().map(combination).collect()
     }
 
     /// SQL's answer for one combination: true, false or unknown.
@@ -104,30 +105,16 @@ impl Statistics {
 
     /// The dependencies among `columns`, by position in that list.
     pub fn dependencies(self, columns: &[&Column]) -> Vec<Dependency> {
-        // SAFETY: there are `ndeps` dependencies, each with `nattributes` numbers, the determined one last.
-        unsafe {
-            let loaded = pg_sys::statext_dependencies_load(self.0.statOid, self.0.inherit);
-            let Some(all) = loaded.as_ref() else { return vec![] };
-            let read = |&stored: &*mut pg_sys::MVDependency| {
-                let mut from =
-                    self.positions((*stored).attributes.as_slice((*stored).nattributes as usize), columns)?;
-                Some(Dependency { to: from.pop()?, from, degree: (*stored).degree })
-            };
-            all.deps.as_slice(all.ndeps as usize).iter().filter_map(read).collect()
-        }
+        let read = |(numbers, degree)| {
+            let mut from = self.positions(numbers, columns)?;
+            Some(Dependency { to: from.pop()?, from, degree })
+        };
+        compat::dependencies(&self.0).filter_map(read).collect()
     }
 
     /// The counted groups among `columns`: their positions in that list, and their number of distinct combinations.
     pub fn distinct_counts(self, columns: &[&Column]) -> Vec<(Vec<usize>, f64)> {
-        // SAFETY: there are `nitems` groups, each with `nattributes` numbers.
-        unsafe {
-            let loaded = pg_sys::statext_ndistinct_load(self.0.statOid, self.0.inherit);
-            let Some(all) = loaded.as_ref() else { return vec![] };
-            let read = |group: &pg_sys::MVNDistinctItem| {
-                let numbers = std::slice::from_raw_parts(group.attributes, group.nattributes as usize);
-                Some((self.positions(numbers, columns)?, group.ndistinct))
-            };
-            all.items.as_slice(all.nitems as usize).iter().filter_map(read).collect()
-        }
+        let read = |(numbers, count)| Some((self.positions(numbers, columns)?, count));
+        compat::distinct_counts(&self.0).filter_map(read).collect()
     }
 }

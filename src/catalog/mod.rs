@@ -3,6 +3,7 @@
 //! A value from the statistics reaches a function only if the user may read the column or the function is leakproof.
 
 mod column;
+mod compat;
 mod extended;
 mod filter;
 mod join;
