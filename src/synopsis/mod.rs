@@ -1,3 +1,31 @@
 //! Building, storing and caching synopses.
+//!
+//! `ANALYZE` passes through [`hook`], which runs a [`build`] and leaves its parts in the [`store`]. The planner gets
+//! a [`Synopsis`] from the [`cache`], and its parts load as they are asked for. Nothing here checks who may see them.
 
-pub fn install() {}
+mod build;
+mod cache;
+mod catalog;
+mod compat;
+mod functions;
+mod hasher;
+mod hook;
+mod loaded;
+mod report;
+mod scan;
+mod settings;
+mod store;
+mod table;
+mod values;
+
+#[allow(unused_imports)]
+pub use {
+    cache::lookup, cardinal_core::synopsis::KeyInfo, hasher::KeyHasher, loaded::Synopsis, store::installed,
+    values::datum,
+};
+
+pub fn install() {
+    settings::define();
+    cache::install();
+    hook::install();
+}

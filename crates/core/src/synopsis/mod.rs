@@ -1,7 +1,33 @@
 //! A table's synopsis: a weighted sample of its rows, and exact counts for its heavy join keys.
 //!
 //! The sample is held by column, and its rows are in priority order, so every prefix is a sample too.
+//!
+//! A build has three steps. A [`Counter`] per key gives its [`Profile`]. [`Domains`] decides which keys join each
+//! other, and their profiles add up to [`Shares`]. A second pass feeds a [`Sampler`] and the [`KeyBuilder`]s, and
+//! the chosen rows fill the [`ColumnBuilder`]s.
 
+mod column_builder;
+mod domains;
+pub mod format;
+mod header;
+mod key_builder;
+mod key_value;
 mod parts;
+mod profile;
+mod sampler;
+mod shares;
+mod sketch;
 
+pub use column_builder::{ColumnBuilder, Order, Value};
+pub use domains::{Domains, KeyName, KeyOutline, Member, Outline};
+pub use header::{ColumnInfo, Header, KeyInfo};
+pub use key_builder::KeyBuilder;
+pub use key_value::{combine, from_integer, mix};
 pub use parts::{Codes, Column, Dictionary, Key, KeyValue, Weights};
+pub use profile::{Counter, Profile};
+pub use sampler::{Sampler, spread_pages};
+pub use shares::{Shares, SharesBuilder};
+pub use sketch::Sketch;
+
+/// The most rows that a sample can have. Past this, running filters on it costs more than most queries do.
+pub const MAX_SAMPLE_ROWS: usize = 1_000_000;

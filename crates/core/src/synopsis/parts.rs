@@ -39,6 +39,10 @@ impl Codes {
         self.len() == 0
     }
 
+    pub fn bytes(&self) -> usize {
+        with_codes!(self, codes => size_of_val(&codes[..]))
+    }
+
     #[inline]
     pub fn get(&self, row: usize) -> usize {
         with_codes!(self, codes => codes[row] as usize)

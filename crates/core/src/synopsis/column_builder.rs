@@ -1,0 +1,136 @@
+//! Turns the sampled rows' values of one column into codes and a dictionary.
+
+use super::{Codes, Column, Dictionary};
+use rustc_hash::{FxBuildHasher, FxHashMap};
+use std::cmp::Ordering;
+use std::hash::BuildHasher;
+
+const NULL: u32 = u32::MAX;
+const UNKNOWN: u32 = u32::MAX - 1;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Value<'a> {
+    Null,
+    Unknown,
+    Word(u64),
+    Blob(&'a [u8]),
+}
+
+impl Dictionary {
+    /// An entry; a blob comes with the zeros that pad it.
+    pub fn get(&self, code: usize) -> Value<'_> {
+        match self {
+            Dictionary::Words(words) => Value::Word(words[code]),
+            Dictionary::Blobs { starts, words } => {
+                let end = starts.get(code + 1).map_or(words.len(), |&end| end as usize);
+                Value::Blob(bytemuck::cast_slice(&words[starts[code] as usize..end]))
+            }
+        }
+    }
+
+    fn push(&mut self, value: Value) {
+        match (self, value) {
+            (Dictionary::Words(words), Value::Word(word)) => words.push(word),
+            (Dictionary::Blobs { starts, words }, Value::Blob(bytes)) => {
+                let start = words.len();
+                starts.push(start as u32);
+                words.resize(start + bytes.len().div_ceil(8), 0);
+                bytemuck::cast_slice_mut(&mut words[start..])[..bytes.len()].copy_from_slice(bytes);
+            }
+            _ => unreachable!("a column's values are all words or all blobs"),
+        }
+    }
+
+    fn empty(by_value: bool) -> Dictionary {
+        if by_value {
+            Dictionary::Words(Vec::new())
+        } else {
+            Dictionary::Blobs { starts: Vec::new(), words: Vec::new() }
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        match self {
+            Dictionary::Words(words) => words.len() * 8,
+            Dictionary::Blobs { starts, words } => starts.len() * 4 + words.len() * 8,
+        }
+    }
+}
+
+/// Compares two entries of a dictionary by their codes.
+pub type Order<'a> = &'a dyn Fn(&Dictionary, usize, usize) -> Ordering;
+
+pub struct ColumnBuilder {
+    codes: Vec<u32>,
+    dictionary: Dictionary,
+    /// Codes by word, or by a blob's hash.
+    known: FxHashMap<u64, u32>,
+    blob_budget: usize,
+}
+
+impl ColumnBuilder {
+    /// Once the blobs fill `blob_budget` bytes, every later value is unknown, even one seen before: the rows that
+    /// are known then remain a fair sample.
+    pub fn new(by_value: bool, blob_budget: usize) -> ColumnBuilder {
+        let blob_budget = if by_value { usize::MAX } else { blob_budget };
+        ColumnBuilder {
+            codes: Vec::new(),
+            dictionary: Dictionary::empty(by_value),
+            known: Default::default(),
+            blob_budget,
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.dictionary.bytes() >= self.blob_budget
+    }
+
+    pub fn push(&mut self, value: Value) {
+        let code = match value {
+            Value::Null => NULL,
+            Value::Word(word) => self.code(word, value),
+            Value::Blob(bytes) if !self.is_full() => self.code(FxBuildHasher.hash_one(bytes), value),
+            _ => UNKNOWN,
+        };
+        self.codes.push(code);
+    }
+
+    fn code(&mut self, hash: u64, value: Value) -> u32 {
+        let next = self.dictionary.len() as u32;
+        let code = *self.known.entry(hash).or_insert(next);
+        let same = |kept: Value| match (kept, value) {
+            (Value::Blob(kept), Value::Blob(bytes)) => kept.starts_with(bytes),
+            _ => true,
+        };
+        if code != next && same(self.dictionary.get(code as usize)) {
+            return code;
+        }
+        self.dictionary.push(value);
+        next
+    }
+
+    pub fn finish(self, order: Option<Order>) -> Column {
+        let ColumnBuilder { mut codes, mut dictionary, .. } = self;
+        let size = dictionary.len() as u32;
+        let mut renumbered: Vec<u32> = (0..size).collect();
+        if let Some(order) = order {
+            let mut ascending = renumbered.clone();
+            ascending.sort_by(|&a, &b| order(&dictionary, a as usize, b as usize));
+            let mut sorted = Dictionary::empty(matches!(dictionary, Dictionary::Words(_)));
+            for (new, &old) in ascending.iter().enumerate() {
+                sorted.push(dictionary.get(old as usize));
+                renumbered[old as usize] = new as u32;
+            }
+            dictionary = sorted;
+        }
+        let has_unknown = codes.contains(&UNKNOWN);
+        for code in &mut codes {
+            *code = match *code {
+                NULL => size,
+                UNKNOWN => size + 1,
+                old => renumbered[old as usize],
+            };
+        }
+        Column { codes: Codes::new(codes), dictionary, sorted: order.is_some(), has_unknown }
+    }
+}

@@ -1,0 +1,92 @@
+//! The second pass over a key: exact counts of the heavy values, and each row's importance.
+
+use super::{Codes, Key, KeyValue, Profile, Shares};
+
+/// Seen in fewer rows of a page sample, a value's count is mostly chance, and the tail's average serves better.
+const MIN_SAMPLED_ROWS: u64 = 4;
+
+pub struct KeyBuilder<'a> {
+    shares: &'a Shares,
+    distinct: f64,
+    max_degree: f64,
+    scatter: f64,
+    /// Makes the importance of all rows add up to 1.
+    importance_per_share: f64,
+    heavy_rows: Vec<u64>,
+    rows: u64,
+}
+
+impl<'a> KeyBuilder<'a> {
+    pub fn new(profile: &Profile, shares: &'a Shares) -> KeyBuilder<'a> {
+        let sum = shares.sum_over(profile);
+        KeyBuilder {
+            shares,
+            distinct: profile.distinct,
+            max_degree: profile.max_degree,
+            scatter: profile.scatter,
+            importance_per_share: if sum > 0.0 { 1.0 / sum } else { 0.0 },
+            heavy_rows: vec![0; shares.heavy.len()],
+            rows: 0,
+        }
+    }
+
+    /// Counts a row, and returns the importance that this key gives it.
+    #[inline]
+    pub fn add(&mut self, value: KeyValue) -> f64 {
+        let (share, place) = self.shares.of(value);
+        self.rows += 1;
+        if let Some(place) = place {
+            self.heavy_rows[usize::from(place)] += 1;
+        }
+        f64::from(share) * self.importance_per_share
+    }
+
+    /// `sampled` has the sampled rows' values. Each row that was added stands for `scale` rows.
+    pub fn finish(&self, sampled: &[Option<KeyValue>], scale: f64) -> Key {
+        let counts = self.shares.heavy.iter().zip(&self.heavy_rows);
+        let heavy: Vec<(KeyValue, f64)> = counts
+            .filter_map(|(&value, &rows)| match rows {
+                _ if scale <= 1.0 => Some((value, rows as f64)),
+                1 if self.max_degree <= 1.0 => Some((value, 1.0)),
+                _ => (rows >= MIN_SAMPLED_ROWS).then_some((value, rows as f64 * scale)),
+            })
+            .collect();
+        let tail_rows = (self.rows as f64 * scale - heavy.iter().map(|entry| entry.1).sum::<f64>()).max(0.0);
+        let present = heavy.iter().filter(|entry| entry.1 > 0.0).count() as f64;
+        let tail_values = (self.distinct - present).max(1.0).min(tail_rows);
+        Key {
+            tail_rows,
+            tail_values,
+            domain_tail_values: (self.shares.distinct - heavy.len() as f64).max(tail_values),
+            max_degree: heavy.iter().map(|entry| entry.1).fold(self.max_degree, f64::max),
+            scatter: self.scatter,
+            ..slotted(sampled, &heavy)
+        }
+    }
+}
+
+/// A key with these sampled values and these heavy ones, which ascend, and with no totals yet.
+pub(super) fn slotted(sampled: &[Option<KeyValue>], heavy: &[(KeyValue, f64)]) -> Key {
+    let rows = sampled.iter().enumerate().filter_map(|(row, value)| Some(((*value)?, row)));
+    let mut order: Vec<_> = rows.chain(heavy.iter().zip(sampled.len()..).map(|(entry, at)| (entry.0, at))).collect();
+    order.sort_unstable_by_key(|entry| entry.0);
+    let (mut values, mut slots) = (Vec::new(), vec![u32::MAX; sampled.len() + heavy.len()]);
+    for (value, at) in order {
+        if values.last() != Some(&value) {
+            values.push(value);
+        }
+        slots[at] = values.len() as u32 - 1;
+    }
+    let heavy = slots.drain(sampled.len()..).zip(heavy).map(|(slot, entry)| (slot, entry.1 as f32)).collect();
+    let slots = Codes::new(slots.into_iter().map(|slot| slot.min(values.len() as u32)).collect());
+    Key {
+        values,
+        slots,
+        heavy,
+        tail_rows: 0.0,
+        tail_values: 0.0,
+        domain_tail_values: 0.0,
+        max_degree: 0.0,
+        scatter: 0.0,
+    }
+}

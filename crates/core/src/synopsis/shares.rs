@@ -1,0 +1,110 @@
+//! How much each value matters to a domain, and which values are heavy.
+//!
+//! A value's share is the sum, over the domain's keys, of its rows divided by that table's rows. A customer with
+//! 2% of the orders and 5% of the complaints has 0.07, plus one part in the number of customers.
+
+use super::{KeyValue, Profile, Sketch, mix};
+use rustc_hash::FxHashMap;
+
+/// Heavy values per domain. More cost planning time and barely improve estimates.
+const HEAVY_VALUES: usize = 4096;
+
+/// Values whose own share is remembered; all others get the average of the rest.
+const LISTED_VALUES: usize = 1 << 16;
+
+#[derive(Default)]
+pub struct SharesBuilder {
+    shares: FxHashMap<KeyValue, f32>,
+    total: f64,
+    sketch: Sketch,
+    /// The largest key's distinct values, and what its sketch makes of them.
+    largest: (f64, f64),
+    sources: u64,
+}
+
+impl SharesBuilder {
+    /// Adds a key, named by `source`, of a table (or a whole partition tree) with `table_rows` rows.
+    pub fn add(&mut self, source: u64, profile: &Profile, table_rows: f64) {
+        let table_rows = table_rows.max(1.0);
+        for &(value, rows) in &profile.frequent {
+            *self.shares.entry(value).or_default() += (f64::from(rows) / table_rows) as f32;
+        }
+        if self.shares.len() > 2 * LISTED_VALUES {
+            self.shares = greatest(self.shares.drain().collect(), LISTED_VALUES).into_iter().collect();
+        }
+        self.total += profile.rows / table_rows;
+        self.sketch.unite(&profile.sketch);
+        if profile.distinct > self.largest.0 {
+            self.largest = (profile.distinct, profile.sketch.distinct());
+        }
+        self.sources = self.sources.wrapping_add(mix(source));
+    }
+
+    pub fn finish(self) -> Shares {
+        // The largest key's own count corrects the sketch: exactly, if that key holds all the values.
+        let distinct = self.largest.0 * (self.sketch.distinct() / self.largest.1.max(1.0)).max(1.0);
+        let listed = greatest(self.shares.into_iter().collect(), LISTED_VALUES);
+        let rest = (self.total - listed.iter().map(|&(_, share)| f64::from(share)).sum::<f64>()).max(0.0);
+        let mut heavy: Vec<KeyValue> = greatest(listed.clone(), HEAVY_VALUES).iter().map(|entry| entry.0).collect();
+        heavy.sort_unstable();
+        let mut listed: FxHashMap<_, _> = listed.into_iter().map(|(value, share)| (value, (share, None))).collect();
+        for (place, value) in heavy.iter().enumerate() {
+            listed.entry(*value).and_modify(|entry| entry.1 = Some(place as u16));
+        }
+        let base = (rest / distinct.max(1.0)) as f32;
+        Shares { listed, base, total: self.total, heavy, distinct, sources: self.sources }
+    }
+}
+
+fn greatest(mut shares: Vec<(KeyValue, f32)>, count: usize) -> Vec<(KeyValue, f32)> {
+    if shares.len() > count {
+        shares.select_nth_unstable_by(count, |a, b| b.1.total_cmp(&a.1).then_with(|| mix(a.0).cmp(&mix(b.0))));
+        shares.truncate(count);
+    }
+    shares
+}
+
+pub struct Shares {
+    listed: FxHashMap<KeyValue, (f32, Option<u16>)>,
+    /// What every value has besides its listed share.
+    base: f32,
+    total: f64,
+    /// The heavy values, ascending.
+    pub heavy: Vec<KeyValue>,
+    /// The distinct values of the whole domain.
+    pub distinct: f64,
+    /// A hash of the set of keys that were added.
+    pub sources: u64,
+}
+
+impl Shares {
+    /// A value's share, and its place among the heavy values.
+    #[inline]
+    pub fn of(&self, value: KeyValue) -> (f32, Option<u16>) {
+        self.listed.get(&value).map_or((self.base, None), |&(share, place)| (share + self.base, place))
+    }
+
+    /// About the sum of the shares of all rows of a key.
+    pub fn sum_over(&self, profile: &Profile) -> f64 {
+        let (mut sum, mut rows, mut covered) = (0.0, 0.0, 0.0);
+        for &(value, count) in &profile.frequent {
+            let share = f64::from(self.of(value).0);
+            sum += share * f64::from(count);
+            rows += f64::from(count);
+            covered += share;
+        }
+        let others = (self.total - covered).max(0.0) / (self.distinct - profile.frequent.len() as f64).max(1.0);
+        sum + (profile.rows - rows).max(0.0) * others
+    }
+
+    /// The part of the heavy values' share that falls on values for which `known` holds; 1 if there are none.
+    pub fn coverage(&self, known: impl Fn(KeyValue) -> bool) -> f64 {
+        let share = |value: &KeyValue| f64::from(self.of(*value).0);
+        let all: f64 = self.heavy.iter().map(share).sum();
+        if all > 0.0 { self.heavy.iter().filter(|&&value| known(value)).map(share).sum::<f64>() / all } else { 1.0 }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.listed.capacity() * 20 + self.heavy.len() * 8
+    }
+}

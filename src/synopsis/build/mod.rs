@@ -1,0 +1,40 @@
+//! Building the synopses of a list of tables.
+//!
+//! First every table's keys are counted and their profiles stored. Then the stored profiles, these tables' and their
+//! neighbours', give the domains, and every table is sampled. Last, neighbours that this has put out of step are
+//! sampled again. So one table at a time ends where all at once would, and memory does not grow with their number.
+
+mod count;
+mod neighbourhood;
+pub mod sample;
+mod step;
+
+use super::settings;
+use neighbourhood::Neighbourhood;
+use pgrx::pg_sys::{self, Oid};
+pub use step::{Job, Locking};
+
+pub fn run(job: Job, tables: &[Oid]) {
+    let counted: Vec<Oid> = tables.iter().copied().filter(|&relid| job.step(relid, count::store).is_some()).collect();
+    if counted.is_empty() {
+        return;
+    }
+    let Some(mut neighbourhood) = job.guarded(counted[0], || Neighbourhood::load(&counted)) else { return };
+    let limit = settings::SAMPLE_ROWS.get() as usize;
+    for &relid in &counted {
+        job.step(relid, |table, options| sample::store(table, options, &mut neighbourhood, limit));
+    }
+    // In a transaction block a lock stays until the user commits, so none is taken that the user did not ask for.
+    // SAFETY: this only reads the transaction's state.
+    let locking = if unsafe { pg_sys::IsTransactionBlock() } { Locking::AlreadyHeld } else { Locking::Skip };
+    let extra = Job { locking, strict: false, ..job };
+    for (relid, limit) in extra.guarded(counted[0], || Some(neighbourhood.out_of_step())).unwrap_or_default() {
+        extra.step(relid, |table, options| sample::store(table, options, &mut neighbourhood, limit));
+    }
+}
+
+/// A number for a new build, which no earlier one of the same table has: the time.
+fn build_number() -> u64 {
+    // SAFETY: this only reads the clock.
+    unsafe { pg_sys::GetCurrentTimestamp() as u64 }
+}

@@ -1,0 +1,151 @@
+//! The stored profiles around the tables of a build: their domains, and each domain's shares.
+
+use crate::synopsis::catalog::Class;
+use crate::synopsis::store::{Store, part};
+use crate::synopsis::table::{Table, TableKey};
+use crate::synopsis::{compat, lookup, settings};
+use cardinal_core::synopsis::{Domains, Member, Outline, Profile, Shares, SharesBuilder, combine};
+use pgrx::pg_sys::{self, Oid};
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::rc::Rc;
+
+/// Profiles read per domain besides those of the build's own tables. With more, each is too small a part to matter.
+const MAX_NEIGHBOURS: usize = 128;
+
+/// What a build may spend on sampling tables that it was not asked for: a second or two.
+const EXTRA_TABLES: usize = 16;
+const EXTRA_PAGES: u32 = 16_384;
+
+/// A sample is out of step when the values that it has exact counts for make up less of the heavy values' share.
+const MIN_COVERAGE: f64 = 0.8;
+
+pub struct Neighbourhood {
+    outlines: Vec<Outline>,
+    builds: Vec<u64>,
+    places: FxHashMap<u32, usize>,
+    wanted: FxHashSet<u32>,
+    domains: Domains,
+    /// By domain, and by the owner for whom they were added up.
+    shares: FxHashMap<(usize, Oid), Rc<Shares>>,
+    shares_bytes: usize,
+}
+
+fn load_profile(outlines: &[Outline], builds: &[u64], member: Member) -> Option<Profile> {
+    pg_sys::check_for_interrupts!();
+    let relid = outlines[member.outline].table.into();
+    let (profile, build) = Store::read(|store| store.get(relid, part::profile(member.key)))??.ok()?;
+    (build == builds[member.outline]).then_some(profile)
+}
+
+impl Neighbourhood {
+    pub fn load(tables: &[Oid]) -> Option<Neighbourhood> {
+        let (mut outlines, mut builds) = (Vec::<Outline>::new(), Vec::new());
+        Store::write(|store| {
+            store.scan(None, part::OUTLINE..=part::OUTLINE, |row| {
+                if let (true, Ok((outline, build))) = (row.is_ours, row.decode()) {
+                    outlines.push(outline);
+                    builds.push(build);
+                }
+            })
+        })?;
+        let wanted: FxHashSet<u32> = tables.iter().map(|relid| relid.to_u32()).collect();
+        let sketch = |member| load_profile(&outlines, &builds, member).map(|profile| profile.sketch);
+        let domains = Domains::infer(&outlines, |table| wanted.contains(&table), sketch);
+        let places = outlines.iter().enumerate().map(|(place, outline)| (outline.table, place)).collect();
+        Some(Neighbourhood { outlines, builds, places, wanted, domains, shares: Default::default(), shares_bytes: 0 })
+    }
+
+    /// The table's rows when its keys were counted.
+    pub fn rows(&self, table: &Table) -> Option<f64> {
+        Some(self.outlines[*self.places.get(&table.relid().to_u32())?].rows)
+    }
+
+    /// A key's profile and its domain's shares; `None` if the key is newer than the table's last count.
+    pub fn of(&mut self, table: &Table, key: &TableKey) -> Option<(Profile, Rc<Shares>)> {
+        let member = self.member(table.relid(), &key.outline.columns)?;
+        let profile = load_profile(&self.outlines, &self.builds, member)?;
+        Some((profile, self.shares(self.domains.of(member), table.class.0.relowner)))
+    }
+
+    fn member(&self, relid: Oid, columns: &[i16]) -> Option<Member> {
+        let outline = *self.places.get(&relid.to_u32())?;
+        Some(Member { outline, key: self.outlines[outline].keys.iter().position(|key| key.columns == columns)? })
+    }
+
+    /// Only tables that `owner` has or may read take part: a sample shows which values are heavy in them.
+    fn shares(&mut self, domain: usize, owner: Oid) -> Rc<Shares> {
+        if let Some(shares) = self.shares.get(&(domain, owner)) {
+            return shares.clone();
+        }
+        let table = |member: &Member| &self.outlines[member.outline];
+        let (ours, others): (Vec<Member>, Vec<Member>) =
+            self.domains.members(domain).iter().partition(|member| self.wanted.contains(&table(member).table));
+        let others = others.iter().step_by(others.len().div_ceil(MAX_NEIGHBOURS).max(1));
+        let mut members: Vec<Member> = ours.iter().chain(others).copied().collect();
+        members.retain(|member| {
+            Class::of(table(member).table.into()).is_some_and(|it| it.0.relowner == owner || it.is_readable_by(owner))
+        });
+        members.sort_unstable_by_key(|member| (member.outline, member.key));
+        // The partitions of one table count as that table.
+        let (name, mut rows) = (|member: &Member| &table(member).keys[member.key].name, FxHashMap::<_, f64>::default());
+        members.iter().for_each(|member| *rows.entry(name(member)).or_default() += table(member).rows);
+        let mut builder = SharesBuilder::default();
+        for member in &members {
+            if let Some(profile) = load_profile(&self.outlines, &self.builds, *member) {
+                builder.add(combine(table(member).table.into(), member.key as u64), &profile, rows[name(member)]);
+            }
+        }
+        let shares = Rc::new(builder.finish());
+        if self.shares_bytes > settings::build_memory() / 4 {
+            // Those of many keys are dear to make again, and there cannot be many of them.
+            self.shares.retain(|&(domain, _), _| self.domains.members(domain).len() > MAX_NEIGHBOURS);
+            self.shares_bytes = 0;
+        }
+        self.shares_bytes += shares.bytes();
+        self.shares.insert((domain, owner), shares.clone());
+        shares
+    }
+
+    /// The other tables whose samples were drawn for other heavy values, as many as are cheap to sample again,
+    /// each with its sample size. A table that is kept whole is exact for any values.
+    pub fn out_of_step(&mut self) -> Vec<(Oid, usize)> {
+        let ours = self.wanted.iter().filter_map(|table| self.places.get(table));
+        let keys =
+            ours.flat_map(|&outline| (0..self.outlines[outline].keys.len()).map(move |key| Member { outline, key }));
+        let touched: FxHashSet<usize> = keys.map(|member| self.domains.of(member)).collect();
+        let mut others: Vec<usize> =
+            touched.iter().flat_map(|&it| self.domains.members(it)).map(|it| it.outline).collect();
+        others.retain(|&outline| !self.wanted.contains(&self.outlines[outline].table));
+        others.sort_unstable();
+        others.dedup();
+        // Among very many keys, one table's changes little.
+        if others.len() > MAX_NEIGHBOURS {
+            return Vec::new();
+        }
+        let (mut found, mut pages_left) = (Vec::new(), EXTRA_PAGES);
+        for outline in others {
+            let relid = Oid::from(self.outlines[outline].table);
+            let Some((class, synopsis)) = Class::of(relid).zip(lookup(relid)) else { continue };
+            let (header, pages) = (&synopsis.header, synopsis.header.pages_read.max(class.0.relpages as u32));
+            if header.rows <= f64::from(header.sample_rows) || pages > pages_left || !compat::may_analyze(relid) {
+                continue;
+            }
+            let stale = header.keys.iter().enumerate().any(|(index, info)| {
+                let domain = self.member(relid, &info.columns).map(|member| self.domains.of(member));
+                let Some(domain) = domain.filter(|domain| touched.contains(domain)) else { return false };
+                let shares = self.shares(domain, class.0.relowner);
+                shares.sources != info.sources
+                    || synopsis.key(index).is_some_and(|key| {
+                        let is_heavy =
+                            |value| key.heavy.binary_search_by_key(&value, |it| key.values[it.0 as usize]).is_ok();
+                        shares.coverage(is_heavy) < MIN_COVERAGE
+                    })
+            });
+            if stale && found.len() < EXTRA_TABLES {
+                pages_left -= pages;
+                found.push((relid, header.sample_limit as usize));
+            }
+        }
+        found
+    }
+}

@@ -1,0 +1,112 @@
+//! The second pass: draws a table's sample, and stores its synopsis.
+
+use super::count::last_column;
+use super::neighbourhood::Neighbourhood;
+use crate::synopsis::catalog::Attribute;
+use crate::synopsis::scan::{RowId, Scan, ScanOptions};
+use crate::synopsis::store::{self, Store, part};
+use crate::synopsis::table::{Table, TableKey};
+use crate::synopsis::{settings, values};
+use cardinal_core::synopsis::{Column, ColumnBuilder, Header, Key, KeyBuilder, KeyInfo, Sampler, Weights, mix};
+use pgrx::pg_sys;
+
+/// A table with more columns gets fewer rows in proportion, which bounds its synopsis.
+const FULL_SAMPLE_COLUMNS: usize = 48;
+
+/// The most that a sampled row costs while one column or key is being built, besides its blob.
+const BUILDER_BYTES_PER_ROW: usize = 64;
+
+pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourhood, asked: usize) -> Option<()> {
+    let width = table.attributes.len().max(FULL_SAMPLE_COLUMNS);
+    let limit = (asked * FULL_SAMPLE_COLUMNS / width).max(settings::MIN_SAMPLE_ROWS as usize);
+    let (keys, counted): (Vec<_>, Vec<_>) =
+        table.keys().into_iter().filter_map(|key| neighbourhood.of(table, &key).map(|about| (key, about))).unzip();
+    let mut builders: Vec<_> = counted.iter().map(|(profile, shares)| KeyBuilder::new(profile, shares)).collect();
+    let expected_rows = neighbourhood.rows(table).unwrap_or(0.0);
+    let (relid, build) = (table.relid(), super::build_number());
+
+    let pass = |scan: &Scan| {
+        // A table that is kept whole comes out evenly shuffled.
+        let weighted = expected_rows > limit as f64 * scan.scale;
+        // Tables must not draw the same numbers, or their samples would agree on which rows to leave out.
+        let seed = table.class.0.relname.data.iter().fold(0, |seed, &byte| mix(seed ^ byte as u64));
+        let (mut sampler, mut rows) = (Sampler::new(limit, seed), 0.0);
+        scan.each(last_column(&keys), |row| {
+            let values = keys.iter().zip(&mut builders);
+            let by_keys: f64 = values.filter_map(|(key, builder)| Some(builder.add(key.value(row)?))).sum();
+            sampler.offer(row.id, if weighted { 1.0 + by_keys * expected_rows } else { 1.0 });
+            rows += scan.scale;
+        });
+        let (ids, weights) = sampler.finish(scan.scale);
+        let weights = if weighted { weights } else { vec![(rows / ids.len() as f64) as f32; ids.len()] };
+        let infos = keys.iter().zip(&counted).map(|(key, (_, shares))| KeyInfo {
+            columns: key.outline.columns.clone(),
+            unique: key.outline.unique,
+            sources: shares.sources,
+        });
+        let header = Header { keys: infos.collect(), ..header(table, scan, rows, ids.len(), asked) };
+        Store::write(|store| {
+            store.delete(relid, part::SYNOPSIS);
+            store.insert(relid, part::HEADER, build, &header);
+            store.insert(relid, part::WEIGHTS, build, &Weights { weights });
+            columns(table, scan, &ids, limit, |attribute, column| {
+                store.insert(relid, part::column(attribute.info.attnum), build, &column);
+            });
+            key_parts(scan, &ids, &keys, &builders, |index, key| store.insert(relid, part::key(index), build, &key));
+            store::announce(relid);
+        })
+    };
+    // SAFETY: the step has made an MVCC snapshot active.
+    unsafe { Scan::with(table, pg_sys::GetActiveSnapshot(), ScanOptions { foreign_rows: limit, ..options }, pass) }?
+}
+
+/// The header of a synopsis without keys.
+pub fn header(table: &Table, scan: &Scan, rows: f64, sample_rows: usize, sample_limit: usize) -> Header {
+    Header {
+        identity: table.class.identity(),
+        built_at: super::build_number() as i64,
+        rows: rows.round(),
+        pages: scan.pages,
+        pages_read: scan.pages_read(),
+        sample_rows: sample_rows as u32,
+        sample_limit: sample_limit as u32,
+        columns: table.attributes.iter().map(|attribute| attribute.info).collect(),
+        keys: Vec::new(),
+    }
+}
+
+/// How many columns or keys can be built from one reading of the sampled rows.
+fn at_once(ids: &[RowId]) -> usize {
+    (settings::build_memory() / 2 / (ids.len() * BUILDER_BYTES_PER_ROW).max(1)).max(1)
+}
+
+fn columns(table: &Table, scan: &Scan, ids: &[RowId], limit: usize, mut emit: impl FnMut(&Attribute, Column)) {
+    let budgets = values::blob_budgets(table.relid(), &table.attributes, limit);
+    for (attributes, budgets) in table.attributes.chunks(at_once(ids)).zip(budgets.chunks(at_once(ids))) {
+        let builders = attributes.iter().zip(budgets).map(|(it, &budget)| ColumnBuilder::new(it.by_value, budget));
+        let mut builders: Vec<_> = builders.collect();
+        scan.fetch(ids, attributes[attributes.len() - 1].info.attnum, |row| {
+            for (attribute, builder) in attributes.iter().zip(&mut builders) {
+                // SAFETY: the value is this attribute's.
+                unsafe { values::push(builder, attribute, row.get(attribute.info.attnum)) }
+            }
+        });
+        for (attribute, builder) in attributes.iter().zip(builders) {
+            emit(attribute, values::finish(builder, attribute));
+            scan.give_way();
+        }
+    }
+}
+
+fn key_parts(scan: &Scan, ids: &[RowId], keys: &[TableKey], builders: &[KeyBuilder], mut emit: impl FnMut(usize, Key)) {
+    let mut builders = builders.iter().enumerate();
+    for keys in keys.chunks(at_once(ids)) {
+        let mut sampled = vec![Vec::new(); keys.len()];
+        scan.fetch(ids, last_column(keys), |row| {
+            keys.iter().zip(&mut sampled).for_each(|(key, values)| values.push(key.value(row)));
+        });
+        for (values, (index, builder)) in sampled.iter().zip(&mut builders) {
+            emit(index, builder.finish(values, scan.scale));
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! The synopses that this connection has loaded, and the tables that it knows to have none.
+//!
+//! The server calls [`on_change`] in the middle of any catalog access, so no borrow is held across a call into it.
+
+use super::loaded::{self, Synopsis};
+use super::{settings, store};
+use pgrx::pg_sys::{self, Oid};
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// What an entry costs even without a synopsis, in bytes.
+const ENTRY_BYTES: usize = 64;
+
+/// A table may have one synopsis of each kind.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Stored,
+}
+
+struct Entry {
+    /// `None` while it loads. An invalidation meanwhile removes the entry, and the result is not kept.
+    synopsis: Option<Option<Rc<Synopsis>>>,
+    used: u64,
+}
+
+#[derive(Default)]
+struct Cache {
+    entries: FxHashMap<(Oid, Kind), Entry>,
+    clock: u64,
+}
+
+thread_local!(static CACHE: RefCell<Cache> = RefCell::default());
+
+pub fn install() {
+    // SAFETY: the callback lives as long as the process.
+    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(on_change), 0.into()) }
+}
+
+#[pgrx::pg_guard]
+extern "C-unwind" fn on_change(_argument: pg_sys::Datum, relid: Oid) {
+    if store::invalidate(relid) {
+        CACHE.with_borrow_mut(|cache| cache.entries.clear());
+    } else {
+        forget(relid);
+    }
+}
+
+pub fn forget(relid: Oid) {
+    CACHE.with_borrow_mut(|cache| {
+        for kind in [Kind::Stored] {
+            cache.entries.remove(&(relid, kind));
+        }
+    });
+}
+
+/// A table's stored synopsis.
+pub fn lookup(relid: Oid) -> Option<Rc<Synopsis>> {
+    remembered(relid, Kind::Stored, |_| true, || Synopsis::stored(relid))
+}
+
+/// The cached answer if there is one and it `holds`, else a new one.
+pub fn remembered(
+    relid: Oid,
+    kind: Kind,
+    holds: impl FnOnce(Option<&Synopsis>) -> bool,
+    load: impl FnOnce() -> Option<Synopsis>,
+) -> Option<Rc<Synopsis>> {
+    let found = CACHE.with_borrow_mut(|cache| {
+        cache.clock += 1;
+        cache.trim();
+        let entry = cache.entries.entry((relid, kind)).or_insert(Entry { synopsis: None, used: 0 });
+        entry.used = cache.clock;
+        entry.synopsis.clone()
+    });
+    if let Some(synopsis) = found.filter(|synopsis| holds(synopsis.as_deref())) {
+        return synopsis;
+    }
+    let synopsis = load().map(Rc::new);
+    CACHE.with_borrow_mut(|cache| {
+        cache.entries.entry((relid, kind)).and_modify(|entry| entry.synopsis = Some(synopsis.clone()));
+    });
+    synopsis
+}
+
+impl Cache {
+    /// Drops the entries used longest ago, down to three quarters of the limit so that the sort is rare.
+    fn trim(&mut self) {
+        let limit = settings::CACHE_SIZE.get() as usize * 1024;
+        let bytes = |cache: &Cache| loaded::bytes_in_use() + cache.entries.len() * ENTRY_BYTES;
+        if bytes(self) <= limit {
+            return;
+        }
+        let mut by_age: Vec<_> = self.entries.iter().map(|(&key, entry)| (entry.used, key)).collect();
+        by_age.sort_unstable_by_key(|entry| entry.0);
+        for (_, key) in by_age {
+            if bytes(self) > limit / 4 * 3 {
+                self.entries.remove(&key);
+            }
+        }
+    }
+}

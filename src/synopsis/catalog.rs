@@ -1,0 +1,164 @@
+//! What the catalog says about a table or a column, read without opening or locking the table.
+
+use super::{compat, store};
+use cardinal_core::synopsis::ColumnInfo;
+use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
+use std::ffi::{CStr, c_char};
+
+/// Who provides the security label that keeps a table out of samples.
+pub const LABEL_PROVIDER: &CStr = c"cardinal";
+
+/// Reads a row of a system cache, if there is one.
+///
+/// # Safety
+/// `T` is the fixed part of that cache's rows, and the cache has at most two keys.
+pub unsafe fn cached<T, R>(
+    cache: SysCacheIdentifier::Type,
+    keys: (Oid, i16),
+    read: impl FnOnce(&T, pg_sys::HeapTuple) -> R,
+) -> Option<R> {
+    // SAFETY: the tuple is pinned until it is released; the caller vouches for its type.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache(cache as _, keys.0.into(), keys.1.into(), 0.into(), 0.into());
+        if tuple.is_null() {
+            return None;
+        }
+        let result = read(&*pg_sys::heap_tuple_get_struct::<T>(tuple), tuple);
+        pg_sys::ReleaseSysCache(tuple);
+        Some(result)
+    }
+}
+
+/// A name as text, one to one in any encoding.
+pub fn text(name: &pg_sys::NameData) -> String {
+    let bytes: Vec<u8> = name.data.iter().take_while(|&&byte| byte != 0).map(|&byte| byte as u8).collect();
+    String::from_utf8(bytes).unwrap_or_else(|error| error.as_bytes().iter().map(|&byte| char::from(byte)).collect())
+}
+
+/// A row of `pg_class`.
+#[derive(Clone, Copy)]
+pub struct Class(pub pg_sys::FormData_pg_class);
+
+impl Class {
+    pub fn of(relid: Oid) -> Option<Class> {
+        // SAFETY: RELOID caches pg_class.
+        unsafe { cached(SysCacheIdentifier::RELOID, (relid, 0), |row, _| Class(*row)) }
+    }
+
+    /// Every relation of the database.
+    pub fn all() -> Vec<Class> {
+        // SAFETY: these are pg_class's rows.
+        unsafe { rows(pg_sys::RelationRelationId, |row| Class(*row)) }
+    }
+
+    pub fn is(&self, kind: u8) -> bool {
+        self.0.relkind == kind as c_char
+    }
+
+    pub fn identity(&self) -> (u32, u32) {
+        (self.0.reltype.to_u32(), self.0.relfilenode.to_u32())
+    }
+
+    /// Whether this is a user's table with rows of its own that this connection can read.
+    pub fn can_be_sampled(&self) -> bool {
+        let has_heap = self.is(pg_sys::RELKIND_RELATION) || self.is(pg_sys::RELKIND_MATVIEW);
+        (has_heap || self.is(pg_sys::RELKIND_FOREIGN_TABLE))
+            && self.0.oid.to_u32() >= pg_sys::FirstNormalObjectId
+            && Some(self.0.relnamespace) != store::schema()
+            // SAFETY: this only reads the catalog.
+            && !unsafe { pg_sys::isOtherTempNamespace(self.0.relnamespace) }
+    }
+
+    pub fn ancestors(&self) -> Vec<Oid> {
+        if self.0.relispartition { compat::ancestors(self.0.oid) } else { Vec::new() }
+    }
+
+    /// The root of the table's partition tree, or else the table.
+    pub fn root(&self) -> Class {
+        self.ancestors().last().and_then(|&root| Class::of(root)).unwrap_or(*self)
+    }
+
+    /// Whether a label on the table, or on a partitioned table above it, keeps it out of samples.
+    pub fn is_excluded(&self) -> bool {
+        self.ancestors().into_iter().chain([self.0.oid]).any(|relid| {
+            let table = pg_sys::ObjectAddress { classId: pg_sys::RelationRelationId, objectId: relid, objectSubId: 0 };
+            // SAFETY: this only reads the catalog.
+            !unsafe { pg_sys::GetSecurityLabel(&table, LABEL_PROVIDER.as_ptr()) }.is_null()
+        })
+    }
+
+    /// Whether `role` may read every row and column.
+    pub fn is_readable_by(&self, role: Oid) -> bool {
+        let mut missing = false;
+        // SAFETY: these only read the catalog.
+        unsafe {
+            let verdict = pg_sys::pg_class_aclcheck_ext(self.0.oid, role, pg_sys::ACL_SELECT as _, &mut missing);
+            verdict == pg_sys::AclResult::ACLCHECK_OK
+                && pg_sys::check_enable_rls(self.0.oid, role, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+        }
+    }
+}
+
+/// Reads every row of a catalog.
+///
+/// # Safety
+/// `T` is the fixed part of that catalog's rows.
+pub unsafe fn rows<T, R>(catalog: Oid, read: impl Fn(&T) -> R) -> Vec<R> {
+    // SAFETY: each tuple is valid until the next is fetched; the caller vouches for its type.
+    unsafe {
+        let relation = pg_sys::table_open(catalog, pg_sys::AccessShareLock as _);
+        let scan = pg_sys::table_beginscan_catalog(relation, 0, std::ptr::null_mut());
+        let tuples = std::iter::repeat_with(|| pg_sys::heap_getnext(scan, pg_sys::ScanDirection::ForwardScanDirection));
+        let tuples = tuples.take_while(|tuple| !tuple.is_null());
+        let rows = tuples.map(|tuple| read(&*pg_sys::heap_tuple_get_struct::<T>(tuple))).collect();
+        pg_sys::heap_endscan(scan);
+        pg_sys::table_close(relation, pg_sys::AccessShareLock as _);
+        rows
+    }
+}
+
+/// A column that may be sampled.
+#[derive(Clone, Copy)]
+pub struct Attribute {
+    pub info: ColumnInfo,
+    pub name: pg_sys::NameData,
+    pub by_value: bool,
+    /// In bytes; -1 if it varies.
+    pub length: i16,
+}
+
+impl Attribute {
+    /// `None` if the column is dropped, is computed when read, or has a statistics target of 0.
+    pub fn of(relid: Oid, attnum: i16) -> Option<Attribute> {
+        let cache = SysCacheIdentifier::ATTNUM;
+        let read = |row: &pg_sys::FormData_pg_attribute, tuple| {
+            let (field, mut is_null) = (pg_sys::Anum_pg_attribute_attstattarget as i16, false);
+            // SAFETY: the tuple is of this cache.
+            let target = unsafe { pg_sys::SysCacheGetAttr(cache as _, tuple, field, &mut is_null) };
+            let excluded = !is_null && target.value() as i16 == 0;
+            let stored = attnum > 0 && !row.attisdropped && row.attgenerated != b'v' as c_char && row.attlen >= -1;
+            let (type_id, collation) = (row.atttypid.to_u32(), row.attcollation.to_u32());
+            (stored && !excluded).then_some(Attribute {
+                info: ColumnInfo { attnum, type_id, typmod: row.atttypmod, collation },
+                name: row.attname,
+                by_value: row.attbyval,
+                length: row.attlen,
+            })
+        };
+        // SAFETY: ATTNUM caches pg_attribute.
+        unsafe { cached(cache, (relid, attnum), read) }.flatten()
+    }
+
+    /// The column, if it still is what `info` says.
+    pub fn matching(relid: Oid, info: &ColumnInfo) -> Option<Attribute> {
+        Attribute::of(relid, info.attnum).filter(|attribute| attribute.info == *info)
+    }
+
+    pub fn type_id(&self) -> Oid {
+        self.info.type_id.into()
+    }
+
+    pub fn collation(&self) -> Oid {
+        self.info.collation.into()
+    }
+}

@@ -1,0 +1,125 @@
+//! The utility hook: after the server's own ANALYZE, builds the synopses of the same tables.
+
+use super::build::{self, Job, Locking};
+use super::catalog::Class;
+use super::{compat, store};
+use crate::pg::errors;
+use crate::pg::nodes::items;
+use pgrx::pg_sys::{self, Oid, ProcessUtilityContext};
+use rustc_hash::FxHashSet;
+use std::ffi::{CStr, c_char};
+use std::sync::OnceLock;
+
+type Hook = unsafe extern "C-unwind" fn(
+    *mut pg_sys::PlannedStmt,
+    *const c_char,
+    bool,
+    ProcessUtilityContext::Type,
+    pg_sys::ParamListInfo,
+    *mut pg_sys::QueryEnvironment,
+    *mut pg_sys::DestReceiver,
+    *mut pg_sys::QueryCompletion,
+);
+
+unsafe extern "C-unwind" {
+    /// Without pgrx's guard, which would cost an error its position and its context.
+    fn standard_ProcessUtility(
+        statement: *mut pg_sys::PlannedStmt,
+        text: *const c_char,
+        read_only: bool,
+        context: ProcessUtilityContext::Type,
+        parameters: pg_sys::ParamListInfo,
+        environment: *mut pg_sys::QueryEnvironment,
+        destination: *mut pg_sys::DestReceiver,
+        completion: *mut pg_sys::QueryCompletion,
+    );
+}
+
+static PREVIOUS: OnceLock<Hook> = OnceLock::new();
+
+pub fn install() {
+    // SAFETY: hooks are set while the library loads, in the process's one thread.
+    unsafe {
+        PREVIOUS.get_or_init(|| pg_sys::ProcessUtility_hook.unwrap_or(standard_ProcessUtility));
+        pg_sys::ProcessUtility_hook = Some(process_utility);
+    }
+}
+
+#[allow(clippy::too_many_arguments)]
+unsafe extern "C-unwind" fn process_utility(
+    statement: *mut pg_sys::PlannedStmt,
+    text: *const c_char,
+    read_only: bool,
+    context: ProcessUtilityContext::Type,
+    parameters: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+    destination: *mut pg_sys::DestReceiver,
+    completion: *mut pg_sys::QueryCompletion,
+) {
+    let previous = PREVIOUS.get().copied().unwrap_or(standard_ProcessUtility);
+    // SAFETY: the arguments are the server's. Errors jump over this frame, which holds nothing with a destructor.
+    // A VacuumStmt is still alive after it has run, as it must outlast the commits of its own command.
+    unsafe {
+        let node = (*statement).utilityStmt;
+        let tag = (*node).type_;
+        previous(statement, text, read_only, context, parameters, environment, destination, completion);
+        let top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
+        if tag == pg_sys::NodeTag::T_VacuumStmt
+            && let Err(error) = errors::catch(|| after_vacuum(&*node.cast(), top_level))
+        {
+            error.jump();
+        }
+    }
+}
+
+fn after_vacuum(statement: &pg_sys::VacuumStmt, top_level: bool) {
+    let analyzes = !statement.is_vacuumcmd || option(statement, c"analyze");
+    if !analyzes || !errors::can_roll_back() || !store::installed() {
+        return;
+    }
+    let locking = if option(statement, c"skip_locked") { Locking::Skip } else { Locking::Wait };
+    // SAFETY: this only reads the transaction's state.
+    let commits = !unsafe { pg_sys::IsInTransactionBlock(top_level) };
+    build::run(Job { locking, commits, strict: false }, &tables(statement));
+}
+
+fn option(statement: &pg_sys::VacuumStmt, name: &CStr) -> bool {
+    // SAFETY: the options are DefElems, and the server has already accepted the values of its Boolean ones.
+    unsafe {
+        let named = items::<pg_sys::DefElem>(statement.options).filter(|it| CStr::from_ptr(it.defname) == name);
+        named.last().is_some_and(|option| pg_sys::defGetBoolean(option.raw()))
+    }
+}
+
+/// The tables that the statement names, with their partitions; or all.
+fn tables(statement: &pg_sys::VacuumStmt) -> Vec<Oid> {
+    if statement.rels.is_null() {
+        return all_tables();
+    }
+    let mut tables = Vec::new();
+    // SAFETY: the list is of VacuumRelations, each with a name or an OID.
+    unsafe {
+        for target in items::<pg_sys::VacuumRelation>(statement.rels) {
+            let Some(name) = target.relation.as_ref() else {
+                tables.push(target.oid);
+                continue;
+            };
+            let (lock, flags) = (pg_sys::NoLock as _, pg_sys::RVROption::RVR_MISSING_OK);
+            let relid = pg_sys::RangeVarGetRelidExtended(name, lock, flags, None, std::ptr::null_mut());
+            let is_partitioned = Class::of(relid).is_some_and(|class| class.is(pg_sys::RELKIND_PARTITIONED_TABLE));
+            let recurses = if compat::ANALYZE_RECURSES { name.inh } else { is_partitioned };
+            tables.extend(if recurses { compat::with_descendants(relid) } else { vec![relid] });
+        }
+    }
+    let mut seen = FxHashSet::default();
+    tables.retain(|&relid| seen.insert(relid) && Class::of(relid).is_some_and(|class| class.can_be_sampled()));
+    tables
+}
+
+/// The tables of an ANALYZE that names none. Like the server's, it leaves foreign tables alone.
+pub fn all_tables() -> Vec<Oid> {
+    let local = Class::all().into_iter().filter(|it| it.can_be_sampled() && !it.is(pg_sys::RELKIND_FOREIGN_TABLE));
+    let mut tables: Vec<Oid> = local.map(|class| class.0.oid).collect();
+    tables.sort_unstable_by_key(|relid| relid.to_u32());
+    tables
+}

@@ -1,0 +1,171 @@
+//! A synopsis in memory. Its parts load when they are first asked for.
+
+use super::catalog::{Attribute, Class};
+use super::report::Report;
+use super::store::{Store, part};
+use super::{cache, values};
+use cardinal_core::synopsis::format::{Damage, Part};
+use cardinal_core::synopsis::{Column, Header, Key, KeyInfo, Weights};
+use pgrx::{PgSqlErrorCode, pg_sys::Oid};
+use std::cell::{Cell, OnceCell};
+use std::rc::Rc;
+
+thread_local!(static BYTES_IN_USE: Cell<usize> = const { Cell::new(0) });
+
+/// The memory of all synopses that are alive.
+pub fn bytes_in_use() -> usize {
+    BYTES_IN_USE.get()
+}
+
+/// Where a synopsis gets its parts. Each is asked for once.
+pub trait Source {
+    fn weights(&self, header: &Header) -> Option<Weights>;
+    fn column(&self, header: &Header, index: usize) -> Option<Column>;
+    fn key(&self, header: &Header, index: usize) -> Option<Key>;
+}
+
+type Lazy<T> = OnceCell<Option<Rc<T>>>;
+
+pub struct Synopsis {
+    pub(super) header: Header,
+    pub(super) source: Box<dyn Source>,
+    /// Differs between any two builds.
+    pub(super) build: u64,
+    weights: Lazy<Weights>,
+    columns: Vec<Lazy<Column>>,
+    keys: Vec<Lazy<Key>>,
+    bytes: Cell<usize>,
+}
+
+#[allow(dead_code)]
+impl Synopsis {
+    pub(super) fn new(header: Header, build: u64, source: impl Source + 'static) -> Synopsis {
+        let (columns, keys) = (vec![Lazy::new(); header.columns.len()], vec![Lazy::new(); header.keys.len()]);
+        let (source, weights, bytes) = (Box::new(source), Lazy::new(), Cell::new(0));
+        let synopsis = Synopsis { header, source, build, weights, columns, keys, bytes };
+        synopsis.charge(size_of::<Synopsis>() + synopsis.columns.len() * 32 + synopsis.keys.len() * 80);
+        synopsis
+    }
+
+    pub(super) fn stored(relid: Oid) -> Option<Synopsis> {
+        let class = Class::of(relid).filter(Class::can_be_sampled)?;
+        let mut source = Stored { relid, build: 0, warned: Cell::new(false) };
+        let (header, build): (Header, u64) = source.fetch(part::HEADER)?;
+        source.build = build;
+        (header.identity == class.identity()).then(|| Synopsis::new(header, build, source))
+    }
+
+    /// The table's rows at the build.
+    pub fn rows(&self) -> f64 {
+        self.header.rows
+    }
+
+    /// The table's pages at the build.
+    pub fn pages(&self) -> u32 {
+        self.header.pages
+    }
+
+    pub fn sample_rows(&self) -> usize {
+        self.header.sample_rows as usize
+    }
+
+    pub fn weights(&self) -> Option<Rc<Weights>> {
+        self.part(&self.weights, || self.source.weights(&self.header), |weights| weights.weights.len() * 4)
+    }
+
+    /// `None` if the column was dropped, is kept out of samples, or has changed its type or collation.
+    pub fn column(&self, attnum: i16) -> Option<Rc<Column>> {
+        let index = self.column_index(attnum)?;
+        let bytes = |column: &Column| column.codes.bytes() + column.dictionary.bytes();
+        self.part(&self.columns[index], || self.source.column(&self.header, index), bytes)
+    }
+
+    pub fn keys(&self) -> &[KeyInfo] {
+        &self.header.keys
+    }
+
+    /// `None` if [`Synopsis::column`] is for one of the key's columns.
+    pub fn key(&self, index: usize) -> Option<Rc<Key>> {
+        let bytes = |key: &Key| key.slots.bytes() + (key.values.len() + key.heavy.len()) * 8;
+        self.part(self.keys.get(index)?, || self.source.key(&self.header, index), bytes)
+    }
+
+    pub(super) fn column_index(&self, attnum: i16) -> Option<usize> {
+        self.header.columns.iter().position(|column| column.attnum == attnum)
+    }
+
+    fn part<T>(&self, cell: &Lazy<T>, load: impl FnOnce() -> Option<T>, bytes: impl Fn(&T) -> usize) -> Option<Rc<T>> {
+        cell.get_or_init(|| load().inspect(|part| self.charge(bytes(part))).map(Rc::new)).clone()
+    }
+
+    fn charge(&self, bytes: usize) {
+        self.bytes.set(self.bytes.get() + bytes);
+        BYTES_IN_USE.set(BYTES_IN_USE.get() + bytes);
+    }
+}
+
+impl Drop for Synopsis {
+    fn drop(&mut self) {
+        BYTES_IN_USE.set(BYTES_IN_USE.get() - self.bytes.get());
+    }
+}
+
+/// The parts of one build in the store.
+struct Stored {
+    relid: Oid,
+    build: u64,
+    warned: Cell<bool>,
+}
+
+impl Stored {
+    fn fetch<T: Part>(&self, part: i32) -> Option<(T, u64)> {
+        let Some(found) = Store::read(|store| store.get(self.relid, part)) else {
+            // The store is locked, so the next statement should look again.
+            cache::forget(self.relid);
+            return None;
+        };
+        found?.inspect_err(|&damage| self.warn(damage)).ok()
+    }
+
+    /// A part of another build is no damage: its invalidation is on the way.
+    fn load<T: Part>(&self, part: i32, fits: impl FnOnce(&T) -> bool) -> Option<T> {
+        let (content, _) = self.fetch(part).filter(|(_, build)| *build == self.build)?;
+        if !fits(&content) {
+            self.warn(Damage::Inconsistent);
+            return None;
+        }
+        Some(content)
+    }
+
+    fn warn(&self, damage: Damage) {
+        if !self.warned.replace(true) {
+            let report = Report {
+                code: PgSqlErrorCode::ERRCODE_WARNING,
+                message: c"ignoring unreadable synopsis of table \"%s\"",
+                detail: &damage.to_string(),
+                hint: c"Run ANALYZE on the table.",
+            };
+            report.warn(self.relid);
+        }
+    }
+}
+
+impl Source for Stored {
+    fn weights(&self, header: &Header) -> Option<Weights> {
+        self.load(part::WEIGHTS, |weights: &Weights| weights.weights.len() == header.sample_rows as usize)
+    }
+
+    fn column(&self, header: &Header, index: usize) -> Option<Column> {
+        let attribute = Attribute::matching(self.relid, &header.columns[index])?;
+        self.load(part::column(attribute.info.attnum), |column: &Column| {
+            column.codes.len() == header.sample_rows as usize && values::fit(&column.dictionary, &attribute)
+        })
+    }
+
+    fn key(&self, header: &Header, index: usize) -> Option<Key> {
+        for attnum in &header.keys[index].columns {
+            Attribute::matching(self.relid, header.columns.iter().find(|column| column.attnum == *attnum)?)?;
+        }
+        self.load(part::key(index), |key: &Key| key.slots.len() == header.sample_rows as usize)
+    }
+}

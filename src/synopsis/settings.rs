@@ -1,0 +1,52 @@
+//! The settings that steer building and caching synopses.
+
+use cardinal_core::synopsis::MAX_SAMPLE_ROWS;
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
+
+pub static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(30_000);
+/// In pages. A gigabyte takes seconds to read, and holds enough rows to find every heavy value.
+pub static SCAN_LIMIT: GucSetting<i32> = GucSetting::<i32>::new((1 << 30) / pg_sys::BLCKSZ as i32);
+/// In kilobytes.
+pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(32 * 1024);
+
+/// A smaller sample says less than the server's own statistics.
+pub const MIN_SAMPLE_ROWS: i32 = 100;
+
+pub fn define() {
+    GucRegistry::define_int_guc(
+        c"cardinal.sample_rows",
+        c"Sets the number of rows that the next ANALYZE keeps per table.",
+        c"",
+        &SAMPLE_ROWS,
+        MIN_SAMPLE_ROWS,
+        MAX_SAMPLE_ROWS as i32,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"cardinal.scan_limit",
+        c"Sets how much of a table is read to build its synopsis.",
+        c"The pages of a larger table are sampled.",
+        &SCAN_LIMIT,
+        16,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::UNIT_BLOCKS,
+    );
+    GucRegistry::define_int_guc(
+        c"cardinal.cache_size",
+        c"Sets the memory in which each connection keeps synopses.",
+        c"",
+        &CACHE_SIZE,
+        0,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::UNIT_KB,
+    );
+}
+
+/// `maintenance_work_mem`, in bytes.
+pub fn build_memory() -> usize {
+    // SAFETY: a backend has one thread, and this only reads a setting.
+    unsafe { pg_sys::maintenance_work_mem as usize * 1024 }
+}

@@ -1,0 +1,253 @@
+//! The table `cardinal.synopsis_parts`, read and written as the server does its catalogs: without the executor.
+//!
+//! Reads see what is committed now, whatever the isolation level, and take no predicate locks. Whoever writes a
+//! table's parts holds at least SHARE UPDATE EXCLUSIVE on that table, so no two write the same rows.
+
+use cardinal_core::synopsis::format::{self, Damage, Part};
+use pgrx::pg_sys::{self, Datum, Oid};
+use std::cell::Cell;
+use std::ops::RangeInclusive;
+use std::ptr::null_mut;
+
+/// The numbers of the parts. These are stored, so they never change.
+pub mod part {
+    use std::ops::RangeInclusive;
+
+    pub const HEADER: i32 = 0;
+    pub const WEIGHTS: i32 = 1;
+    pub const OUTLINE: i32 = 30_000;
+    /// What the planner reads.
+    pub const SYNOPSIS: RangeInclusive<i32> = HEADER..=OUTLINE - 1;
+    /// What builds of other tables read.
+    pub const PROFILES: RangeInclusive<i32> = OUTLINE..=i32::MAX;
+    pub const ALL: RangeInclusive<i32> = i32::MIN..=i32::MAX;
+
+    pub fn column(attnum: i16) -> i32 {
+        10_000 + i32::from(attnum)
+    }
+
+    pub fn key(index: usize) -> i32 {
+        20_000 + index as i32
+    }
+
+    pub fn profile(index: usize) -> i32 {
+        OUTLINE + 1 + index as i32
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Place {
+    schema: Oid,
+    table: Oid,
+    index: Oid,
+}
+
+#[derive(Clone, Copy)]
+enum Known {
+    Nothing,
+    /// A look-up is under way; an invalidation that arrives meanwhile makes its result unfit to keep.
+    Asking,
+    Answer(Option<Place>),
+}
+
+thread_local!(static KNOWN: Cell<Known> = const { Cell::new(Known::Nothing) });
+
+fn place() -> Option<Place> {
+    if let Known::Answer(place) = KNOWN.get() {
+        return place;
+    }
+    KNOWN.set(Known::Asking);
+    // SAFETY: these only read the catalog, given C strings.
+    let place = unsafe {
+        let schema = pg_sys::get_namespace_oid(c"cardinal".as_ptr(), true);
+        let table = pg_sys::get_relname_relid(c"synopsis_parts".as_ptr(), schema);
+        let index = pg_sys::get_relname_relid(c"synopsis_parts_index".as_ptr(), schema);
+        let found = table != Oid::INVALID
+            && index != Oid::INVALID
+            && pg_sys::get_extension_oid(c"pg_cardinal".as_ptr(), true) != Oid::INVALID;
+        found.then_some(Place { schema, table, index })
+    };
+    if let Known::Asking = KNOWN.get() {
+        KNOWN.set(Known::Answer(place));
+    }
+    place
+}
+
+/// Whether this database has the extension.
+pub fn installed() -> bool {
+    place().is_some()
+}
+
+pub fn schema() -> Option<Oid> {
+    place().map(|place| place.schema)
+}
+
+/// Takes note that a relation, or with no OID any, has changed. Returns whether the store itself may have.
+pub fn invalidate(relid: Oid) -> bool {
+    let other = |place: Place| ![Oid::INVALID, place.table, place.index].contains(&relid);
+    if matches!(KNOWN.get(), Known::Answer(Some(place)) if other(place)) {
+        return false;
+    }
+    KNOWN.set(Known::Nothing);
+    true
+}
+
+/// The open table. After an error, the rollback closes it.
+pub struct Store {
+    relation: pg_sys::Relation,
+    index: Oid,
+}
+
+/// A stored part, during a scan.
+pub struct Row {
+    pub relid: Oid,
+    /// Whether this cluster wrote it, rather than one that it was upgraded or copied from.
+    pub is_ours: bool,
+    data: Datum,
+    place: pg_sys::ItemPointerData,
+}
+
+impl Row {
+    pub fn bytes(&self) -> usize {
+        // SAFETY: `data` is a bytea of a tuple that the scan has pinned.
+        unsafe { pg_sys::toast_datum_size(self.data) }
+    }
+
+    /// The part and the number of its build.
+    pub fn decode<T: Part>(&self) -> Result<(T, u64), Damage> {
+        let stored = self.data.cast_mut_ptr();
+        // SAFETY: as above; the scan holds a snapshot, which keeps the value's chunks from being vacuumed.
+        unsafe {
+            let whole = pg_sys::pg_detoast_datum_packed(stored);
+            let part = format::decode(pgrx::varlena_to_byte_slice(whole));
+            if whole != stored {
+                pg_sys::pfree(whole.cast());
+            }
+            part
+        }
+    }
+}
+
+impl Store {
+    /// `None` without the extension, or while someone has the table to themselves: a planner must not wait.
+    pub fn read<T>(body: impl FnOnce(&Store) -> T) -> Option<T> {
+        Store::open(pg_sys::AccessShareLock as _, false, body)
+    }
+
+    /// `None` without the extension.
+    pub fn write<T>(body: impl FnOnce(&Store) -> T) -> Option<T> {
+        Store::open(pg_sys::RowExclusiveLock as _, true, body)
+    }
+
+    fn open<T>(lock: pg_sys::LOCKMODE, writes: bool, body: impl FnOnce(&Store) -> T) -> Option<T> {
+        let table = place()?.table;
+        // SAFETY: the relation is opened under a lock, and only if it still is ours once the lock is held.
+        unsafe {
+            if writes {
+                pg_sys::LockRelationOid(table, lock);
+            } else if !pg_sys::ConditionalLockRelationOid(table, lock) {
+                return None;
+            }
+            let result = place().filter(|place| place.table == table).and_then(|Place { index, .. }| {
+                let relation = pg_sys::table_open(table, pg_sys::NoLock as _);
+                let snapshot = pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(table));
+                let result = has_our_columns(relation).then(|| body(&Store { relation, index }));
+                pg_sys::UnregisterSnapshot(snapshot);
+                pg_sys::table_close(relation, pg_sys::NoLock as _);
+                result
+            });
+            // Uncommitted rows need the lock until the transaction ends; `insert` and `delete` take it again.
+            pg_sys::UnlockRelationOid(table, lock);
+            result
+        }
+    }
+
+    /// Visits some parts of one table, or of all.
+    pub fn scan(&self, relid: Option<Oid>, parts: RangeInclusive<i32>, mut visit: impl FnMut(&Row)) {
+        let conditions = [
+            relid.map(|relid| (1, pg_sys::BTEqualStrategyNumber, pg_sys::F_OIDEQ, Datum::from(relid))),
+            Some((2, pg_sys::BTGreaterEqualStrategyNumber, pg_sys::F_INT4GE, Datum::from(*parts.start()))),
+            Some((2, pg_sys::BTLessEqualStrategyNumber, pg_sys::F_INT4LE, Datum::from(*parts.end()))),
+        ];
+        let (mut keys, mut count) = ([pg_sys::ScanKeyData::default(); 3], 0);
+        // SAFETY: the relation has the four columns that are read, and each tuple is valid until the next.
+        unsafe {
+            for (column, strategy, function, value) in conditions.into_iter().flatten() {
+                pg_sys::ScanKeyInit(&mut keys[count], column, strategy as u16, function.into(), value);
+                count += 1;
+            }
+            let (now, cluster) = (&raw mut pg_sys::SnapshotSelfData, pg_sys::GetSystemIdentifier());
+            let scan = pg_sys::systable_beginscan(self.relation, self.index, true, now, count as i32, &mut keys[0]);
+            while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
+                let (mut values, mut nulls) = ([Datum::null(); 4], [false; 4]);
+                pg_sys::heap_deform_tuple(tuple, (*self.relation).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
+                if !nulls.contains(&true) {
+                    let (relid, is_ours) = (Oid::from(values[0].value() as u32), values[2].value() as u64 == cluster);
+                    visit(&Row { relid, is_ours, data: values[3], place: tuple.t_self });
+                }
+            }
+            pg_sys::systable_endscan(scan);
+        }
+    }
+
+    /// A part and the number of its build.
+    pub fn get<T: Part>(&self, relid: Oid, part: i32) -> Option<Result<(T, u64), Damage>> {
+        let mut found = None;
+        self.scan(Some(relid), part..=part, |row| {
+            if row.is_ours {
+                found = Some(row.decode());
+            }
+        });
+        found
+    }
+
+    pub fn insert(&self, relid: Oid, part: i32, build: u64, content: &impl Part) {
+        let data = pgrx::rust_byte_slice_to_bytea(&format::encode(content, build)).into_pg();
+        // SAFETY: the values match the table's columns, and the first two are the index's.
+        unsafe {
+            pg_sys::LockRelationOid((*self.relation).rd_id, pg_sys::RowExclusiveLock as _);
+            let mut values = [relid.into(), part.into(), pg_sys::GetSystemIdentifier().into(), Datum::from(data)];
+            let (values, mut nulls) = (values.as_mut_ptr(), [false; 4]);
+            let tuple = pg_sys::heap_form_tuple((*self.relation).rd_att, values, nulls.as_mut_ptr());
+            // Samples must not reach the subscribers of a publication of all tables.
+            let options = pg_sys::HEAP_INSERT_NO_LOGICAL as _;
+            pg_sys::heap_insert(self.relation, tuple, pg_sys::GetCurrentCommandId(true), options, null_mut());
+            let index = pg_sys::index_open(self.index, pg_sys::RowExclusiveLock as _);
+            let (place, check) = (&raw mut (*tuple).t_self, pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO);
+            let about = pg_sys::BuildIndexInfo(index);
+            pg_sys::index_insert(index, values, nulls.as_mut_ptr(), place, self.relation, check, false, about);
+            pg_sys::index_close(index, pg_sys::NoLock as _);
+            pg_sys::heap_freetuple(tuple);
+            pg_sys::pfree(data.cast());
+        }
+    }
+
+    /// Deletes parts. Rows inserted since the last `CommandCounterIncrement` must not be among them.
+    pub fn delete(&self, relid: Oid, parts: RangeInclusive<i32>) {
+        // SAFETY: the place is that of a live tuple, which no one else may delete.
+        self.scan(Some(relid), parts, |row| unsafe {
+            pg_sys::LockRelationOid((*self.relation).rd_id, pg_sys::RowExclusiveLock as _);
+            pg_sys::simple_heap_delete(self.relation, &mut { row.place });
+        });
+    }
+}
+
+/// Makes every connection drop its copy of a table's synopsis, and the plans that it made with it.
+pub fn announce(relid: Oid) {
+    // SAFETY: the caller has the table locked, so it exists.
+    unsafe {
+        pg_sys::CacheInvalidateRelcacheByRelid(relid);
+        pg_sys::CommandCounterIncrement();
+    }
+}
+
+/// A superuser can alter any table, and ours would then be misread.
+///
+/// # Safety
+/// The relation is open.
+unsafe fn has_our_columns(relation: pg_sys::Relation) -> bool {
+    // SAFETY: an open relation has a descriptor.
+    let columns = unsafe { pgrx::PgTupleDesc::from_pg_unchecked((*relation).rd_att) };
+    let types = [pg_sys::OIDOID, pg_sys::INT4OID, pg_sys::INT8OID, pg_sys::BYTEAOID];
+    columns.iter().map(|column| column.atttypid).eq(types)
+}
