@@ -15,7 +15,7 @@ endif
 PGRX_PG_CONFIG_PATH := $(PG_CONFIG)
 export PG_CONFIG PGRX_PG_CONFIG_PATH CARGO_TARGET_DIR
 
-.PHONY: build setup install test test-unit test-regress test-cluster lint
+.PHONY: build setup install test test-unit test-regress test-cluster lint demo bench bench-pgbench package
 .NOTPARALLEL:
 
 build:
@@ -33,7 +33,8 @@ test: setup test-regress
 	scripts/with-server.sh cargo test $(CARGO_FLAGS) --no-fail-fast
 
 test-unit:
-	cargo test --release --workspace --exclude pg_cardinal --exclude cardinal-test --lib --bins $(ONLY)
+	cargo test --release --workspace --exclude pg_cardinal --exclude cardinal-test --lib --bins -- \
+		--skip on_a_server $(ONLY)
 
 test-regress: build
 	scripts/with-server.sh scripts/regress.sh $(ONLY)
@@ -41,7 +42,19 @@ test-regress: build
 test-cluster: build
 	scripts/with-server.sh cargo test $(CARGO_FLAGS) --no-fail-fast --test '$(or $(ONLY),*)' -- $(ARGS)
 
+demo: setup build
+	scripts/with-server.sh scripts/demo.sh
+
 lint:
 	cargo fmt --all --check
 	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
 	shellcheck scripts/*.sh .ci/run
+
+bench: build
+	SERVER_OPTIONS='-c shared_buffers=$(or $(BUFFERS),2GB)' scripts/with-server.sh scripts/bench.sh
+
+bench-pgbench: build
+	scripts/with-server.sh scripts/pgbench.sh
+
+package: build
+	scripts/package.sh

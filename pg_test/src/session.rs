@@ -28,7 +28,8 @@ pub struct Session {
 }
 
 impl Session {
-    pub(crate) fn connect(host: &Path, database: &str, user: &str) -> Session {
+    /// A connection through the socket in `host`.
+    pub fn connect(host: &Path, database: &str, user: &str) -> Session {
         let notices = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&notices);
         let client = Config::new()

@@ -6,8 +6,11 @@ mod load;
 mod output;
 mod planner;
 mod planning;
+mod random;
 mod run;
 mod server;
+mod shapes;
+mod sqllogictest;
 mod stats;
 mod workload;
 
@@ -32,6 +35,12 @@ enum Command {
     Planning(planning::Options),
     /// Measure ANALYZE with and without the extension, on a copy of the database
     Analyze(analyze::Options),
+    /// Check a sqllogictest file's results and measure its planning time, in a scratch database
+    Sqllogictest(sqllogictest::Options),
+    /// Measure planning time, memory and plan cost of large joins, in a scratch database
+    Shapes(shapes::Options),
+    /// Check that random queries return the same rows under both planners, in a scratch database
+    Random(random::Options),
 }
 
 fn execute(command: Command) -> Result<()> {
@@ -40,6 +49,9 @@ fn execute(command: Command) -> Result<()> {
         Command::Run(options) => run::main(&options),
         Command::Planning(options) => planning::main(&options),
         Command::Analyze(options) => analyze::main(&options),
+        Command::Sqllogictest(options) => sqllogictest::main(&options),
+        Command::Shapes(options) => shapes::main(&options),
+        Command::Random(options) => random::main(&options),
     }
 }
 

@@ -66,6 +66,13 @@ pub struct Scratch {
 }
 
 impl Scratch {
+    /// An empty database with the extension, on the server of `maintenance`.
+    pub fn new(maintenance: &Database) -> Result<Scratch> {
+        let scratch = Scratch::create(maintenance, "template0")?;
+        scratch.database.connect()?.batch_execute("CREATE EXTENSION pg_cardinal")?;
+        Ok(scratch)
+    }
+
     /// A copy of `original`, which must have no other connection.
     pub fn copy_of(original: &Database) -> Result<Scratch> {
         Scratch::create(&original.sibling("postgres"), original.name())

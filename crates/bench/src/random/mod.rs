@@ -1,0 +1,213 @@
+//! `random`: generated statements must give the same rows under pg_cardinal, whatever its settings, as under stock.
+
+mod dice;
+mod query;
+mod schema;
+mod settings;
+
+use crate::output::{self, Json, Tally};
+use crate::planner::{LastPlan, Settings};
+use crate::server::{self, Database, Rows, Scratch};
+use anyhow::{Result, bail, ensure};
+use dice::Dice;
+use postgres::Client;
+use postgres::error::SqlState;
+use query::Statement;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Mutex;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Any database of the server to use: a name, a connection string or a URL
+    #[arg(long, short)]
+    db: Database,
+    /// How many statements to try
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
+    queries: u32,
+    /// The same seed gives the same tables and statements
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// The number of the first statement, to try one again
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    first: u32,
+    /// How many connections work at once
+    #[arg(long, value_name = "N", default_value = "1")]
+    jobs: NonZeroUsize,
+    #[command(flatten)]
+    settings: Settings,
+    #[command(flatten)]
+    json: Json,
+}
+
+/// Statements per set of tables: making the tables then takes a small part of the time.
+const BATCH: usize = 200;
+/// More reproducers than this are not read.
+const MAX_FAILURES: usize = 10;
+
+#[derive(Default, serde::Serialize)]
+struct Totals {
+    queries: usize,
+    /// Gave the same rows.
+    agreed: usize,
+    with_rows: usize,
+    /// Not compared, because stock itself failed.
+    skipped: Tally,
+    /// Agreed under `cardinal.join_search = postgres`, so not part of the share that pg_cardinal planned.
+    asked_for_stock: usize,
+    join_searches: Tally,
+    left_to_stock: Tally,
+    failures: Vec<String>,
+}
+
+/// A statement's rows, then its target's.
+type Answer = Vec<Rows>;
+
+/// Runs a statement under `settings` and rolls it back.
+fn attempt(client: &mut Client, settings: &str, statement: &Statement) -> Result<(Answer, LastPlan), postgres::Error> {
+    let changed = statement.target.as_ref().map_or("SELECT".into(), |table| format!("TABLE {table}"));
+    let script = format!("BEGIN; {settings} {}; {}; {changed}; ROLLBACK", statement.sql, LastPlan::QUERY);
+    let mut results = server::results(client.simple_query(&script).inspect_err(|_| {
+        let _ = client.batch_execute("ROLLBACK");
+    })?);
+    let mut take = |from_end: usize| {
+        let i = results.len() - from_end;
+        std::mem::take(&mut results[i])
+    };
+    let (mut rows, last, mut changed) = (take(4), take(3), take(2));
+    if !statement.ordered {
+        rows.sort();
+    }
+    changed.sort();
+    Ok((vec![rows, changed], LastPlan::from_rows(&last)))
+}
+
+enum Verdict {
+    Agreed { has_rows: bool, last: LastPlan },
+    Skipped(String),
+    Failed(String),
+}
+
+fn judge(client: &mut Client, settings: &str, statement: &Statement) -> Verdict {
+    const OFF: &str = "SET LOCAL cardinal.enabled = off;";
+    let expected = match attempt(client, OFF, statement) {
+        Ok((answer, _)) => answer,
+        Err(error) if error.code().is_none() => return Verdict::Failed(format!("with the extension off: {error}")),
+        Err(error) => return Verdict::Skipped(server::describe(&error)),
+    };
+    let ours = match attempt(client, settings, statement) {
+        Ok((answer, last)) if answer == expected => return Verdict::Agreed { has_rows: !answer[0].is_empty(), last },
+        other => other.map(|(answer, _)| answer),
+    };
+    // The settings alone may be to blame.
+    match (ours, attempt(client, &format!("{settings} {OFF}"), statement)) {
+        (Ok(ours), Ok((stock, _))) if ours == stock => Verdict::Skipped("stock's rows depend on its settings".into()),
+        (Err(ours), Err(stock)) if ours.code().is_some() && ours.code() == stock.code() => {
+            Verdict::Skipped(server::describe(&stock))
+        }
+        (Err(ours), _) if ours.code() == Some(&SqlState::QUERY_CANCELED) => {
+            Verdict::Failed("only ours timed out".into())
+        }
+        (Err(ours), _) => Verdict::Failed(server::describe(&ours)),
+        (Ok(ours), _) if ours[0] == expected[0] => Verdict::Failed("it leaves other rows in its table".into()),
+        (Ok(ours), _) => {
+            Verdict::Failed(format!("other rows: {} against stock's {}", ours[0].len(), expected[0].len()))
+        }
+    }
+}
+
+fn run_batch(options: &Options, database: &Database, numbers: Range<usize>, totals: &Mutex<Totals>) -> Result<()> {
+    let mut client = options.settings.ours().connect(database)?.client;
+    let knobs = settings::Knobs::of(&mut client)?;
+    let batch = numbers.start / BATCH;
+    let tables = schema::script(&mut Dice::new(options.seed, &format!("tables {batch}")));
+    client.batch_execute(&format!("CREATE SCHEMA s{batch}; SET search_path = s{batch}; {tables}"))?;
+    for number in numbers {
+        let mut dice = Dice::new(options.seed, &format!("query {number}"));
+        let (statement, settings) = (query::statement(&mut dice), knobs.turn(&mut dice));
+        let verdict = judge(&mut client, &settings, &statement);
+        let mut totals = totals.lock().expect("no worker panics");
+        totals.queries += 1;
+        match verdict {
+            Verdict::Agreed { has_rows, last } => {
+                totals.agreed += 1;
+                totals.with_rows += usize::from(has_rows);
+                match last.planned {
+                    _ if settings.contains("cardinal.join_search = 'postgres'") => totals.asked_for_stock += 1,
+                    true => totals.join_searches.add(last.join_search.as_deref()),
+                    false => totals.left_to_stock.add(last.reason.as_deref()),
+                }
+            }
+            Verdict::Skipped(why) => totals.skipped.add(Some(&why)),
+            Verdict::Failed(why) => {
+                let title = format!("--seed {} --first {number} --queries 1: {}", options.seed, why.replace('\n', " "));
+                println!("-- FAILED {title}\nBEGIN;\n{tables}{settings}{};\nROLLBACK;\n", statement.sql);
+                totals.failures.push(title);
+            }
+        }
+        output::progress(totals.queries, options.queries as usize, "statements");
+        if client.is_closed() {
+            bail!("lost the connection at statement {number}");
+        } else if totals.failures.len() >= MAX_FAILURES {
+            break;
+        }
+    }
+    Ok(client.batch_execute(&format!("DROP SCHEMA s{batch} CASCADE"))?)
+}
+
+pub fn main(options: &Options) -> Result<()> {
+    let scratch = Scratch::new(&options.db)?;
+    let (first, end) = (options.first as usize, options.first as usize + options.queries as usize);
+    let totals = Mutex::new(Totals::default());
+    let work = |job: usize| {
+        let batches = (first / BATCH..end.div_ceil(BATCH)).skip(job).step_by(options.jobs.get());
+        batches.take_while(|_| totals.lock().is_ok_and(|totals| totals.failures.len() < MAX_FAILURES)).try_for_each(
+            |batch| {
+                run_batch(options, &scratch.database, first.max(batch * BATCH)..end.min((batch + 1) * BATCH), &totals)
+            },
+        )
+    };
+    let finished = std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..options.jobs.get()).map(|job| scope.spawn(move || work(job))).collect();
+        workers.into_iter().try_for_each(|worker| worker.join().expect("no worker panics"))
+    });
+
+    let totals = totals.into_inner()?;
+    println!("same rows: {}, {} of them not empty", output::share(totals.agreed, totals.queries), totals.with_rows);
+    totals.skipped.print("not compared");
+    println!(
+        "planned by cardinal: {}",
+        output::share(totals.join_searches.total(), totals.agreed - totals.asked_for_stock)
+    );
+    totals.join_searches.print("join search");
+    totals.left_to_stock.print("left to stock");
+    options.json.write(&totals)?;
+    finished?;
+    ensure!(totals.failures.is_empty(), "{} of {} statements failed", totals.failures.len(), totals.queries);
+    Ok(())
+}
+
+#[cfg(test)]
+mod on_a_server {
+    use super::*;
+
+    fn verdict(sql: &str, target: Option<&str>) -> String {
+        let mut db = cardinal_test::database();
+        db.run("CREATE TABLE t AS SELECT 0 AS a");
+        let sql = sql.replace("OURS", "current_setting('cardinal.enabled')::bool::int");
+        match judge(&mut db.client, "", &Statement { sql, ordered: false, target: target.map(String::from) }) {
+            Verdict::Agreed { .. } => "agreed".into(),
+            Verdict::Skipped(why) => format!("skipped: {why}"),
+            Verdict::Failed(why) => format!("failed: {why}"),
+        }
+    }
+
+    #[test]
+    fn other_rows_other_changes_and_an_error_of_ours_alone_are_failures() {
+        assert_eq!(verdict("SELECT a FROM t", None), "agreed");
+        assert_eq!(verdict("SELECT a FROM t WHERE a = OURS", None), "failed: other rows: 0 against stock's 1");
+        assert_eq!(verdict("UPDATE t SET a = OURS", Some("t")), "failed: it leaves other rows in its table");
+        assert_eq!(verdict("SELECT 1 / (1 - OURS) FROM t", None), "failed: ERROR: division by zero");
+        assert_eq!(verdict("SELECT 1 / a FROM t", None), "skipped: ERROR: division by zero");
+    }
+}

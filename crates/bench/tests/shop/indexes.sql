@@ -1,0 +1,1 @@
+CREATE INDEX ON "Order" (customer_id);
