@@ -27,7 +27,8 @@ load() {
 # run NAME DATABASE WORKLOAD [OPTION...]
 run() {
     local options=(run "$3" --db "$2" "${@:4}" "${extra[@]}")
-    bench "$1" "${options[@]}" --also-stock random_page_cost=1.1 --svg "$output/$1.svg"
+    bench "$1" "${options[@]}" --also-stock random_page_cost=1.1 \
+        --svg "$output/$1.svg" --html "$output/$1.html"
     bench "$1-defaults" "${options[@]}" --profile defaults
 }
 

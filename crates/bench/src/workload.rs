@@ -60,7 +60,11 @@ impl Workload {
 
     pub fn queries(&self) -> Result<Vec<Query>> {
         let path = self.workload.as_path();
-        let from_file = |id: &str, path: &Path| Ok(Query::new(id, &input::read(path)?));
+        let from_file = |id: &str, path: &Path| {
+            let query = Query::new(id, &input::read(path)?);
+            ensure!(!query.sql.is_empty(), "{} is empty", path.display());
+            Ok(query)
+        };
         let mut queries = if path.as_os_str() == "tpch" {
             load::tpch::queries(&mut self.db.connect()?)?
         } else if path.is_dir() {
@@ -106,7 +110,8 @@ fn parse_table(text: &str) -> Result<Vec<Query>> {
         let field = |name: &str| column(name).and_then(|i| record.get(i)).filter(|field| !field.is_empty());
         let id = field("id").map_or(format!("line{line}"), String::from);
         ensure!(ids.insert(id.clone()), "line {line}: the id \"{id}\" is used twice");
-        let count = |rows: &str| rows.parse().context(format!("line {line}: rows is \"{rows}\"; write digits only"));
+        let count =
+            |rows: &str| rows.parse().ok().context(format!("line {line}: rows is \"{rows}\"; write digits only"));
         let query = Query::new(&id, field("sql").with_context(|| format!("line {line} has no query"))?);
         queries.push(Query { rows: field("rows").map(count).transpose()?, counted: true, ..query });
     }

@@ -68,6 +68,16 @@ fn a_wrong_count_and_planners_that_disagree_fail_the_run() {
 }
 
 #[test]
+fn markup_in_a_query_stays_text_in_the_page() {
+    let db = shop();
+    let path = scratch(&db, "page.html");
+    run_file(&db, "markup.tsv", "id\tsql\n<i>\tSELECT '<script>' FROM customer", &format!("--html {path}")).unwrap();
+    let page = fs::read_to_string(path).unwrap();
+    assert!(page.contains("&#60;script&#62;") && page.contains("<circle"));
+    assert!(!page.contains("<script>") && !page.contains("<i>"));
+}
+
+#[test]
 fn a_workload_cannot_change_the_database() {
     let mut db = shop();
     assert!(run_file(&db, "a.sql", "DELETE FROM customer", "").unwrap_err().contains("read-only transaction"));
@@ -96,7 +106,10 @@ fn a_file_that_cannot_be_loaded_is_named_and_leaves_nothing() {
     let error = bench(&db, &format!("load {folder}")).unwrap_err();
     assert!(error.contains("t.csv") && error.contains("line 3") && error.contains("01/02/2024"), "{error}");
 
-    fs::write(format!("{folder}/t.csv"), "\u{feff}Day;A\r\n2024-02-01;1\r\n\r\n").unwrap();
+    fs::write(format!("{folder}/t.csv"), "a, day\n1, 2024-02-01\n").unwrap();
+    assert!(bench(&db, &format!("load {folder}")).unwrap_err().contains("spaces after the separators"));
+
+    fs::write(format!("{folder}/t.csv"), "\u{feff}Day;A\n2024-02-01;1\r\n\r\n").unwrap();
     bench(&db, &format!("load {folder}")).unwrap();
     assert_eq!(db.text("TABLE t"), "1|2024-02-01");
 }

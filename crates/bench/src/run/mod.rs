@@ -1,6 +1,7 @@
 //! `run`: takes each query through every planner in turn.
 
 mod answer;
+mod page;
 mod plot;
 mod report;
 
@@ -46,6 +47,9 @@ pub struct Options {
     /// Plot each query's time against stock's in this file
     #[arg(long, value_name = "FILE", value_parser = output::writable, conflicts_with = "estimates_only")]
     svg: Option<PathBuf>,
+    /// Write the summary, the plot and each query's gain or loss to this file, as one HTML page
+    #[arg(long, value_name = "FILE", value_parser = output::writable)]
+    html: Option<PathBuf>,
 }
 
 pub fn main(options: &Options) -> Result<()> {
@@ -83,6 +87,9 @@ pub fn main(options: &Options) -> Result<()> {
     options.json.write(&report)?;
     if let Some(path) = &options.svg {
         output::write(path, &plot::svg(&report.workload, &report.points()))?;
+    }
+    if let Some(path) = &options.html {
+        output::write(path, &page::html(&report))?;
     }
     ensure!(report.queries.len() == queries.len(), "lost the connection after {} queries", report.queries.len());
     let problems = report.queries.iter().filter(|outcome| outcome.problem.is_some()).count();

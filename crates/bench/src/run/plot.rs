@@ -1,6 +1,7 @@
 //! Each query's time against stock's, on logarithmic axes, as SVG.
 
 use crate::output::number;
+use cardinal_core::report::html::Text;
 
 pub struct Point {
     pub id: String,
@@ -12,10 +13,6 @@ pub struct Point {
 /// The side of the square plot and the room around it for labels, in pixels.
 const SIDE: f64 = 400.0;
 const MARGIN: f64 = 70.0;
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace(char::is_control, " ")
-}
 
 pub fn svg(title: &str, points: &[Point]) -> String {
     let logs = || points.iter().flat_map(|point| [point.ours_ms.log10(), point.stock_ms.log10()]);
@@ -31,7 +28,7 @@ pub fn svg(title: &str, points: &[Point]) -> String {
         format!(r#"<rect width="{size}" height="{size}" fill="white"/>"#),
     ];
     let mut text = |x: f64, y: f64, attributes: &str, text: &str| {
-        parts.push(format!(r#"<text x="{x:.1}" y="{y:.1}" {attributes}>{}</text>"#, escape(text)));
+        parts.push(format!(r#"<text x="{x:.1}" y="{y:.1}" {attributes}>{}</text>"#, Text(text)));
     };
     text(middle, 32.0, r#"font-size="16""#, title);
     text(middle, 54.0, r##"fill="#666""##, "Below the diagonal, pg_cardinal is faster. Orange marks a regression.");
@@ -49,7 +46,7 @@ pub fn svg(title: &str, points: &[Point]) -> String {
     for point in points {
         let (x, y) = (x(point.stock_ms.log10()), y(point.ours_ms.log10()));
         let colour = if point.regressed { "#d55e00" } else { "#0072b2" };
-        let label = format!("{}: {} ms, stock {} ms", escape(&point.id), number(point.ours_ms), number(point.stock_ms));
+        let label = format!("{}: {} ms, stock {} ms", Text(&point.id), number(point.ours_ms), number(point.stock_ms));
         parts.push(format!(
             r#"<circle cx="{x:.1}" cy="{y:.1}" r="4" fill="{colour}" opacity="0.7"><title>{label}</title></circle>"#
         ));
@@ -65,6 +62,6 @@ mod tests {
     fn a_faster_query_lies_below_the_diagonal_and_its_name_stays_text() {
         let plot = svg("a&b", &[Point { id: "<q>".into(), ours_ms: 1.0, stock_ms: 100.0, regressed: false }]);
         assert!(plot.contains(r#"cx="470.0" cy="470.0""#), "{plot}");
-        assert!(plot.contains("&lt;q&gt;") && plot.contains("a&amp;b"));
+        assert!(plot.contains("&#60;q&#62;") && plot.contains("a&#38;b"));
     }
 }

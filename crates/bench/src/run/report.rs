@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 const REGRESSION_RATIO: f64 = 1.2;
 const REGRESSION_MS: f64 = 2.0;
 
-fn regressed(ours_ms: f64, stock_ms: f64) -> bool {
+pub fn regressed(ours_ms: f64, stock_ms: f64) -> bool {
     ours_ms > stock_ms * REGRESSION_RATIO && ours_ms > stock_ms + REGRESSION_MS
 }
 
@@ -40,10 +40,10 @@ impl Measure {
 #[derive(Serialize, Deserialize)]
 pub struct Outcome {
     pub id: String,
-    sql: String,
+    pub sql: String,
     pub tables: usize,
     /// The workload's true count, or else the one that the planners agree on.
-    rows: Option<u64>,
+    pub rows: Option<u64>,
     pub last_plan: Option<LastPlan>,
     /// In the order of the report's planners.
     pub measures: Vec<Measure>,
@@ -76,32 +76,32 @@ impl Outcome {
         Ok(())
     }
 
-    fn q_error(&self, planner: usize) -> Option<f64> {
+    pub fn q_error(&self, planner: usize) -> Option<f64> {
         Some(q_error(self.measures[planner].estimate?, self.rows? as f64))
     }
 
     /// Our time and that planner's. The time of a wrong result means nothing.
-    fn times(&self, planner: usize) -> Option<(f64, f64)> {
+    pub fn times(&self, planner: usize) -> Option<(f64, f64)> {
         self.measures[0].run_ms.zip(self.measures[planner].run_ms).filter(|_| self.problem.is_none())
     }
 }
 
 /// One planner over the workload. The comparisons are of pg_cardinal against it, and absent from its own summary.
 #[derive(Serialize, Deserialize)]
-struct Summary {
-    planner: String,
-    q_error_p50: Option<f64>,
-    q_error_p90: Option<f64>,
-    q_error_p99: Option<f64>,
-    q_error_max: Option<f64>,
-    median_planning_ms: Option<f64>,
-    queries_run: usize,
-    total_run_ms: f64,
-    timeouts: usize,
-    reused: usize,
-    speed_up: Option<f64>,
-    regressions: Option<usize>,
-    worst_regression: Option<f64>,
+pub struct Summary {
+    pub planner: String,
+    pub q_error_p50: Option<f64>,
+    pub q_error_p90: Option<f64>,
+    pub q_error_p99: Option<f64>,
+    pub q_error_max: Option<f64>,
+    pub median_planning_ms: Option<f64>,
+    pub queries_run: usize,
+    pub total_run_ms: f64,
+    pub timeouts: usize,
+    pub reused: usize,
+    pub speed_up: Option<f64>,
+    pub regressions: Option<usize>,
+    pub worst_regression: Option<f64>,
 }
 
 impl Summary {
@@ -136,8 +136,8 @@ pub struct Report {
     repeats: usize,
     /// pg_cardinal, then stock, then stock's variants.
     pub planners: Vec<Side>,
-    summary: Vec<Summary>,
-    planned_by_cardinal: usize,
+    pub summary: Vec<Summary>,
+    pub planned_by_cardinal: usize,
     pub queries: Vec<Outcome>,
 }
 
