@@ -28,10 +28,11 @@ pub fn svg(title: &str, points: &[Point]) -> String {
         format!(r#"<rect width="{size}" height="{size}" fill="white"/>"#),
     ];
     let mut text = |x: f64, y: f64, attributes: &str, text: &str| {
-        parts.push(format!(r#"<text x="{x:.1}" y="{y:.1}" {attributes}>{}</text>"#, Text(text)));
+        // A style of its own, since a dark page would lighten the text but not the background.
+        parts.push(format!(r#"<text x="{x:.1}" y="{y:.1}" style="fill:#222" {attributes}>{}</text>"#, Text(text)));
     };
     text(middle, 32.0, r#"font-size="16""#, title);
-    text(middle, 54.0, r##"fill="#666""##, "Below the diagonal, pg_cardinal is faster. Orange marks a regression.");
+    text(middle, 54.0, "", "Below the diagonal, pg_cardinal is faster. Orange marks a regression.");
     text(middle, end + 45.0, "", "stock, ms");
     text(-middle, 18.0, r#"transform="rotate(-90)""#, "pg_cardinal, ms");
     let mut grid = String::new();
