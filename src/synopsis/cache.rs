@@ -12,10 +12,16 @@ use std::rc::Rc;
 /// What an entry costs even without a synopsis, in bytes.
 const ENTRY_BYTES: usize = 64;
 
+/// Every invalidation has to look for each of them.
+pub const MERGES_PER_TABLE: u8 = 16;
+
 /// A table may have one synopsis of each kind.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Kind {
     Stored,
+    Transient,
+    /// Below [`MERGES_PER_TABLE`].
+    Merged(u8),
 }
 
 struct Entry {
@@ -48,7 +54,7 @@ extern "C-unwind" fn on_change(_argument: pg_sys::Datum, relid: Oid) {
 
 pub fn forget(relid: Oid) {
     CACHE.with_borrow_mut(|cache| {
-        for kind in [Kind::Stored] {
+        for kind in [Kind::Stored, Kind::Transient].into_iter().chain((0..MERGES_PER_TABLE).map(Kind::Merged)) {
             cache.entries.remove(&(relid, kind));
         }
     });

@@ -1,4 +1,4 @@
-//! What the catalog says about a table or a column, read without opening or locking the table.
+//! What the catalog says about a table or a column.
 
 use super::{compat, store};
 use cardinal_core::synopsis::ColumnInfo;
@@ -59,14 +59,46 @@ impl Class {
         (self.0.reltype.to_u32(), self.0.relfilenode.to_u32())
     }
 
+    pub fn has_rows(&self) -> bool {
+        [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW, pg_sys::RELKIND_FOREIGN_TABLE]
+            .iter()
+            .any(|&kind| self.is(kind))
+    }
+
     /// Whether this is a user's table with rows of its own that this connection can read.
     pub fn can_be_sampled(&self) -> bool {
-        let has_heap = self.is(pg_sys::RELKIND_RELATION) || self.is(pg_sys::RELKIND_MATVIEW);
-        (has_heap || self.is(pg_sys::RELKIND_FOREIGN_TABLE))
+        self.has_rows()
             && self.0.oid.to_u32() >= pg_sys::FirstNormalObjectId
             && Some(self.0.relnamespace) != store::schema()
             // SAFETY: this only reads the catalog.
             && !unsafe { pg_sys::isOtherTempNamespace(self.0.relnamespace) }
+    }
+
+    /// Reads something off the open relation. `None` if it is gone, or someone else has it to themselves.
+    pub fn peek<T>(&self, read: impl FnOnce(pg_sys::Relation) -> T) -> Option<T> {
+        let (relid, lock) = (self.0.oid, pg_sys::AccessShareLock as _);
+        // SAFETY: the relation is opened under a lock. After an error, the rollback closes it.
+        unsafe {
+            if !pg_sys::ConditionalLockRelationOid(relid, lock) {
+                return None;
+            }
+            let relation = pg_sys::try_relation_open(relid, pg_sys::NoLock as _);
+            let result = (!relation.is_null()).then(|| {
+                let result = read(relation);
+                pg_sys::relation_close(relation, pg_sys::NoLock as _);
+                result
+            });
+            pg_sys::UnlockRelationOid(relid, lock);
+            result
+        }
+    }
+
+    /// `None` for a table that is foreign, locked or another connection's.
+    pub fn pages_now(&self) -> Option<u32> {
+        let is_local = self.can_be_sampled() && !self.is(pg_sys::RELKIND_FOREIGN_TABLE);
+        // SAFETY: the relation is open, and has storage.
+        let pages = |it| unsafe { pg_sys::RelationGetNumberOfBlocksInFork(it, pg_sys::ForkNumber::MAIN_FORKNUM) };
+        is_local.then(|| self.peek(pages))?
     }
 
     pub fn ancestors(&self) -> Vec<Oid> {

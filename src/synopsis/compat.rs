@@ -3,6 +3,11 @@
 use crate::pg::nodes::cells;
 use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary};
 
+#[cfg(not(feature = "pg18"))]
+pub use pg_sys::pqsignal as handle_signal;
+#[cfg(feature = "pg18")]
+pub use pg_sys::pqsignal_be as handle_signal;
+
 unsafe extern "C-unwind" {
     fn find_all_inheritors(parent: Oid, lock: pg_sys::LOCKMODE, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
     fn get_partition_ancestors(partition: Oid) -> *mut pg_sys::List;
@@ -73,4 +78,41 @@ pub fn pause() {
         #[cfg(feature = "pg18")]
         pg_sys::vacuum_delay_point(true);
     }
+}
+
+/// A partitioned table's key columns, with 0 for an expression.
+pub fn partition_columns(relid: Oid) -> Option<Vec<i16>> {
+    /// The number of `pg_partitioned_table.partattrs`.
+    const FIELD: i16 = 5;
+    let cache = pg_sys::SysCacheIdentifier::PARTRELID;
+    // SAFETY: the tuple is of this cache, and the field is an int2vector, which is never NULL or toasted.
+    unsafe {
+        super::catalog::cached(cache, (relid, 0), |_: &(), tuple| {
+            let vector = pg_sys::SysCacheGetAttr(cache as _, tuple, FIELD, &mut false);
+            let vector = &*vector.cast_mut_ptr::<pg_sys::int2vector>();
+            vector.values.as_slice(vector.dim1 as usize).to_vec()
+        })
+    }
+}
+
+/// When the server last analyzed a table, by itself or on request; 0 if it does not know.
+pub fn last_analyzed(relid: Oid) -> i64 {
+    // SAFETY: the entry is null, or lives until the transaction ends.
+    unsafe { pg_sys::pgstat_fetch_stat_tabentry(relid).as_ref() }.map_or(0, |entry| {
+        #[cfg(feature = "pg15")]
+        return entry.analyze_timestamp.max(entry.autovac_analyze_timestamp);
+        #[cfg(not(feature = "pg15"))]
+        return entry.last_analyze_time.max(entry.last_autoanalyze_time);
+    })
+}
+
+/// The rows ever inserted, updated or deleted in a database, its catalogs and statistics included.
+pub fn rows_written(database: Oid) -> i64 {
+    // SAFETY: the entry is null, or lives until the transaction ends.
+    unsafe { pg_sys::pgstat_fetch_stat_dbentry(database).as_ref() }.map_or(0, |entry| {
+        #[cfg(feature = "pg15")]
+        return entry.n_tuples_inserted + entry.n_tuples_updated + entry.n_tuples_deleted;
+        #[cfg(not(feature = "pg15"))]
+        return entry.tuples_inserted + entry.tuples_updated + entry.tuples_deleted;
+    })
 }

@@ -27,7 +27,7 @@ fn analyze(table: Option<Oid>) {
 #[pg_extern]
 fn purge(table: Option<Oid>) {
     prevent_on_standby(c"cardinal.purge()");
-    for relid in table.map_or_else(stored_tables, own_tables) {
+    for relid in table.map_or_else(store::tables, own_tables) {
         let allowed = || Class::of(relid).is_some() && compat::may_analyze(relid);
         if allowed() && JOB.lock(relid) && allowed() {
             Store::write(|store| store.delete(relid, part::ALL));
@@ -59,14 +59,6 @@ fn own_tables(relid: Oid) -> Vec<Oid> {
     if is_partitioned { compat::with_descendants(relid) } else { vec![relid] }
 }
 
-/// The tables that have any part in the store.
-pub fn stored_tables() -> Vec<Oid> {
-    let mut tables = Vec::new();
-    Store::read(|store| store.scan(None, part::ALL, |row| tables.push(row.relid)));
-    tables.dedup();
-    tables
-}
-
 /// The key's column names, as in SQL. It stays a datum, because the database's encoding need not be UTF-8.
 fn key_text(relid: Oid, columns: &[i16]) -> Option<pg_sys::Datum> {
     let quoted = columns.iter().map(|&attnum| {
@@ -94,7 +86,7 @@ fn list_synopses() -> TableIterator<
 > {
     // SAFETY: this only reads the session's state.
     let user = unsafe { pg_sys::GetUserId() };
-    TableIterator::new(stored_tables().into_iter().filter_map(move |relid| {
+    TableIterator::new(store::tables().into_iter().filter_map(move |relid| {
         Class::of(relid).filter(|class| class.is_readable_by(user))?;
         let (synopsis, mut bytes) = (lookup(relid)?, 0);
         Store::read(|store| store.scan(Some(relid), part::ALL, |row| bytes += row.bytes() as i64));

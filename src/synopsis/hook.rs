@@ -1,8 +1,8 @@
-//! The utility hook: after the server's own ANALYZE, builds the synopses of the same tables.
+//! The utility hook: after the server's own ANALYZE, builds the synopses of the same tables; after DDL, tidies up.
 
 use super::build::{self, Job, Locking};
 use super::catalog::Class;
-use super::{compat, store};
+use super::{cleanup, compat, store};
 use crate::pg::errors;
 use crate::pg::nodes::items;
 use pgrx::pg_sys::{self, Oid, ProcessUtilityContext};
@@ -64,23 +64,35 @@ unsafe extern "C-unwind" fn process_utility(
         let tag = (*node).type_;
         previous(statement, text, read_only, context, parameters, environment, destination, completion);
         let top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
-        if tag == pg_sys::NodeTag::T_VacuumStmt
-            && let Err(error) = errors::catch(|| after_vacuum(&*node.cast(), top_level))
+        let vacuum = (tag == pg_sys::NodeTag::T_VacuumStmt).then(|| &*node.cast::<pg_sys::VacuumStmt>());
+        // What ends a transaction or runs inside another command leaves the tidying to a later one.
+        let is_whole =
+            tag != pg_sys::NodeTag::T_TransactionStmt && context != ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND;
+        if (vacuum.is_some() || is_whole && cleanup::is_due())
+            && let Err(error) = errors::catch(|| afterwards(tag, vacuum, top_level))
         {
             error.jump();
         }
     }
 }
 
-fn after_vacuum(statement: &pg_sys::VacuumStmt, top_level: bool) {
-    let analyzes = !statement.is_vacuumcmd || option(statement, c"analyze");
-    if !analyzes || !errors::can_roll_back() || !store::installed() {
+fn afterwards(tag: pg_sys::NodeTag, vacuum: Option<&pg_sys::VacuumStmt>, top_level: bool) {
+    if !errors::can_roll_back() {
         return;
     }
-    let locking = if option(statement, c"skip_locked") { Locking::Skip } else { Locking::Wait };
+    let rewritten = cleanup::run();
+    let tables = match vacuum {
+        _ if !store::installed() => return,
+        Some(statement) if !statement.is_vacuumcmd || option(statement, c"analyze") => tables(statement),
+        // These keep the rows and the server's statistics, so the synopsis should not be lost either.
+        Some(_) => rewritten,
+        None if tag == pg_sys::NodeTag::T_ClusterStmt => rewritten,
+        None => return,
+    };
+    let skips = vacuum.is_some_and(|statement| option(statement, c"skip_locked"));
     // SAFETY: this only reads the transaction's state.
     let commits = !unsafe { pg_sys::IsInTransactionBlock(top_level) };
-    build::run(Job { locking, commits, strict: false }, &tables(statement));
+    build::run(Job { locking: if skips { Locking::Skip } else { Locking::Wait }, commits, strict: false }, &tables);
 }
 
 fn option(statement: &pg_sys::VacuumStmt, name: &CStr) -> bool {

@@ -22,6 +22,11 @@ pub trait Source {
     fn weights(&self, header: &Header) -> Option<Weights>;
     fn column(&self, header: &Header, index: usize) -> Option<Column>;
     fn key(&self, header: &Header, index: usize) -> Option<Key>;
+
+    /// The memory that it holds before any part is asked for.
+    fn bytes(&self) -> usize {
+        0
+    }
 }
 
 type Lazy<T> = OnceCell<Option<Rc<T>>>;
@@ -43,7 +48,9 @@ impl Synopsis {
         let (columns, keys) = (vec![Lazy::new(); header.columns.len()], vec![Lazy::new(); header.keys.len()]);
         let (source, weights, bytes) = (Box::new(source), Lazy::new(), Cell::new(0));
         let synopsis = Synopsis { header, source, build, weights, columns, keys, bytes };
-        synopsis.charge(size_of::<Synopsis>() + synopsis.columns.len() * 32 + synopsis.keys.len() * 80);
+        synopsis.charge(
+            size_of::<Synopsis>() + synopsis.source.bytes() + synopsis.columns.len() * 32 + synopsis.keys.len() * 80,
+        );
         synopsis
     }
 

@@ -6,26 +6,33 @@
 mod build;
 mod cache;
 mod catalog;
+mod cleanup;
 mod compat;
 mod functions;
 mod hasher;
 mod hook;
 mod loaded;
+mod merged;
 mod report;
 mod scan;
 mod settings;
 mod store;
 mod table;
+mod transient;
+mod upkeep;
 mod values;
+mod worker;
 
 #[allow(unused_imports)]
 pub use {
-    cache::lookup, cardinal_core::synopsis::KeyInfo, hasher::KeyHasher, loaded::Synopsis, store::installed,
-    values::datum,
+    cache::lookup, cardinal_core::synopsis::KeyInfo, hasher::KeyHasher, loaded::Synopsis, merged::merged,
+    store::installed, transient::transient, values::datum,
 };
 
 pub fn install() {
     settings::define();
     cache::install();
+    cleanup::install();
     hook::install();
+    worker::install();
 }

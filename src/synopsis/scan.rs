@@ -9,6 +9,16 @@ use pgrx::pg_sys::{self, Datum};
 use pgrx::{PgSqlErrorCode, ereport};
 use std::ptr::null_mut;
 
+// These raise no error for a heap tuple's slot and a column that it has, and pgrx's guard would triple their cost.
+unsafe extern "C-unwind" {
+    fn ExecStoreHeapTuple(
+        tuple: pg_sys::HeapTuple,
+        slot: *mut pg_sys::TupleTableSlot,
+        free: bool,
+    ) -> *mut pg_sys::TupleTableSlot;
+    fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, columns: std::ffi::c_int);
+}
+
 /// A memory context for short-lived values. After an error it goes with the transaction's.
 pub struct Scratch(pg_sys::MemoryContext);
 
@@ -167,17 +177,20 @@ impl Scan<'_> {
 
     /// Visits again, in this order, rows that [`Scan::each`] has seen.
     pub fn fetch(&self, ids: &[RowId], last: i16, mut visit: impl FnMut(&Row)) {
-        for (done, &id) in ids.iter().enumerate() {
+        let mut tuples = Vec::new();
+        for (done, ids) in ids.chunk_by(|a, b| a.page == b.page).enumerate() {
             if let Some(rows) = &self.foreign {
                 compat::pause();
-                self.scratch.run(|| self.deform(id, rows[id.page as usize], last, &mut visit));
+                self.scratch.run(|| self.deform(ids[0], rows[ids[0].page as usize], last, &mut visit));
             } else {
-                // SAFETY: the row is visible to our snapshot, so it has not been pruned, and the pin keeps it in place.
-                self.on_page(id.page, |buffer| unsafe {
+                // SAFETY: the rows are visible to our snapshot, so none has been pruned, and the pin keeps them in place.
+                self.on_page(ids[0].page, |buffer| unsafe {
                     pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-                    let tuple = self.tuple(pg_sys::BufferGetPage(buffer), id);
+                    tuples.extend(ids.iter().map(|&id| self.tuple(pg_sys::BufferGetPage(buffer), id)));
                     pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
-                    self.deform(id, &mut tuple.expect("a visible row stays on its page"), last, &mut visit);
+                    for (&id, tuple) in ids.iter().zip(tuples.drain(..)) {
+                        self.deform(id, &mut tuple.expect("a visible row stays on its page"), last, &mut visit);
+                    }
                 });
             }
             if done % 64 == 0 {
@@ -237,8 +250,8 @@ impl Scan<'_> {
         // SAFETY: the tuple is of the slot's table and outlives the visit, and the slot has `last` columns or more.
         unsafe {
             if last > 0 {
-                pg_sys::ExecStoreHeapTuple(tuple, self.slot, false);
-                pg_sys::slot_getsomeattrs_int(self.slot, last.into());
+                ExecStoreHeapTuple(tuple, self.slot, false);
+                slot_getsomeattrs_int(self.slot, last.into());
             }
             let values = std::slice::from_raw_parts((*self.slot).tts_values, last as usize);
             visit(&Row { id, values, nulls: std::slice::from_raw_parts((*self.slot).tts_isnull, last as usize) });
@@ -254,9 +267,13 @@ impl Scan<'_> {
 
     /// Raises an error if the scan yields and another command waits for the table.
     pub fn give_way(&self) {
+        if !self.options.yields {
+            return;
+        }
+        super::upkeep::leave_if_database_is_wanted();
         let lock = pg_sys::ShareUpdateExclusiveLock as _;
         // SAFETY: the table is open, and a build that yields holds this lock on it.
-        if self.options.yields && unsafe { pg_sys::LockHasWaitersRelation(self.table.relation, lock) } {
+        if unsafe { pg_sys::LockHasWaitersRelation(self.table.relation, lock) } {
             ereport!(ERROR, PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE, "another command is waiting for the table");
         }
     }

@@ -101,6 +101,7 @@ pub struct Store {
 /// A stored part, during a scan.
 pub struct Row {
     pub relid: Oid,
+    pub part: i32,
     /// Whether this cluster wrote it, rather than one that it was upgraded or copied from.
     pub is_ours: bool,
     data: Datum,
@@ -134,16 +135,21 @@ impl Store {
         Store::open(pg_sys::AccessShareLock as _, false, body)
     }
 
+    /// Reads, after waiting for the lock. `None` without the extension.
+    pub fn wait<T>(body: impl FnOnce(&Store) -> T) -> Option<T> {
+        Store::open(pg_sys::AccessShareLock as _, true, body)
+    }
+
     /// `None` without the extension.
     pub fn write<T>(body: impl FnOnce(&Store) -> T) -> Option<T> {
         Store::open(pg_sys::RowExclusiveLock as _, true, body)
     }
 
-    fn open<T>(lock: pg_sys::LOCKMODE, writes: bool, body: impl FnOnce(&Store) -> T) -> Option<T> {
+    fn open<T>(lock: pg_sys::LOCKMODE, waits: bool, body: impl FnOnce(&Store) -> T) -> Option<T> {
         let table = place()?.table;
         // SAFETY: the relation is opened under a lock, and only if it still is ours once the lock is held.
         unsafe {
-            if writes {
+            if waits {
                 pg_sys::LockRelationOid(table, lock);
             } else if !pg_sys::ConditionalLockRelationOid(table, lock) {
                 return None;
@@ -183,7 +189,13 @@ impl Store {
                 pg_sys::heap_deform_tuple(tuple, (*self.relation).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
                 if !nulls.contains(&true) {
                     let (relid, is_ours) = (Oid::from(values[0].value() as u32), values[2].value() as u64 == cluster);
-                    visit(&Row { relid, is_ours, data: values[3], place: tuple.t_self });
+                    visit(&Row {
+                        relid,
+                        part: values[1].value() as i32,
+                        is_ours,
+                        data: values[3],
+                        place: tuple.t_self,
+                    });
                 }
             }
             pg_sys::systable_endscan(scan);
@@ -224,12 +236,29 @@ impl Store {
 
     /// Deletes parts. Rows inserted since the last `CommandCounterIncrement` must not be among them.
     pub fn delete(&self, relid: Oid, parts: RangeInclusive<i32>) {
-        // SAFETY: the place is that of a live tuple, which no one else may delete.
-        self.scan(Some(relid), parts, |row| unsafe {
-            pg_sys::LockRelationOid((*self.relation).rd_id, pg_sys::RowExclusiveLock as _);
-            pg_sys::simple_heap_delete(self.relation, &mut { row.place });
+        self.delete_if(relid, parts, |_| true);
+    }
+
+    pub fn delete_if(&self, relid: Oid, parts: RangeInclusive<i32>, doomed: impl Fn(&Row) -> bool) {
+        self.scan(Some(relid), parts, |row| {
+            if doomed(row) {
+                // SAFETY: the place is that of a live tuple, which no one else may delete.
+                unsafe {
+                    pg_sys::LockRelationOid((*self.relation).rd_id, pg_sys::RowExclusiveLock as _);
+                    pg_sys::simple_heap_delete(self.relation, &mut { row.place });
+                }
+            }
         });
     }
+}
+
+/// The tables that have any part in the store.
+pub fn tables() -> Vec<Oid> {
+    let mut tables = Vec::new();
+    Store::wait(|store| {
+        store.scan(None, part::ALL, |row| tables.extend((tables.last() != Some(&row.relid)).then_some(row.relid)))
+    });
+    tables
 }
 
 /// Makes every connection drop its copy of a table's synopsis, and the plans that it made with it.

@@ -90,12 +90,17 @@ pub unsafe fn push(builder: &mut ColumnBuilder, attribute: &Attribute, value: Op
     });
 }
 
+pub fn base_type(attribute: &Attribute) -> Oid {
+    // SAFETY: this only reads the catalog.
+    unsafe { pg_sys::getBaseType(attribute.type_id()) }
+}
+
 /// Finishes a column of this attribute's values, sorted if its type has an order.
 pub fn finish(builder: ColumnBuilder, attribute: &Attribute) -> Column {
     // SAFETY: the sort support is prepared for the attribute's type and lives in the scratch context, and the
     // entries that it compares are of that type. The comparator may raise an error, so its calls are guarded.
     Scratch::once(|| unsafe {
-        let base = pg_sys::getBaseType(attribute.type_id());
+        let base = base_type(attribute);
         if let Some(bits) = hasher::spare_bits(base) {
             let number = |dictionary: &Dictionary, code| hasher::integer(entry(dictionary, code).value() as u64, bits);
             return builder.finish(Some(&|dictionary, a, b| number(dictionary, a).cmp(&number(dictionary, b))));

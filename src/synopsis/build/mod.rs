@@ -15,7 +15,14 @@ use pgrx::pg_sys::{self, Oid};
 pub use step::{Job, Locking};
 
 pub fn run(job: Job, tables: &[Oid]) {
-    let counted: Vec<Oid> = tables.iter().copied().filter(|&relid| job.step(relid, count::store).is_some()).collect();
+    let mut counted = Vec::new();
+    for &relid in tables {
+        if job.step(relid, count::store).is_some() {
+            counted.push(relid);
+            // The commit of the sample will flush the log.
+            job.commit_lazily();
+        }
+    }
     if counted.is_empty() {
         return;
     }

@@ -40,7 +40,7 @@ fn load_profile(outlines: &[Outline], builds: &[u64], member: Member) -> Option<
 impl Neighbourhood {
     pub fn load(tables: &[Oid]) -> Option<Neighbourhood> {
         let (mut outlines, mut builds) = (Vec::<Outline>::new(), Vec::new());
-        Store::write(|store| {
+        Store::wait(|store| {
             store.scan(None, part::OUTLINE..=part::OUTLINE, |row| {
                 if let (true, Ok((outline, build))) = (row.is_ours, row.decode()) {
                     outlines.push(outline);

@@ -7,7 +7,7 @@ use crate::synopsis::scan::{RowId, Scan, ScanOptions};
 use crate::synopsis::store::{self, Store, part};
 use crate::synopsis::table::{Table, TableKey};
 use crate::synopsis::{settings, values};
-use cardinal_core::synopsis::{Column, ColumnBuilder, Header, Key, KeyBuilder, KeyInfo, Sampler, Weights, mix};
+use cardinal_core::synopsis::{ColumnBuilder, Header, Key, KeyBuilder, KeyInfo, Sampler, Weights, mix};
 use pgrx::pg_sys;
 
 /// A table with more columns gets fewer rows in proportion, which bounds its synopsis.
@@ -49,7 +49,8 @@ pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourh
             store.delete(relid, part::SYNOPSIS);
             store.insert(relid, part::HEADER, build, &header);
             store.insert(relid, part::WEIGHTS, build, &Weights { weights });
-            columns(table, scan, &ids, limit, |attribute, column| {
+            columns(table, scan, &ids, limit, |attribute, builder| {
+                let column = values::finish(builder, attribute);
                 store.insert(relid, part::column(attribute.info.attnum), build, &column);
             });
             key_parts(scan, &ids, &keys, &builders, |index, key| store.insert(relid, part::key(index), build, &key));
@@ -80,7 +81,14 @@ fn at_once(ids: &[RowId]) -> usize {
     (settings::build_memory() / 2 / (ids.len() * BUILDER_BYTES_PER_ROW).max(1)).max(1)
 }
 
-fn columns(table: &Table, scan: &Scan, ids: &[RowId], limit: usize, mut emit: impl FnMut(&Attribute, Column)) {
+/// Reads the sampled rows, and hands over each column in turn.
+pub fn columns(
+    table: &Table,
+    scan: &Scan,
+    ids: &[RowId],
+    limit: usize,
+    mut emit: impl FnMut(&Attribute, ColumnBuilder),
+) {
     let budgets = values::blob_budgets(table.relid(), &table.attributes, limit);
     for (attributes, budgets) in table.attributes.chunks(at_once(ids)).zip(budgets.chunks(at_once(ids))) {
         let builders = attributes.iter().zip(budgets).map(|(it, &budget)| ColumnBuilder::new(it.by_value, budget));
@@ -92,18 +100,23 @@ fn columns(table: &Table, scan: &Scan, ids: &[RowId], limit: usize, mut emit: im
             }
         });
         for (attribute, builder) in attributes.iter().zip(builders) {
-            emit(attribute, values::finish(builder, attribute));
+            emit(attribute, builder);
             scan.give_way();
         }
     }
 }
 
 fn key_parts(scan: &Scan, ids: &[RowId], keys: &[TableKey], builders: &[KeyBuilder], mut emit: impl FnMut(usize, Key)) {
+    // In the order of the pages each is read once. Columns cannot do this: their space goes to the first rows.
+    let mut order: Vec<_> = ids.iter().copied().zip(0usize..).collect();
+    order.sort_unstable_by_key(|(id, _)| id.page);
+    let (by_page, places): (Vec<_>, Vec<_>) = order.into_iter().unzip();
     let mut builders = builders.iter().enumerate();
     for keys in keys.chunks(at_once(ids)) {
-        let mut sampled = vec![Vec::new(); keys.len()];
-        scan.fetch(ids, last_column(keys), |row| {
-            keys.iter().zip(&mut sampled).for_each(|(key, values)| values.push(key.value(row)));
+        let (mut sampled, mut done) = (vec![vec![None; ids.len()]; keys.len()], 0);
+        scan.fetch(&by_page, last_column(keys), |row| {
+            keys.iter().zip(&mut sampled).for_each(|(key, values)| values[places[done]] = key.value(row));
+            done += 1;
         });
         for (values, (index, builder)) in sampled.iter().zip(&mut builders) {
             emit(index, builder.finish(values, scan.scale));

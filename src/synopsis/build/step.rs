@@ -8,6 +8,7 @@ use crate::synopsis::table::Table;
 use crate::synopsis::{compat, settings, store};
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Oid};
+use std::ffi::CStr;
 
 /// ANALYZE's own lock. It lets queries and writes go on, and keeps out DDL and other builds.
 const LOCK: pg_sys::LOCKMODE = pg_sys::ShareUpdateExclusiveLock as _;
@@ -68,6 +69,13 @@ impl Job {
         None
     }
 
+    /// Lets the last step's transaction, if it has its own, commit without waiting for the disk.
+    pub fn commit_lazily(self) {
+        if self.commits {
+            set(c"synchronous_commit", c"off", pg_sys::GucAction::GUC_ACTION_LOCAL);
+        }
+    }
+
     pub fn lock(self, relid: Oid) -> bool {
         // SAFETY: any OID can be locked.
         unsafe {
@@ -84,6 +92,12 @@ impl Job {
             }
         }
     }
+}
+
+fn set(name: &CStr, value: &CStr, action: pg_sys::GucAction::Type) {
+    let (who, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
+    // SAFETY: both are C strings.
+    unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), who, source, action, true, 0, false) };
 }
 
 fn next_transaction() {
@@ -105,9 +119,7 @@ fn as_owner<T>(table: &Table, body: impl FnOnce() -> T) -> T {
         pg_sys::GetUserIdAndSecContext(&mut user, &mut context);
         pg_sys::SetUserIdAndSecContext(table.class.0.relowner, context | pg_sys::SECURITY_RESTRICTED_OPERATION as i32);
         let level = pg_sys::NewGUCNestLevel();
-        let (name, value) = (c"search_path".as_ptr(), c"pg_catalog, pg_temp".as_ptr());
-        let (who, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
-        pg_sys::set_config_option(name, value, who, source, pg_sys::GucAction::GUC_ACTION_SAVE, true, 0, false);
+        set(c"search_path", c"pg_catalog, pg_temp", pg_sys::GucAction::GUC_ACTION_SAVE);
         // The first snapshot of a transaction has to be its own; the latest may follow.
         pg_sys::GetTransactionSnapshot();
         pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());

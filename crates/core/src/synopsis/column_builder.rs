@@ -109,6 +109,15 @@ impl ColumnBuilder {
         next
     }
 
+    /// Moves each row to its place; every place is named once.
+    pub(super) fn move_rows(&mut self, places: impl Iterator<Item = usize>) {
+        places.zip(self.codes.clone()).for_each(|(place, code)| self.codes[place] = code);
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.dictionary.bytes() + self.codes.len() * 4 + self.known.capacity() * 17
+    }
+
     pub fn finish(self, order: Option<Order>) -> Column {
         let ColumnBuilder { mut codes, mut dictionary, .. } = self;
         let size = dictionary.len() as u32;

@@ -14,6 +14,8 @@ pub struct KeyBuilder<'a> {
     importance_per_share: f64,
     heavy_rows: Vec<u64>,
     rows: u64,
+    /// The value before and what `shares` said of it, as tables are often in a key's order.
+    last: (KeyValue, (f32, Option<u16>)),
 }
 
 impl<'a> KeyBuilder<'a> {
@@ -27,13 +29,17 @@ impl<'a> KeyBuilder<'a> {
             importance_per_share: if sum > 0.0 { 1.0 / sum } else { 0.0 },
             heavy_rows: vec![0; shares.heavy.len()],
             rows: 0,
+            last: (0, shares.of(0)),
         }
     }
 
     /// Counts a row, and returns the importance that this key gives it.
     #[inline]
     pub fn add(&mut self, value: KeyValue) -> f64 {
-        let (share, place) = self.shares.of(value);
+        if value != self.last.0 {
+            self.last = (value, self.shares.of(value));
+        }
+        let (share, place) = self.last.1;
         self.rows += 1;
         if let Some(place) = place {
             self.heavy_rows[usize::from(place)] += 1;

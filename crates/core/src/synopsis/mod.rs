@@ -12,17 +12,21 @@ pub mod format;
 mod header;
 mod key_builder;
 mod key_value;
+mod merge;
 mod parts;
 mod profile;
 mod sampler;
 mod shares;
 mod sketch;
+#[cfg(test)]
+mod tests;
 
 pub use column_builder::{ColumnBuilder, Order, Value};
 pub use domains::{Domains, KeyName, KeyOutline, Member, Outline};
 pub use header::{ColumnInfo, Header, KeyInfo};
 pub use key_builder::KeyBuilder;
 pub use key_value::{combine, from_integer, mix};
+pub use merge::Merge;
 pub use parts::{Codes, Column, Dictionary, Key, KeyValue, Weights};
 pub use profile::{Counter, Profile};
 pub use sampler::{Sampler, spread_pages};

@@ -5,6 +5,8 @@
 
 mod arrays;
 mod bodies;
+#[cfg(test)]
+mod tests;
 
 use arrays::{Reader, Writer};
 use std::fmt;

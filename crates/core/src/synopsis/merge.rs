@@ -1,0 +1,150 @@
+//! One synopsis for a parent table, made of its children's.
+//!
+//! Each child gives an even share of its sampled rows, more if it is larger, and their weights grow to match. Of very
+//! many children only some are read, each with a chance in proportion to its rows, and those stand for the rest.
+
+use super::key_builder::slotted;
+use super::{Column, ColumnBuilder, Key, KeyValue, Value, Weights};
+use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
+use rustc_hash::FxHashMap;
+
+/// Reading a part of this many children takes some milliseconds.
+const MAX_CHILDREN: usize = 64;
+
+/// A child that is read.
+pub struct Share {
+    pub child: usize,
+    /// How many children like it this one stands for.
+    pub stands_for: f64,
+    /// The child's sampled rows that are kept, each with its place in the merged sample.
+    rows: Vec<(u32, u32)>,
+    sampled: usize,
+}
+
+pub struct Merge {
+    pub shares: Vec<Share>,
+    pub sample_rows: usize,
+}
+
+impl Merge {
+    /// Plans a sample of about `limit` rows from children given as (rows, sampled rows).
+    pub fn new(children: &[(f64, usize)], limit: usize) -> Merge {
+        let mut random = SmallRng::seed_from_u64(children.len() as u64);
+        let sizes: Vec<_> = children.iter().map(|&(rows, sampled)| (rows, sampled.min(1) as f64)).collect();
+        let (mut chosen, mut position) = (Vec::new(), random.random::<f64>());
+        for (child, chance) in divide(MAX_CHILDREN as f64, &sizes).into_iter().enumerate() {
+            position += chance;
+            if position >= 1.0 {
+                position -= 1.0;
+                chosen.push((child, 1.0 / chance));
+            }
+        }
+        let sizes: Vec<_> = chosen.iter().map(|&(at, times)| (children[at].0 * times, children[at].1 as f64)).collect();
+        let quotas: Vec<usize> = divide(limit as f64, &sizes).iter().map(|quota| quota.ceil() as usize).collect();
+        let mut places: Vec<u32> = (0..quotas.iter().sum::<usize>() as u32).collect();
+        places.shuffle(&mut random);
+        let (sample_rows, mut places) = (places.len(), places.into_iter());
+        let shares = chosen.into_iter().zip(quotas).map(|((child, stands_for), quota)| {
+            // Evenly spaced in priority order, so that important and ordinary rows keep their proportions.
+            let (sampled, start) = (children[child].1, random.random_range(0..children[child].1));
+            let rows = (0..quota).map(|step| ((step * sampled + start) / quota) as u32).zip(&mut places).collect();
+            Share { child, stands_for, rows, sampled }
+        });
+        Merge { shares: shares.collect(), sample_rows }
+    }
+
+    /// `load` gives a child's part, here and below; without one the parent has none.
+    pub fn weights(&self, mut load: impl FnMut(usize) -> Option<Weights>) -> Option<Weights> {
+        let mut weights = vec![1.0; self.sample_rows];
+        for share in &self.shares {
+            let child = load(share.child)?.weights;
+            let kept: f64 = share.rows.iter().map(|&(row, _)| f64::from(child[row as usize])).sum();
+            let all: f64 = child[..share.sampled].iter().copied().map(f64::from).sum();
+            let factor = (share.stands_for * all / kept).max(1.0) as f32;
+            share.rows.iter().for_each(|&(row, place)| weights[place as usize] = child[row as usize] * factor);
+        }
+        Some(Weights { weights })
+    }
+
+    /// The merged column, still to be sorted.
+    pub fn column(&self, by_value: bool, mut load: impl FnMut(usize) -> Option<Column>) -> Option<ColumnBuilder> {
+        let mut builder = ColumnBuilder::new(by_value, usize::MAX);
+        for share in &self.shares {
+            let child = load(share.child)?;
+            for &(row, _) in &share.rows {
+                builder.push(match child.codes.get(row as usize) {
+                    code if code == child.null_code() => Value::Null,
+                    code if code == child.unknown_code() => Value::Unknown,
+                    code => child.dictionary.get(code),
+                });
+            }
+        }
+        builder.move_rows(self.shares.iter().flat_map(|share| &share.rows).map(|&(_, place)| place as usize));
+        Some(builder)
+    }
+
+    /// `disjoint` says that no value occurs in two children.
+    pub fn key(&self, disjoint: bool, mut load: impl FnMut(usize) -> Option<Key>) -> Option<Key> {
+        let (mut sampled, mut heavy) = (vec![None; self.sample_rows], FxHashMap::<KeyValue, (f64, usize)>::default());
+        let (mut rows, mut values, mut most_values, mut domain_values) = (0.0, 0.0, 0.0f64, 0.0f64);
+        let (mut max_degree, mut scatter) = (0.0f64, 0.0);
+        for share in &self.shares {
+            let child = load(share.child)?;
+            for &(row, place) in &share.rows {
+                sampled[place as usize] = child.values.get(child.slots.get(row as usize)).copied();
+            }
+            let (mut child_rows, mut child_values) = (child.tail_rows, child.tail_values);
+            let times = if disjoint { 1.0 } else { share.stands_for };
+            for &(slot, count) in &child.heavy {
+                let entry = heavy.entry(child.values[slot as usize]).or_default();
+                *entry = (entry.0 + f64::from(count) * times, entry.1 + 1);
+                child_rows += f64::from(count);
+                child_values += f64::from(count.min(1.0));
+            }
+            rows += child_rows * share.stands_for;
+            values += child_values * share.stands_for;
+            scatter += child.scatter * child_rows * share.stands_for;
+            most_values = most_values.max(child_values);
+            domain_values = domain_values.max(child.domain_tail_values + child.heavy.len() as f64);
+            max_degree =
+                if disjoint { max_degree.max(child.max_degree) } else { max_degree + child.max_degree * times };
+        }
+        // A count is whole if every child has its part of it, or if the one child that can have the value does.
+        let all_read = self.shares.iter().all(|share| share.stands_for <= 1.0);
+        let whole = |&(count, children): &(f64, usize)| match disjoint {
+            true => count > 0.0 || all_read && children == self.shares.len(),
+            false => children == self.shares.len(),
+        };
+        let mut heavy: Vec<_> = heavy.into_iter().filter(|it| whole(&it.1)).map(|(value, it)| (value, it.0)).collect();
+        heavy.sort_unstable_by_key(|entry| entry.0);
+        // The children's keys share a domain, so together they have no more values than it has.
+        let values = if disjoint { values } else { values.min(domain_values).max(most_values) };
+        let tail_rows = (rows - heavy.iter().map(|entry| entry.1).sum::<f64>()).max(0.0);
+        let tail_values = (values - heavy.iter().filter(|entry| entry.1 > 0.0).count() as f64).max(1.0).min(tail_rows);
+        Some(Key {
+            tail_rows,
+            tail_values,
+            domain_tail_values: (domain_values - heavy.len() as f64).max(tail_values),
+            max_degree,
+            scatter: (scatter / rows.max(1.0)).min(1.0),
+            ..slotted(&sampled, &heavy)
+        })
+    }
+}
+
+/// Divides `total` among claims given as (size, cap): in proportion to size, with what a cap cuts off going to the rest.
+fn divide(mut total: f64, claims: &[(f64, f64)]) -> Vec<f64> {
+    let size = |at: usize| claims[at].0.max(1.0);
+    let mut order: Vec<usize> = (0..claims.len()).collect();
+    order.sort_by(|&a, &b| (claims[a].1 / size(a)).total_cmp(&(claims[b].1 / size(b))));
+    let (mut parts, mut sizes) = (vec![0.0; claims.len()], order.iter().map(|&at| size(at)).sum::<f64>());
+    for at in order {
+        // Without the margin, rounding could leave a claim that fits just short of its cap.
+        parts[at] = (total * size(at) / sizes * (1.0 + 1e-9)).min(claims[at].1);
+        total -= parts[at];
+        sizes -= size(at);
+    }
+    parts
+}
