@@ -39,6 +39,8 @@ struct Cache {
 thread_local!(static CACHE: RefCell<Cache> = RefCell::default());
 
 pub fn install() {
+    // The first checksum asks the processor what it can do, which is slow. Connections inherit the answer.
+    cardinal_core::synopsis::format::encode(&cardinal_core::synopsis::Weights { weights: Vec::new() }, 0);
     // SAFETY: the callback lives as long as the process.
     unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(on_change), 0.into()) }
 }

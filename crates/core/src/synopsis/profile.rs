@@ -21,8 +21,8 @@ pub struct Profile {
     pub scatter: f64,
 }
 
-/// An entry's 17 bytes, in a table that is at least 7/16 full and is copied when it grows.
-const BYTES_PER_VALUE: usize = 64;
+/// An entry's 25 bytes, in a table that may be only 7/16 full and is copied when it grows.
+const BYTES_PER_VALUE: usize = 96;
 
 /// Fewer counters than this could not even find the heavy values.
 const MIN_VALUES: usize = 1024;
