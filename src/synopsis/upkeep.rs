@@ -21,21 +21,28 @@ pub fn run() {
         leave_if_database_is_wanted();
         JOB.guarded(relid, || sweep(relid));
     }
-    let stale = JOB.guarded(Oid::INVALID, || Some(hook::all_tables().into_iter().filter(|&it| is_stale(it)).collect()));
+    let stale: Option<Vec<Oid>> =
+        JOB.guarded(Oid::INVALID, || Some(hook::all_tables().into_iter().filter(|&it| is_stale(it)).collect()));
 
-    build::run(JOB, &stale.unwrap_or_else(Vec::new));
+    build::run(JOB, &stale.unwrap_or_default());
 }
 
 /// Deletes what DDL left behind where the library was not loaded, and what came from another cluster.
 fn sweep(relid: Oid) -> Option<()> {
-    let mut is_foreign = false;
-    Store::read(|store| store.scan(Some(relid), part::ALL, |row| is_foreign |= !row.is_ours));
+    let (mut is_foreign, mut has_header) = (false, false);
+    Store::read(|store| {
+        store.scan(Some(relid), part::ALL, |row| {
+            is_foreign |= !row.is_ours;
+            has_header |= row.part == part::HEADER;
+        })
+    });
     let is_orphan = || !Class::of(relid).is_some_and(|class| class.has_rows());
     if (is_foreign || is_orphan()) && JOB.lock(relid) {
         let all = is_orphan();
         return Store::write(|store| store.delete_if(relid, part::ALL, |row| all || !row.is_ours));
     }
-    cleanup::tidy(relid).map(drop)
+    // Profiles without a header are those of a first build, between its passes.
+    has_header.then(|| cleanup::tidy(relid))?.map(drop)
 }
 
 fn is_stale(relid: Oid) -> bool {

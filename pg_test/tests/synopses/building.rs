@@ -108,6 +108,16 @@ fn neighbour_is_sampled_again_only_when_the_heavy_values_have_moved() {
 }
 
 #[test]
+fn key_without_a_profile_is_counted_when_its_table_is_sampled_again() {
+    let mut db = database();
+    db.run(PARCELS);
+    db.run("ANALYZE carriers");
+    db.run("ALTER TABLE carriers ADD region int DEFAULT 3; CREATE INDEX ON carriers (region)");
+    db.run("ANALYZE parcels");
+    assert_eq!(heavy(&db.key("carriers", &[2])), [(from_integer(3), 10_000.0)]);
+}
+
+#[test]
 fn composite_keys_of_any_type_agree_across_a_foreign_key() {
     let mut db = database();
     db.run(

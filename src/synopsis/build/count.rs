@@ -22,11 +22,11 @@ pub fn store(table: &Table, options: ScanOptions) -> Option<()> {
     let (schema, name) = (root.relnamespace.to_u32(), catalog::text(&root.relname));
     Store::write(|store| {
         store.delete(relid, part::PROFILES);
+        for (index, (key, profile)) in keys.iter().zip(&profiles).enumerate() {
+            store.insert(relid, part::profile(index), key.tag(), profile);
+        }
         if !keys.is_empty() {
             store.insert(relid, part::OUTLINE, build, &Outline { table: relid.to_u32(), schema, name, rows, keys });
-        }
-        for (index, profile) in profiles.iter().enumerate() {
-            store.insert(relid, part::profile(index), build, profile);
         }
         // SAFETY: a transaction is open.
         unsafe { pg_sys::CommandCounterIncrement() }
@@ -37,7 +37,8 @@ pub fn last_column<'a>(keys: impl IntoIterator<Item = &'a TableKey>) -> i16 {
     keys.into_iter().flat_map(|key| &key.outline.columns).copied().max().unwrap_or(0)
 }
 
-fn count(table: &Table, keys: &[TableKey], options: ScanOptions) -> Option<(f64, Vec<Profile>)> {
+/// The table's rows, and the profiles of these keys.
+pub fn count(table: &Table, keys: &[TableKey], options: ScanOptions) -> Option<(f64, Vec<Profile>)> {
     let counted = keys.iter().filter(|key| !key.outline.unique).count().max(1);
     let (memory, listed) = (settings::build_memory() / counted, LISTED_PER_KEY.min(LISTED_PER_TABLE / counted));
     let mut counters: Vec<_> = keys.iter().map(|key| Counter::new(key.outline.unique, memory)).collect();

@@ -1,6 +1,8 @@
 //! The stored profiles around the tables of a build: their domains, and each domain's shares.
 
+use super::count;
 use crate::synopsis::catalog::Class;
+use crate::synopsis::scan::ScanOptions;
 use crate::synopsis::store::{Store, part};
 use crate::synopsis::table::{Table, TableKey};
 use crate::synopsis::{compat, lookup, settings};
@@ -19,9 +21,11 @@ const EXTRA_PAGES: u32 = 16_384;
 /// A sample is out of step when the values that it has exact counts for make up less of the heavy values' share.
 const MIN_COVERAGE: f64 = 0.8;
 
+type Counted = (Profile, Rc<Shares>);
+
 pub struct Neighbourhood {
     outlines: Vec<Outline>,
-    builds: Vec<u64>,
+
     places: FxHashMap<u32, usize>,
     wanted: FxHashSet<u32>,
     domains: Domains,
@@ -30,41 +34,53 @@ pub struct Neighbourhood {
     shares_bytes: usize,
 }
 
-fn load_profile(outlines: &[Outline], builds: &[u64], member: Member) -> Option<Profile> {
+fn load_profile(outlines: &[Outline], member: Member) -> Option<Profile> {
     pg_sys::check_for_interrupts!();
-    let relid = outlines[member.outline].table.into();
-    let (profile, build) = Store::read(|store| store.get(relid, part::profile(member.key)))??.ok()?;
-    (build == builds[member.outline]).then_some(profile)
+    let outline = &outlines[member.outline];
+    let (profile, tag) = Store::wait(|store| store.get(outline.table.into(), part::profile(member.key)))??.ok()?;
+    (tag == outline.keys[member.key].tag()).then_some(profile)
 }
 
 impl Neighbourhood {
     pub fn load(tables: &[Oid]) -> Option<Neighbourhood> {
-        let (mut outlines, mut builds) = (Vec::<Outline>::new(), Vec::new());
+        let mut outlines = Vec::<Outline>::new();
         Store::wait(|store| {
             store.scan(None, part::OUTLINE..=part::OUTLINE, |row| {
-                if let (true, Ok((outline, build))) = (row.is_ours, row.decode()) {
+                if let (true, Ok((outline, _))) = (row.is_ours, row.decode()) {
                     outlines.push(outline);
-                    builds.push(build);
                 }
             })
         })?;
         let wanted: FxHashSet<u32> = tables.iter().map(|relid| relid.to_u32()).collect();
-        let sketch = |member| load_profile(&outlines, &builds, member).map(|profile| profile.sketch);
+        let sketch = |member| load_profile(&outlines, member).map(|profile| profile.sketch);
         let domains = Domains::infer(&outlines, |table| wanted.contains(&table), sketch);
         let places = outlines.iter().enumerate().map(|(place, outline)| (outline.table, place)).collect();
-        Some(Neighbourhood { outlines, builds, places, wanted, domains, shares: Default::default(), shares_bytes: 0 })
+        Some(Neighbourhood { outlines, places, wanted, domains, shares: Default::default(), shares_bytes: 0 })
     }
 
-    /// The table's rows when its keys were counted.
-    pub fn rows(&self, table: &Table) -> Option<f64> {
-        Some(self.outlines[*self.places.get(&table.relid().to_u32())?].rows)
-    }
-
-    /// A key's profile and its domain's shares; `None` if the key is newer than the table's last count.
-    pub fn of(&mut self, table: &Table, key: &TableKey) -> Option<(Profile, Rc<Shares>)> {
-        let member = self.member(table.relid(), &key.outline.columns)?;
-        let profile = load_profile(&self.outlines, &self.builds, member)?;
-        Some((profile, self.shares(self.domains.of(member), table.class.0.relowner)))
+    /// The table's rows when its keys were counted, and each key's profile with its domain's shares.
+    pub fn of(&mut self, table: &Table, keys: &[TableKey], options: ScanOptions) -> Option<(f64, Vec<Counted>)> {
+        let mut rows = 0.0;
+        let stored = keys.iter().map(|key| {
+            let member = self.member(table.relid(), &key.outline.columns)?;
+            let profile = load_profile(&self.outlines, member)?;
+            rows = self.outlines[member.outline].rows;
+            Some((profile, self.shares(self.domains.of(member), table.class.0.relowner)))
+        });
+        let stored: Vec<_> = stored.collect();
+        if stored.iter().all(Option::is_some) {
+            return Some((rows, stored.into_iter().flatten().collect()));
+        }
+        // The table has changed since its first pass. A key without a profile is a domain of its own for now.
+        let (rows, profiles) = count::count(table, keys, options)?;
+        let counted = stored.into_iter().zip(profiles).map(|(stored, profile)| {
+            stored.unwrap_or_else(|| {
+                let mut alone = SharesBuilder::default();
+                alone.add(0, &profile, rows);
+                (profile, Rc::new(alone.finish()))
+            })
+        });
+        Some((rows, counted.collect()))
     }
 
     fn member(&self, relid: Oid, columns: &[i16]) -> Option<Member> {
@@ -91,7 +107,7 @@ impl Neighbourhood {
         members.iter().for_each(|member| *rows.entry(name(member)).or_default() += table(member).rows);
         let mut builder = SharesBuilder::default();
         for member in &members {
-            if let Some(profile) = load_profile(&self.outlines, &self.builds, *member) {
+            if let Some(profile) = load_profile(&self.outlines, *member) {
                 builder.add(combine(table(member).table.into(), member.key as u64), &profile, rows[name(member)]);
             }
         }

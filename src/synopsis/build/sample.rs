@@ -19,10 +19,10 @@ const BUILDER_BYTES_PER_ROW: usize = 64;
 pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourhood, asked: usize) -> Option<()> {
     let width = table.attributes.len().max(FULL_SAMPLE_COLUMNS);
     let limit = (asked * FULL_SAMPLE_COLUMNS / width).max(settings::MIN_SAMPLE_ROWS as usize);
-    let (keys, counted): (Vec<_>, Vec<_>) =
-        table.keys().into_iter().filter_map(|key| neighbourhood.of(table, &key).map(|about| (key, about))).unzip();
+    let keys = table.keys();
+    let (expected_rows, counted) = neighbourhood.of(table, &keys, options)?;
     let mut builders: Vec<_> = counted.iter().map(|(profile, shares)| KeyBuilder::new(profile, shares)).collect();
-    let expected_rows = neighbourhood.rows(table).unwrap_or(0.0);
+
     let (relid, build) = (table.relid(), super::build_number());
 
     let pass = |scan: &Scan| {

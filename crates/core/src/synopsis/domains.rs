@@ -36,6 +36,14 @@ pub struct KeyOutline {
     pub distinct: f64,
 }
 
+impl KeyOutline {
+    /// Tells this key from the table's others. Its profile carries this, so that it is found after a new count too.
+    pub fn tag(&self) -> u64 {
+        let columns = self.columns.iter().map(|&attnum| attnum as u64);
+        columns.chain(self.families.iter().copied().map(u64::from)).fold(1, super::combine)
+    }
+}
+
 /// A table's keys, without their values.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Outline {
