@@ -7,3 +7,7 @@ pub mod hints;
 pub mod relset;
 pub mod report;
 pub mod synopsis;
+pub mod cost;
+pub mod estimate;
+pub mod graph;
+pub mod search;

@@ -1,0 +1,295 @@
+//! The `calibrated` model: the time that PostgreSQL's executor takes, step by step.
+//!
+//! Each operator is a sum of counts times [`Constants`], so the constants can be fitted to measured times by least
+//! squares. A hash join of 1,000 inner and 50,000 outer rows with one match each is 1,000 builds, 50,000 probes,
+//! 50,000 matches and 50,000 rows passed on.
+
+use super::{Cost, CostModel, IndexMethod, IndexUse, Join, Merge, PAGE_BYTES, Rescan, Scan, Settings, Stream};
+use super::{memo_bytes, miss_share, pages_touched};
+
+/// At this rate a sequential scan costs about what the server would say, so its thresholds for parallel plans and
+/// JIT, and its prices for what it adds on top, keep their meaning.
+pub const NANOSECONDS_PER_UNIT: f64 = 2500.0;
+
+/// Random accesses within this many bytes hit a core's own cache.
+const NEAR_CACHE_BYTES: f64 = 1048576.0;
+
+/// The share of the way to an estimate's pessimistic value: roughly the chance that things turn out that badly.
+const CAUTION: f64 = 0.15;
+
+macro_rules! constants {
+    ($($(#[$about:meta])* $name:ident = $value:expr,)*) => {
+        /// Nanoseconds per step.
+        #[derive(Clone, Copy, Debug, PartialEq)]
+        pub struct Constants {
+            $($(#[$about])* pub $name: f64,)*
+        }
+
+        impl Constants {
+            pub const NAMES: &[&str] = &[$(stringify!($name)),*];
+            /// What a server uses until it is calibrated.
+            pub const SHIPPED: Constants = Constants { $($name: $value,)* };
+
+            /// The values, in the order of [`Constants::NAMES`].
+            pub fn values(&self) -> Vec<f64> {
+                vec![$(self.$name),*]
+            }
+
+            /// Constants with the value that `value` gives for each name.
+            pub fn from_names(mut value: impl FnMut(&str) -> f64) -> Constants {
+                Constants { $($name: value(stringify!($name)),)* }
+            }
+        }
+    };
+}
+
+constants! {
+    /// Opening a page that is in the server's buffers, in a sequential scan.
+    scan_page = 200.0,
+    /// Copying a page from the operating system's cache.
+    cached_read = 1800.0,
+    /// Reading a page from storage, after its neighbour and at random.
+    seq_read = 8000.0,
+    random_read = 90000.0,
+    scan_row = 18.0,
+    /// Unpacking one column of a row.
+    column = 2.5,
+    /// A comparison, or another simple operator.
+    operator = 8.0,
+    /// Handing a row from a scan to its parent.
+    scan_output = 8.0,
+    /// Starting an index scan, and one comparison on the way down.
+    index_descent = 250.0,
+    index_compare = 15.0,
+    index_entry = 12.0,
+    index_only_row = 25.0,
+    /// Fetching the row that an entry points to, and first moving to another page.
+    heap_fetch = 40.0,
+    heap_page = 70.0,
+    bitmap_start = 1200.0,
+    bitmap_row = 35.0,
+    bitmap_page = 160.0,
+    /// A random access that misses the core's cache.
+    cache_miss = 15.0,
+    /// Handing a row from a join to its parent, and copying 8 bytes of it.
+    join_output = 12.0,
+    word = 1.5,
+    hash_start = 3000.0,
+    hash_build = 45.0,
+    hash_probe = 25.0,
+    hash_match = 20.0,
+    /// Writing a row to a temporary file and reading it back.
+    spill_row = 60.0,
+    loop_outer = 35.0,
+    store_row = 30.0,
+    replay_row = 12.0,
+    memo_lookup = 45.0,
+    memo_miss = 120.0,
+    memo_row = 8.0,
+    sort_row = 50.0,
+    sort_compare = 6.0,
+    merge_step = 22.0,
+    merge_match = 22.0,
+}
+
+pub struct Calibrated {
+    settings: Settings,
+    /// The constants in cost units, with the weights applied.
+    unit: Constants,
+    /// The shares of the query's pages that are beyond the server's buffers, and beyond every cache.
+    unbuffered: f64,
+    uncached: f64,
+}
+
+/// The share of random accesses within `bytes` that miss the core's cache.
+#[inline]
+fn misses(bytes: f64) -> f64 {
+    (1.0 - NEAR_CACHE_BYTES / bytes.max(1.0)).max(0.0)
+}
+
+/// The base-2 logarithm to within 0.09, read off the number's bits.
+#[inline]
+fn rough_log2(value: f64) -> f64 {
+    value.max(2.0).to_bits() as f64 / (1_u64 << 52) as f64 - 1023.0
+}
+
+impl Calibrated {
+    pub fn new(settings: Settings, constants: &Constants) -> Calibrated {
+        let cpu = settings.cpu_weight / NANOSECONDS_PER_UNIT;
+        let io = settings.io_weight / NANOSECONDS_PER_UNIT;
+        let mut values = constants.values().into_iter();
+        let unit = Constants {
+            scan_page: constants.scan_page * io,
+            cached_read: constants.cached_read * io,
+            seq_read: constants.seq_read * io,
+            random_read: constants.random_read * io,
+            heap_page: constants.heap_page * io,
+            bitmap_page: constants.bitmap_page * io,
+            spill_row: constants.spill_row * io,
+            ..Constants::from_names(|_| values.next().unwrap_or_default() * cpu)
+        };
+        let beyond = |capacity: f64| (1.0 - capacity / settings.query_pages.max(1.0)).max(0.0);
+        Calibrated { settings, unit, unbuffered: beyond(settings.buffer_pages), uncached: beyond(settings.cache_pages.max(settings.buffer_pages)) }
+    }
+
+    /// Bringing pages into the buffers for `visits` visits among `pages` pages, at `disk` for each that is in no cache.
+    #[inline]
+    fn reads(&self, visits: f64, pages: f64, disk: f64) -> f64 {
+        if self.unbuffered == 0.0 {
+            return 0.0;
+        }
+        // A page that was read stays for later visits while those in use fit.
+        let distinct = pages_touched(visits, pages);
+        let loads = |capacity: f64| distinct + (visits - distinct) * (1.0 - capacity / distinct.max(1.0)).max(0.0);
+        self.unbuffered * loads(self.settings.buffer_pages) * self.unit.cached_read + self.uncached * loads(self.settings.cache_pages) * disk
+    }
+
+    /// Unpacking and filtering `visited` rows, and passing on those that are left.
+    #[inline]
+    fn filter(&self, scan: &Scan, visited: f64, columns: f64) -> f64 {
+        visited * (columns * self.unit.column + scan.operators_run * self.unit.operator) + scan.rows * self.unit.scan_output
+    }
+
+    #[inline]
+    fn copy(&self, width: f64) -> f64 {
+        self.unit.word * width / 8.0
+    }
+
+    #[inline]
+    fn output(&self, join: &Join, pairs: f64) -> f64 {
+        pairs * join.operators * self.unit.operator + join.rows * self.unit.join_output
+    }
+
+    /// The index's own part of a scan.
+    #[inline]
+    fn index_part(&self, index: &IndexUse) -> Cost {
+        let unit = &self.unit;
+        if let Some(quoted) = index.quoted {
+            return quoted;
+        }
+        let leaves = index.descents + index.entries * index.pages / index.index_rows.max(1.0);
+        // The last few steps of a search land in a leaf that is cold unless the previous search was near it.
+        let cold = if index.ascending { 0.0 } else { 8.0 * misses(index.pages * PAGE_BYTES) };
+        let descent = unit.index_descent + rough_log2(index.index_rows) * unit.index_compare + cold * unit.cache_miss;
+        let reads = self.reads(leaves * index.loops, index.pages, unit.random_read) / index.loops;
+        let entries = index.entries * (unit.index_entry + 0.5 * (index.conditions - 1.0).max(0.0) * unit.operator);
+        Cost::new(descent, descent * (index.descents - 1.0) + entries + reads)
+    }
+}
+
+impl CostModel for Calibrated {
+    fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    fn speedup(&self, workers: u16) -> f64 {
+        self.settings.participants(workers).min(self.settings.cores)
+    }
+
+    fn caution(&self) -> f64 {
+        CAUTION
+    }
+
+    fn seq_scan(&self, scan: &Scan) -> Cost {
+        let unit = &self.unit;
+        // The server reads a table larger than a quarter of its buffers through a small ring, and keeps none of it.
+        let copied = if scan.pages > self.settings.buffer_pages / 4.0 { 1.0 } else { self.unbuffered };
+        let cpu = scan.pages * (unit.scan_page + copied * unit.cached_read) + scan.table_rows * unit.scan_row + self.filter(scan, scan.table_rows, scan.columns);
+        Cost::new(0.0, cpu / self.speedup(scan.workers) + scan.pages * self.uncached * unit.seq_read)
+    }
+
+    fn index_scan(&self, scan: &Scan, index: &IndexUse, method: IndexMethod) -> Cost {
+        let unit = &self.unit;
+        let own = self.index_part(index);
+        let clustered = scan.pages / scan.table_rows.max(1.0);
+        let scatter = index.scatter.unwrap_or(1.0 - index.correlation.powi(2)).max(clustered).min(1.0);
+        let first = index.fetched.min(index.descents);
+        let moves = first + (index.fetched - first) * scatter;
+        // A row on another page is cold, and so are that page's header and its buffer's.
+        let cold = 3.0 * misses(scan.pages * PAGE_BYTES) * unit.cache_miss;
+        let disk = unit.random_read + index.correlation.powi(2) * (1.0 - first / moves.max(1e-9)) * (unit.seq_read - unit.random_read);
+        let speedup = self.speedup(scan.workers);
+        if method == IndexMethod::Bitmap {
+            let pages = pages_touched(moves, scan.pages);
+            let density = (pages / scan.pages.max(1.0)).sqrt();
+            let reads = self.reads(pages * index.loops, scan.pages, disk + density * (unit.seq_read - disk)) / index.loops;
+            let heap = pages * (unit.bitmap_page + cold) + 0.5 * index.fetched * unit.bitmap_row;
+            let build = own.total + unit.bitmap_start + 0.5 * index.fetched * unit.bitmap_row;
+            return Cost::new(build, (heap + self.filter(scan, index.fetched, scan.columns)) / speedup + reads);
+        }
+        let (visited, rows) = match method {
+            IndexMethod::IndexOnly => (1.0 - scan.all_visible, index.fetched * unit.index_only_row + self.filter(scan, index.fetched, 1.0)),
+            _ => (1.0, self.filter(scan, index.fetched, scan.columns)),
+        };
+        let heap = visited * (index.fetched * unit.heap_fetch + moves * (unit.heap_page + cold));
+        let reads = self.reads(visited * moves * index.loops, scan.pages, disk) / index.loops;
+        Cost::new(own.startup, (own.run() + heap + rows) / speedup + reads)
+    }
+
+    fn sort(&self, input: &Stream) -> Cost {
+        let unit = &self.unit;
+        let spill = if input.bytes() + 24.0 * input.rows > self.settings.work_mem { unit.spill_row + self.copy(input.width) } else { 0.0 };
+        let per_row = unit.sort_row + self.copy(input.width) + rough_log2(input.rows) * unit.sort_compare + spill;
+        Cost::new(input.cost.total + unit.hash_start + input.rows * per_row, input.rows * unit.replay_row)
+    }
+
+    fn deduplicate(&self, input: &Stream, groups: f64) -> Cost {
+        let unit = &self.unit;
+        let lookups = input.rows * (unit.memo_lookup + misses(groups * 80.0) * unit.cache_miss);
+        Cost::new(input.cost.total + unit.hash_start + lookups + groups * unit.hash_build, groups * unit.replay_row)
+    }
+
+    fn nested_loop(&self, join: &Join, rescan: Rescan, share: f64) -> Cost {
+        let unit = &self.unit;
+        let (inner, calls) = (&join.inner, join.outer.rows.max(1.0));
+        let pairs = calls * inner.rows * share;
+        let store = unit.store_row + self.copy(inner.width);
+        let inner_total = match rescan {
+            Rescan::Repeat => calls * inner.cost.part(share),
+            Rescan::Materialize => {
+                let spill = if inner.bytes() > self.settings.work_mem { 0.5 * unit.spill_row } else { 0.0 };
+                inner.cost.total + inner.rows * store + pairs * (unit.replay_row + spill)
+            }
+            Rescan::Memoize { keys, miss, rows } => {
+                let bytes = memo_bytes(keys, rows, inner.width);
+                let again = (calls * miss_share(calls, keys, bytes, self.settings.hash_mem) - keys).max(0.0);
+                let lookups = calls * (unit.memo_lookup + 2.0 * misses(bytes) * unit.cache_miss);
+                let fills = keys * (miss.total + unit.memo_miss) + rows * store;
+                let refills = again * (inner.cost.total + 2.0 * unit.memo_miss + inner.rows * store);
+                unit.hash_start + lookups + fills + refills + pairs * unit.memo_row
+            }
+        };
+        let startup = join.outer.cost.startup + inner.cost.startup;
+        Cost { startup, total: startup.max(join.outer.cost.total + calls * unit.loop_outer + inner_total + self.output(join, pairs)) }
+    }
+
+    fn hash_join(&self, join: &Join, builders: f64) -> Cost {
+        let unit = &self.unit;
+        let (outer, inner) = (&join.outer, &join.inner);
+        // An entry has a header of its own, and a bucket points to it.
+        let bytes = builders * (inner.bytes() + 20.0 * inner.rows);
+        let memory = builders * self.settings.hash_mem;
+        let spilled = if bytes > memory { 1.0 - 0.75 * memory / bytes } else { 0.0 };
+        let cold = misses(bytes.min(memory)) * unit.cache_miss;
+        let keys = (join.keys - 1.0) * unit.operator;
+        let spill = |stream: &Stream| spilled * (unit.spill_row + self.copy(stream.width));
+        // Processes that share a table wait for each other, and reach its entries by a longer way.
+        let (start, shared) = if builders > 1.0 { (100.0, 1.3) } else { (1.0, 1.0) };
+        let build = start * unit.hash_start + inner.rows * (shared * unit.hash_build + keys + self.copy(inner.width) + cold + spill(inner));
+        let probe = outer.rows * (shared * unit.hash_probe + keys + cold + spill(outer));
+        // Each match is one step along a bucket's chain, which is as long as the key is heavy.
+        let matches = join.pairs * (shared * unit.hash_match + keys + cold);
+        outer.cost + Cost::new(inner.cost.total + build, probe + matches + self.output(join, join.pairs))
+    }
+
+    fn merge_join(&self, join: &Join, merge: &Merge) -> Cost {
+        let unit = &self.unit;
+        let (outer_rows, inner_rows) = (join.outer.rows * merge.outer_share, join.inner.rows * merge.inner_share);
+        let keys = (join.keys - 1.0) * unit.operator;
+        let steps = (outer_rows + inner_rows) * (unit.merge_step + keys) + join.pairs * (unit.merge_match + keys);
+        let buffer = if merge.buffered { inner_rows * (unit.store_row + self.copy(join.inner.width)) } else { 0.0 };
+        let replays = (join.pairs - inner_rows).max(0.0) * unit.replay_row;
+        let inputs = join.outer.cost.run() * merge.outer_share + join.inner.cost.run() * merge.inner_share;
+        Cost::new(join.outer.cost.startup + join.inner.cost.startup, inputs + steps + buffer + replays + self.output(join, join.pairs))
+    }
+}

@@ -1,0 +1,35 @@
+//! What the estimator needs to be told about the tables.
+
+use super::{Estimate, KeyIndex, Sample, Sources};
+use crate::graph::EdgeId;
+use std::rc::Rc;
+
+/// One side of an equality: a term of an edge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Column {
+    pub edge: EdgeId,
+    pub term: usize,
+}
+
+/// A relation after its own filters.
+#[derive(Clone, Default)]
+pub struct TableFacts {
+    pub estimate: Estimate,
+    /// Its rows before the filters.
+    pub all_rows: f64,
+    pub sample: Option<Rc<Sample>>,
+}
+
+/// Statistics that are fetched only when a join needs them.
+pub trait Statistics {
+    /// The values that two sampled tables have on the given pairs of terms, comparable with each other.
+    fn keys(&mut self, pairs: &[(Column, Column)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)>;
+
+    /// The share of two relations' row pairs that agree on all the given pairs of terms.
+    fn selectivity(&mut self, pairs: &[(Column, Column)]) -> (f64, Sources);
+
+    /// The share of row pairs that pass an edge which is no equality, if more is known than the edge says.
+    fn filter_selectivity(&mut self, _edge: EdgeId) -> Option<(f64, Sources)> {
+        None
+    }
+}

@@ -1,0 +1,173 @@
+//! Chooses how to search, by the graph's shape and by what the query is worth.
+//!
+//! A greedy plan comes first. Its cost bounds every later step, and sets the budget: a query that runs in 50 µs
+//! cannot repay a millisecond of search. Budgets count work, never time, so the same input gives the same plan.
+
+use super::exact::{self, Nodes};
+use super::{EntryId, Memo, Problem, greedy, linear};
+use crate::cost::DISABLED;
+use crate::estimate::Estimates;
+use crate::graph::components;
+use crate::relset::RelSet;
+
+/// Pairs that a query may try per unit of its greedy plan's cost: search then takes at most about a fifth of the run.
+const PAIRS_PER_COST: f64 = 1.0;
+
+/// Pairs that any query may try: enough for exact search on any five tables.
+const MIN_PAIRS: usize = 250;
+
+/// Pairs per input that no query may exceed, which keeps the search well below the server's own.
+const MAX_PAIRS_PER_INPUT: usize = 2500;
+
+/// The budget of a strategy that the user has chosen: a few seconds at most.
+const FORCED_PAIRS: usize = 3_000_000;
+
+/// The estimate and the plans of one more set cost about as much as this many pairs.
+const PAIRS_PER_SET: usize = 4;
+
+/// A set takes about a kilobyte with its plans, so a forced search counts it dearer to bound its memory.
+const FORCED_PAIRS_PER_SET: usize = 40;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Strategy {
+    Auto,
+    Bushy,
+    LeftDeep,
+    Linearized,
+    Greedy,
+}
+
+/// A join order that is fixed beforehand.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Tree {
+    /// A place in [`Problem::inputs`].
+    Input(usize),
+    /// If `directed`, the first is the outer input.
+    Join { inputs: Box<[Tree; 2]>, directed: bool },
+}
+
+pub struct Solution<'a> {
+    pub memo: Memo<'a>,
+    /// The entry of all inputs.
+    pub root: EntryId,
+    /// The least thorough strategy that had a part in it.
+    pub strategy: Strategy,
+    /// Whether the fixed tree was possible.
+    pub followed: bool,
+}
+
+/// Plans the join of all inputs, with `fixed` as a subtree if that is legal.
+pub fn solve<'a>(problem: &'a Problem<'a>, estimates: &'a mut dyn Estimates, strategy: Strategy, fixed: Option<&Tree>) -> Option<Solution<'a>> {
+    let mut search = Search { memo: Memo::new(problem, estimates), asked: strategy, used: Strategy::Bushy };
+    let mut fixed = fixed;
+    let mut root = search.run(fixed);
+    if root.is_none() && fixed.take().is_some() {
+        search.memo = Memo::new(problem, search.memo.estimates);
+        root = search.run(None);
+    }
+    let root = root?;
+    let has_workers = problem.inputs.iter().flat_map(|input| &input.accesses).any(|access| access.workers > 0);
+    if has_workers && search.memo.cost(root) > problem.model.settings().parallel_setup {
+        search.memo.parallel = true;
+        search.memo.add_accesses();
+        search.run(fixed);
+    }
+    let Search { mut memo, used, .. } = search;
+    let best = memo.cost(root);
+    memo.losers.retain(|plan| plan.cost.total > best && plan.cost.total < DISABLED);
+    Some(Solution { memo, root, strategy: used, followed: fixed.is_some() })
+}
+
+struct Search<'a> {
+    memo: Memo<'a>,
+    asked: Strategy,
+    used: Strategy,
+}
+
+impl Search<'_> {
+    fn run(&mut self, fixed: Option<&Tree>) -> Option<EntryId> {
+        let mut entries: Vec<EntryId> = (0..self.memo.problem.inputs.len() as EntryId).collect();
+        self.memo.bound = f64::INFINITY;
+        if let Some(tree) = fixed {
+            let joined = self.follow(tree)?;
+            entries.retain(|&entry| !self.memo.rels(entry).overlaps(self.memo.rels(joined)));
+            entries.push(joined);
+        }
+        // Cross products come last: each connected part is planned first. If that is not legal, anything goes.
+        let nodes = Nodes::new(&self.memo, entries.clone(), false);
+        let parts = components(RelSet::below(entries.len()), |node| nodes.neighbours[node]);
+        let parts: Option<Vec<EntryId>> = parts.map(|part| self.connect(part.iter().map(|node| entries[node]).collect(), false)).collect();
+        parts.and_then(|parts| self.connect(parts, true)).or_else(|| self.connect(entries, true))
+    }
+
+    fn follow(&mut self, tree: &Tree) -> Option<EntryId> {
+        match tree {
+            Tree::Input(at) => Some(*at as EntryId),
+            Tree::Join { inputs, directed } => {
+                let (outer, inner) = (self.follow(&inputs[0])?, self.follow(&inputs[1])?);
+                self.memo.forced_outer = directed.then_some(outer);
+                let joined = self.memo.join(outer, inner);
+                self.memo.forced_outer = None;
+                joined
+            }
+        }
+    }
+
+    fn connect(&mut self, entries: Vec<EntryId>, cross: bool) -> Option<EntryId> {
+        if let [only] = entries[..] {
+            return Some(only);
+        }
+        let nodes = Nodes::new(&self.memo, entries, cross);
+        self.memo.bound = f64::INFINITY;
+        let left_deep = self.asked == Strategy::LeftDeep;
+        if (left_deep || self.asked == Strategy::Bushy) && nodes.fits(FORCED_PAIRS, FORCED_PAIRS_PER_SET, left_deep) {
+            self.memo.left_deep = left_deep;
+            let root = exact::search(&mut self.memo, &nodes);
+            self.memo.left_deep = false;
+            if root.is_some() {
+                return self.found(root, self.asked);
+            }
+        }
+        if let [a, b] = nodes.entries[..] {
+            let root = self.memo.join(a, b);
+            return self.found(root, if self.asked > Strategy::LeftDeep { self.asked } else { Strategy::Bushy });
+        }
+        let most = MAX_PAIRS_PER_INPUT * nodes.entries.len();
+        let Some(outline) = greedy::search(&mut self.memo, &nodes) else {
+            let root = nodes.fits(most, PAIRS_PER_SET, false).then(|| exact::search(&mut self.memo, &nodes))?;
+            return self.found(root, Strategy::Bushy);
+        };
+        self.tighten(outline.root);
+        let worth = (self.memo.cost(outline.root) * PAIRS_PER_COST) as usize;
+        let mut budget = if self.asked == Strategy::Auto { worth.clamp(MIN_PAIRS, most) } else { FORCED_PAIRS / 10 };
+        if self.asked <= Strategy::LeftDeep && nodes.fits(budget, PAIRS_PER_SET, false) {
+            exact::search(&mut self.memo, &nodes);
+            return self.found(Some(outline.root), Strategy::Bushy);
+        }
+        let count = nodes.entries.len();
+        // Stretches of a star's order are mostly not connected, so the cube is an upper limit; the square is the least.
+        if self.asked != Strategy::Greedy && (count * count <= budget || self.asked == Strategy::Linearized) {
+            let order = linear::ikkbz_order(&mut self.memo, &nodes);
+            if linear::search(&mut self.memo, &nodes, &order, cross, &mut budget).is_some() | {
+                self.tighten(outline.root);
+                linear::search(&mut self.memo, &nodes, &outline.leaf_order(), cross, &mut budget).is_some()
+            } {
+                return self.found(Some(outline.root), Strategy::Linearized);
+            }
+        }
+        // The widest window whose pieces would fit the budget even as cliques, which have 3^n / 2 pairs.
+        if let Some(window) = (3..=9).rev().find(|&window| 3_usize.pow(window) / 2 * count.div_ceil(window as usize - 1) <= budget) {
+            outline.improve(&mut self.memo, &nodes, window as usize, cross);
+        }
+        self.found(Some(outline.root), Strategy::Greedy)
+    }
+
+    fn tighten(&mut self, root: EntryId) {
+        self.memo.bound = self.memo.cost_in_wanted_order(root);
+    }
+
+    fn found(&mut self, root: Option<EntryId>, strategy: Strategy) -> Option<EntryId> {
+        self.used = self.used.max(strategy);
+        root
+    }
+}
