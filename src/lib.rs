@@ -4,6 +4,8 @@
 
 mod catalog;
 mod pg;
+mod planner;
+mod sampling;
 mod settings;
 mod synopsis;
 
@@ -14,5 +16,6 @@ pgrx::pg_module_magic!();
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
     synopsis::install();
+    planner::install();
     settings::reserve_prefix();
 }

@@ -45,6 +45,7 @@ pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ESTIMATOR: GucSetting<Estimator> = GucSetting::<Estimator>::new(Estimator::Synopsis);
 pub static JOIN_SEARCH: GucSetting<JoinSearch> = GucSetting::<JoinSearch>::new(JoinSearch::Auto);
 pub static COST_MODEL: GucSetting<CostModel> = GucSetting::<CostModel>::new(CostModel::Calibrated);
+pub static PLAN_TIME_SAMPLING: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static IO_WEIGHT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 pub static CPU_WEIGHT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 pub static NET_WEIGHT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
@@ -84,6 +85,14 @@ pub fn define() {
         c"Selects how plans are priced.",
         c"",
         &COST_MODEL,
+        GucContext::Userset,
+        flags,
+    );
+    GucRegistry::define_bool_guc(
+        c"cardinal.plan_time_sampling",
+        c"Lets planning read a few rows where a synopsis cannot tell.",
+        c"",
+        &PLAN_TIME_SAMPLING,
         GucContext::Userset,
         flags,
     );

@@ -2,4 +2,6 @@
 
 pub mod arrays;
 pub mod errors;
+pub mod expression;
 pub mod nodes;
+pub mod optimizer;

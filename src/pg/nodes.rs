@@ -17,6 +17,12 @@ impl<T> Ptr<T> {
         NonNull::new(pointer).map(Ptr)
     }
 
+    /// # Safety
+    /// As for [`Ptr::new`]. It panics if `pointer` is null.
+    pub unsafe fn of(pointer: *mut T) -> Self {
+        Ptr(NonNull::new(pointer).expect("the server supplies this pointer"))
+    }
+
     pub fn raw(self) -> *mut T {
         self.0.as_ptr()
     }
@@ -59,9 +65,13 @@ macro_rules! tagged {
 }
 
 tagged! {
+    BitmapHeapPath = T_BitmapHeapPath,
     BoolExpr = T_BoolExpr,
     Const = T_Const,
     FuncExpr = T_FuncExpr,
+    IndexPath = T_IndexPath,
+    MemoizePath = T_MemoizePath,
+    MergePath = T_MergePath,
     NullTest = T_NullTest,
     OpExpr = T_OpExpr,
     Param = T_Param,

@@ -4,10 +4,11 @@ use super::catalog::{Attribute, Class};
 use super::report::Report;
 use super::store::{Store, part};
 use super::{cache, values};
+use cardinal_core::estimate::KeyIndex;
 use cardinal_core::synopsis::format::{Damage, Part};
 use cardinal_core::synopsis::{Column, Header, Key, KeyInfo, Weights};
 use pgrx::{PgSqlErrorCode, pg_sys::Oid};
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
 thread_local!(static BYTES_IN_USE: Cell<usize> = const { Cell::new(0) });
@@ -31,6 +32,9 @@ pub trait Source {
 
 type Lazy<T> = OnceCell<Option<Rc<T>>>;
 
+/// Columns that a query has joined on, their index, and the bytes charged for it so far.
+type Indexed = (Vec<i16>, Rc<KeyIndex>, usize);
+
 pub struct Synopsis {
     pub(super) header: Header,
     pub(super) source: Box<dyn Source>,
@@ -39,6 +43,7 @@ pub struct Synopsis {
     weights: Lazy<Weights>,
     columns: Vec<Lazy<Column>>,
     keys: Vec<Lazy<Key>>,
+    key_indexes: RefCell<Vec<Indexed>>,
     bytes: Cell<usize>,
 }
 
@@ -47,7 +52,8 @@ impl Synopsis {
     pub(super) fn new(header: Header, build: u64, source: impl Source + 'static) -> Synopsis {
         let (columns, keys) = (vec![Lazy::new(); header.columns.len()], vec![Lazy::new(); header.keys.len()]);
         let (source, weights, bytes) = (Box::new(source), Lazy::new(), Cell::new(0));
-        let synopsis = Synopsis { header, source, build, weights, columns, keys, bytes };
+        let synopsis =
+            Synopsis { header, source, build, weights, columns, keys, key_indexes: RefCell::default(), bytes };
         synopsis.charge(
             size_of::<Synopsis>() + synopsis.source.bytes() + synopsis.columns.len() * 32 + synopsis.keys.len() * 80,
         );
@@ -95,6 +101,19 @@ impl Synopsis {
     pub fn key(&self, index: usize) -> Option<Rc<Key>> {
         let bytes = |key: &Key| key.slots.bytes() + (key.values.len() + key.heavy.len()) * 8;
         self.part(self.keys.get(index)?, || self.source.key(&self.header, index), bytes)
+    }
+
+    /// The estimator's index on some columns, made once. It grows with use, so each look charges what has been added.
+    pub fn key_index(&self, columns: &[i16], make: impl FnOnce() -> Option<KeyIndex>) -> Option<Rc<KeyIndex>> {
+        if !self.key_indexes.borrow().iter().any(|(known, ..)| known == columns) {
+            let index = Rc::new(make()?);
+            self.key_indexes.borrow_mut().push((columns.to_vec(), index, 0));
+        }
+        let mut indexes = self.key_indexes.borrow_mut();
+        let (_, index, charged) = indexes.iter_mut().find(|(known, ..)| known == columns)?;
+        self.charge(index.bytes().saturating_sub(*charged));
+        *charged = index.bytes().max(*charged);
+        Some(index.clone())
     }
 
     pub(super) fn column_index(&self, attnum: i16) -> Option<usize> {

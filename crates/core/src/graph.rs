@@ -85,7 +85,8 @@ impl Edge {
         if let (Some(a), Some(b)) = (within(first), within(second)) {
             return Some(Role::Key(a, b));
         }
-        let completes = |term: &Term| term.rels.is_subset(both) && term.rels.overlaps(first) && term.rels.overlaps(second);
+        let completes =
+            |term: &Term| term.rels.is_subset(both) && term.rels.overlaps(first) && term.rels.overlaps(second);
         let compared = || self.terms.iter().filter(|term| term.rels.is_subset(both)).count() > 1;
         (!self.transitive || (self.terms.iter().any(completes) && compared())).then_some(Role::Filter)
     }
@@ -131,20 +132,29 @@ impl Graph {
         lists
     }
 
+    /// The edges that take effect when two sets are joined.
+    pub fn conditions(&self, first: RelSet, second: RelSet) -> Vec<(EdgeId, Role)> {
+        let between =
+            self.edges.iter().zip(0..).filter(|(edge, _)| edge.rels.overlaps(first) && edge.rels.overlaps(second));
+        between.filter_map(|(edge, id)| Some((id, edge.role(first, second)?))).collect()
+    }
+
     /// Per relation, those that it may be joined to without a needless cross product.
     ///
     /// Beyond the conditions, the inputs of a special join are tied together: they have to meet even if no
     /// condition links them.
     pub fn neighbours(&self) -> Vec<RelSet> {
         let mut neighbours = vec![RelSet::EMPTY; self.relations.len()];
-        let tie = |neighbours: &mut [RelSet], set: RelSet| set.iter().for_each(|rel| neighbours[rel] |= set.without(rel));
+        let tie =
+            |neighbours: &mut [RelSet], set: RelSet| set.iter().for_each(|rel| neighbours[rel] |= set.without(rel));
         for set in self.edges.iter().map(|edge| edge.rels).chain(self.affinities.iter().copied()) {
             tie(&mut neighbours, set);
         }
         for (rel, relation) in self.relations.iter().enumerate() {
             relation.direct_lateral.iter().for_each(|other| tie(&mut neighbours, RelSet::single(rel).with(other)));
         }
-        let inputs = self.specials.iter().flat_map(|join| [join.min_left, join.min_right, join.min_left | join.min_right]);
+        let inputs =
+            self.specials.iter().flat_map(|join| [join.min_left, join.min_right, join.min_left | join.min_right]);
         for set in inputs.chain(self.placeholders.iter().copied()) {
             let parts: Vec<RelSet> = components(set, |rel| neighbours[rel]).collect();
             if parts.len() > 1 {

@@ -3,11 +3,11 @@
 //! Nothing here knows PostgreSQL's structures. Data goes one way: a join graph, row estimates, costs, a plan.
 
 pub mod catalog;
-pub mod hints;
-pub mod relset;
-pub mod report;
-pub mod synopsis;
 pub mod cost;
 pub mod estimate;
 pub mod graph;
+pub mod hints;
+pub mod relset;
+pub mod report;
 pub mod search;
+pub mod synopsis;

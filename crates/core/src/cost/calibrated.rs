@@ -129,7 +129,12 @@ impl Calibrated {
             ..Constants::from_names(|_| values.next().unwrap_or_default() * cpu)
         };
         let beyond = |capacity: f64| (1.0 - capacity / settings.query_pages.max(1.0)).max(0.0);
-        Calibrated { settings, unit, unbuffered: beyond(settings.buffer_pages), uncached: beyond(settings.cache_pages.max(settings.buffer_pages)) }
+        Calibrated {
+            settings,
+            unit,
+            unbuffered: beyond(settings.buffer_pages),
+            uncached: beyond(settings.cache_pages.max(settings.buffer_pages)),
+        }
     }
 
     /// Bringing pages into the buffers for `visits` visits among `pages` pages, at `disk` for each that is in no cache.
@@ -141,13 +146,15 @@ impl Calibrated {
         // A page that was read stays for later visits while those in use fit.
         let distinct = pages_touched(visits, pages);
         let loads = |capacity: f64| distinct + (visits - distinct) * (1.0 - capacity / distinct.max(1.0)).max(0.0);
-        self.unbuffered * loads(self.settings.buffer_pages) * self.unit.cached_read + self.uncached * loads(self.settings.cache_pages) * disk
+        self.unbuffered * loads(self.settings.buffer_pages) * self.unit.cached_read
+            + self.uncached * loads(self.settings.cache_pages) * disk
     }
 
     /// Unpacking and filtering `visited` rows, and passing on those that are left.
     #[inline]
     fn filter(&self, scan: &Scan, visited: f64, columns: f64) -> f64 {
-        visited * (columns * self.unit.column + scan.operators_run * self.unit.operator) + scan.rows * self.unit.scan_output
+        visited * (columns * self.unit.column + scan.operators_run * self.unit.operator)
+            + scan.rows * self.unit.scan_output
     }
 
     #[inline]
@@ -186,6 +193,10 @@ impl CostModel for Calibrated {
         self.settings.participants(workers).min(self.settings.cores)
     }
 
+    fn quote_scale(&self) -> f64 {
+        0.3 + 0.7 * self.unbuffered
+    }
+
     fn caution(&self) -> f64 {
         CAUTION
     }
@@ -194,7 +205,9 @@ impl CostModel for Calibrated {
         let unit = &self.unit;
         // The server reads a table larger than a quarter of its buffers through a small ring, and keeps none of it.
         let copied = if scan.pages > self.settings.buffer_pages / 4.0 { 1.0 } else { self.unbuffered };
-        let cpu = scan.pages * (unit.scan_page + copied * unit.cached_read) + scan.table_rows * unit.scan_row + self.filter(scan, scan.table_rows, scan.columns);
+        let cpu = scan.pages * (unit.scan_page + copied * unit.cached_read)
+            + scan.table_rows * unit.scan_row
+            + self.filter(scan, scan.table_rows, scan.columns);
         Cost::new(0.0, cpu / self.speedup(scan.workers) + scan.pages * self.uncached * unit.seq_read)
     }
 
@@ -207,18 +220,22 @@ impl CostModel for Calibrated {
         let moves = first + (index.fetched - first) * scatter;
         // A row on another page is cold, and so are that page's header and its buffer's.
         let cold = 3.0 * misses(scan.pages * PAGE_BYTES) * unit.cache_miss;
-        let disk = unit.random_read + index.correlation.powi(2) * (1.0 - first / moves.max(1e-9)) * (unit.seq_read - unit.random_read);
+        let disk = unit.random_read
+            + index.correlation.powi(2) * (1.0 - first / moves.max(1e-9)) * (unit.seq_read - unit.random_read);
         let speedup = self.speedup(scan.workers);
         if method == IndexMethod::Bitmap {
             let pages = pages_touched(moves, scan.pages);
             let density = (pages / scan.pages.max(1.0)).sqrt();
-            let reads = self.reads(pages * index.loops, scan.pages, disk + density * (unit.seq_read - disk)) / index.loops;
+            let reads =
+                self.reads(pages * index.loops, scan.pages, disk + density * (unit.seq_read - disk)) / index.loops;
             let heap = pages * (unit.bitmap_page + cold) + 0.5 * index.fetched * unit.bitmap_row;
             let build = own.total + unit.bitmap_start + 0.5 * index.fetched * unit.bitmap_row;
             return Cost::new(build, (heap + self.filter(scan, index.fetched, scan.columns)) / speedup + reads);
         }
         let (visited, rows) = match method {
-            IndexMethod::IndexOnly => (1.0 - scan.all_visible, index.fetched * unit.index_only_row + self.filter(scan, index.fetched, 1.0)),
+            IndexMethod::IndexOnly => {
+                (1.0 - scan.all_visible, index.fetched * unit.index_only_row + self.filter(scan, index.fetched, 1.0))
+            }
             _ => (1.0, self.filter(scan, index.fetched, scan.columns)),
         };
         let heap = visited * (index.fetched * unit.heap_fetch + moves * (unit.heap_page + cold));
@@ -228,7 +245,11 @@ impl CostModel for Calibrated {
 
     fn sort(&self, input: &Stream) -> Cost {
         let unit = &self.unit;
-        let spill = if input.bytes() + 24.0 * input.rows > self.settings.work_mem { unit.spill_row + self.copy(input.width) } else { 0.0 };
+        let spill = if input.bytes() + 24.0 * input.rows > self.settings.work_mem {
+            unit.spill_row + self.copy(input.width)
+        } else {
+            0.0
+        };
         let per_row = unit.sort_row + self.copy(input.width) + rough_log2(input.rows) * unit.sort_compare + spill;
         Cost::new(input.cost.total + unit.hash_start + input.rows * per_row, input.rows * unit.replay_row)
     }
@@ -260,7 +281,11 @@ impl CostModel for Calibrated {
             }
         };
         let startup = join.outer.cost.startup + inner.cost.startup;
-        Cost { startup, total: startup.max(join.outer.cost.total + calls * unit.loop_outer + inner_total + self.output(join, pairs)) }
+        Cost {
+            startup,
+            total: startup
+                .max(join.outer.cost.total + calls * unit.loop_outer + inner_total + self.output(join, pairs)),
+        }
     }
 
     fn hash_join(&self, join: &Join, builders: f64) -> Cost {
@@ -275,7 +300,8 @@ impl CostModel for Calibrated {
         let spill = |stream: &Stream| spilled * (unit.spill_row + self.copy(stream.width));
         // Processes that share a table wait for each other, and reach its entries by a longer way.
         let (start, shared) = if builders > 1.0 { (100.0, 1.3) } else { (1.0, 1.0) };
-        let build = start * unit.hash_start + inner.rows * (shared * unit.hash_build + keys + self.copy(inner.width) + cold + spill(inner));
+        let build = start * unit.hash_start
+            + inner.rows * (shared * unit.hash_build + keys + self.copy(inner.width) + cold + spill(inner));
         let probe = outer.rows * (shared * unit.hash_probe + keys + cold + spill(outer));
         // Each match is one step along a bucket's chain, which is as long as the key is heavy.
         let matches = join.pairs * (shared * unit.hash_match + keys + cold);
@@ -290,6 +316,9 @@ impl CostModel for Calibrated {
         let buffer = if merge.buffered { inner_rows * (unit.store_row + self.copy(join.inner.width)) } else { 0.0 };
         let replays = (join.pairs - inner_rows).max(0.0) * unit.replay_row;
         let inputs = join.outer.cost.run() * merge.outer_share + join.inner.cost.run() * merge.inner_share;
-        Cost::new(join.outer.cost.startup + join.inner.cost.startup, inputs + steps + buffer + replays + self.output(join, join.pairs))
+        Cost::new(
+            join.outer.cost.startup + join.inner.cost.startup,
+            inputs + steps + buffer + replays + self.output(join, join.pairs),
+        )
     }
 }

@@ -48,7 +48,9 @@ impl fmt::Display for Implausible {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Implausible::Speed(scale) => write!(out, "the measurements took {scale:.3} times as long as expected"),
-            Implausible::Error(error) => write!(out, "the best fit misses the typical measurement by {:.0}%", error * 100.0),
+            Implausible::Error(error) => {
+                write!(out, "the best fit misses the typical measurement by {:.0}%", error * 100.0)
+            }
         }
     }
 }
@@ -73,7 +75,8 @@ pub fn fit(measurements: &[Measurement]) -> Result<Fit, Implausible> {
         for (at, value) in values.iter_mut().enumerate() {
             let slopes = measurements.iter().map(|measurement| measurement.counts[at] / measurement.nanoseconds);
             let pull = PULL / expected[at].powi(2);
-            let gradient = slopes.clone().zip(&errors).map(|(slope, error)| slope * error).sum::<f64>() + pull * (*value - expected[at]);
+            let gradient = slopes.clone().zip(&errors).map(|(slope, error)| slope * error).sum::<f64>()
+                + pull * (*value - expected[at]);
             let curvature = slopes.clone().map(|slope| slope * slope).sum::<f64>() + pull;
             let next = (*value - gradient / curvature).clamp(expected[at] / MAX_DRIFT, expected[at] * MAX_DRIFT);
             errors.iter_mut().zip(slopes).for_each(|(error, slope)| *error += slope * (next - *value));

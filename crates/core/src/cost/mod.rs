@@ -247,6 +247,11 @@ pub trait CostModel {
         input.cost + Cost::new(settings.parallel_setup, settings.parallel_tuple * settings.cpu_weight * input.rows)
     }
 
+    /// What an access method's own price is worth here. It charges every index page as a read from storage.
+    fn quote_scale(&self) -> f64 {
+        1.0
+    }
+
     /// How far from an estimate towards its pessimistic value plans are priced, from 0 to 1.
     fn caution(&self) -> f64 {
         0.0

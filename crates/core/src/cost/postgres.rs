@@ -42,7 +42,8 @@ impl Postgres {
             let descent = (index.index_rows.max(1.0).log2().ceil() + 50.0 * (index.height + 1.0)) * self.0.cpu_operator;
             let leaves = (index.entries * index.pages / index.index_rows.max(1.0)).ceil().max(index.descents);
             let repeated = index.loops * index.descents > 1.0;
-            let reads = if repeated { self.page_reads(leaves * index.loops, index.pages) / index.loops } else { leaves };
+            let reads =
+                if repeated { self.page_reads(leaves * index.loops, index.pages) / index.loops } else { leaves };
             let entries = index.entries * (self.0.cpu_index_tuple + index.conditions * self.0.cpu_operator);
             Cost::new(descent, descent * (index.descents - 1.0) + reads * self.0.random_page + entries)
         })
@@ -50,7 +51,9 @@ impl Postgres {
 
     /// The price of an index scan's heap pages, if they were in the index's order and if they were in none.
     pub(super) fn heap_io(&self, scan: &Scan, index: &IndexUse, visited: f64) -> (f64, f64) {
-        let random = |fetches: f64| (self.page_reads(fetches * index.loops, scan.pages) * visited).ceil() * self.0.random_page / index.loops;
+        let random = |fetches: f64| {
+            (self.page_reads(fetches * index.loops, scan.pages) * visited).ceil() * self.0.random_page / index.loops
+        };
         let in_order = (index.fetched / scan.table_rows.max(1.0) * scan.pages).ceil();
         let best = match (in_order * visited).ceil() {
             _ if index.loops > 1.0 => random(in_order),
@@ -72,7 +75,10 @@ impl CostModel for Postgres {
     }
 
     fn seq_scan(&self, scan: &Scan) -> Cost {
-        Cost::new(0.0, scan.pages * self.0.seq_page + scan.table_rows * self.per_row(scan.operators) / self.speedup(scan.workers))
+        Cost::new(
+            0.0,
+            scan.pages * self.0.seq_page + scan.table_rows * self.per_row(scan.operators) / self.speedup(scan.workers),
+        )
     }
 
     fn index_scan(&self, scan: &Scan, index: &IndexUse, method: IndexMethod) -> Cost {
@@ -83,7 +89,10 @@ impl CostModel for Postgres {
             // The more of the table is read, the nearer each page is to the one before.
             let density = if pages >= 2.0 { (pages / scan.pages.max(pages)).sqrt() } else { 0.0 };
             let io = pages * (self.0.random_page - (self.0.random_page - self.0.seq_page) * density);
-            return Cost::new(own.total + 0.1 * self.0.cpu_operator * scan.rows, io + rows(scan.operators + index.conditions));
+            return Cost::new(
+                own.total + 0.1 * self.0.cpu_operator * scan.rows,
+                io + rows(scan.operators + index.conditions),
+            );
         }
         let visited = if method == IndexMethod::IndexOnly { 1.0 - scan.all_visible } else { 1.0 };
         let (best, worst) = self.heap_io(scan, index, visited);
@@ -111,10 +120,14 @@ impl CostModel for Postgres {
         let replay = self.0.cpu_operator * inner.rows;
         let inner_total = match rescan {
             Rescan::Repeat => calls * inner.cost.part(share),
-            Rescan::Materialize => inner.cost.total + replay + calls * share * (replay + self.spill(inner, self.0.work_mem)),
+            Rescan::Materialize => {
+                inner.cost.total + replay + calls * share * (replay + self.spill(inner, self.0.work_mem))
+            }
             Rescan::Memoize { keys, miss, rows } => {
                 let missed = miss_share(calls, keys, memo_bytes(keys, rows, inner.width), self.0.hash_mem);
-                keys * miss.total + (calls * missed - keys).max(0.0) * inner.cost.total + calls * (self.per_row(1.0) + replay)
+                keys * miss.total
+                    + (calls * missed - keys).max(0.0) * inner.cost.total
+                    + calls * (self.per_row(1.0) + replay)
             }
         };
         let pairs = calls * inner.rows * share;
@@ -133,7 +146,8 @@ impl CostModel for Postgres {
 
     fn merge_join(&self, join: &Join, merge: &Merge) -> Cost {
         let inner_steps = (join.inner.rows * merge.inner_share).max(join.pairs);
-        let steps = (join.outer.rows * merge.outer_share + inner_steps) * join.keys + if merge.buffered { inner_steps } else { 0.0 };
+        let steps = (join.outer.rows * merge.outer_share + inner_steps) * join.keys
+            + if merge.buffered { inner_steps } else { 0.0 };
         let inputs = join.outer.cost.run() * merge.outer_share + join.inner.cost.run() * merge.inner_share;
         let own = steps * self.0.cpu_operator + join.pairs * self.per_row(join.operators);
         Cost::new(join.outer.cost.startup + join.inner.cost.startup, inputs + own)

@@ -62,7 +62,9 @@ impl CostModel for SystemR {
         let inner_total = match rescan {
             Rescan::Repeat => outer.rows * inner.cost.part(share),
             // The block nested loop: one pass over the inner input per memory-load of the outer.
-            Rescan::Materialize if inner.pages() > self.memory() => (outer.pages() / (self.memory() - 2.0)).ceil() * inner.cost.total,
+            Rescan::Materialize if inner.pages() > self.memory() => {
+                (outer.pages() / (self.memory() - 2.0)).ceil() * inner.cost.total
+            }
             Rescan::Materialize => inner.cost.total,
             // System R has no such cache, so it gets no credit for one.
             Rescan::Memoize { .. } => outer.rows * (inner.cost.total + self.price(0.0, 1.0)),
@@ -81,6 +83,8 @@ impl CostModel for SystemR {
     }
 
     fn merge_join(&self, join: &Join, _merge: &Merge) -> Cost {
-        join.outer.cost + join.inner.cost + Cost::new(0.0, self.price(0.0, join.outer.rows + join.inner.rows + join.pairs))
+        join.outer.cost
+            + join.inner.cost
+            + Cost::new(0.0, self.price(0.0, join.outer.rows + join.inner.rows + join.pairs))
     }
 }

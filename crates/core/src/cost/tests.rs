@@ -9,7 +9,18 @@ fn close(actual: f64, expected: f64) {
 /// 10,000 rows in 45 pages, under a B-tree of 30 pages and height 1.
 fn range(rows: f64, correlation: f64) -> (Scan, IndexUse) {
     let scan = Scan { table_rows: 10_000.0, pages: 45.0, rows, ..Scan::default() };
-    let index = IndexUse { index_rows: 10_000.0, pages: 30.0, height: 1.0, correlation, descents: 1.0, conditions: 1.0, entries: rows, fetched: rows, loops: 1.0, ..IndexUse::default() };
+    let index = IndexUse {
+        index_rows: 10_000.0,
+        pages: 30.0,
+        height: 1.0,
+        correlation,
+        descents: 1.0,
+        conditions: 1.0,
+        entries: rows,
+        fetched: rows,
+        loops: 1.0,
+        ..IndexUse::default()
+    };
     (scan, index)
 }
 
@@ -82,7 +93,9 @@ fn system_r_index_loop_pays_height_and_matches_per_probe() {
 #[test]
 fn a_higher_io_weight_lowers_the_crossover() {
     let (scan, index) = range(0.0, 0.0);
-    let at = |io_weight| Crossover { model: &SystemR(Settings { io_weight, ..Settings::default() }), scan, index }.point().selectivity;
+    let at = |io_weight| {
+        Crossover { model: &SystemR(Settings { io_weight, ..Settings::default() }), scan, index }.point().selectivity
+    };
     close(at(1.0), (45.0 + 100.0) / (10_030.0 + 100.0));
     close(at(10.0), (450.0 + 100.0) / (100_300.0 + 100.0));
 }
@@ -102,15 +115,21 @@ fn calibrated_index_gives_way_sooner_when_the_table_exceeds_the_caches() {
 
 #[test]
 fn calibrated_hash_join_pays_for_batches() {
-    let join = Join { outer: table(1000.0), inner: table(5000.0), keys: 1.0, pairs: 64_000.0, rows: 64_000.0, operators: 0.0 };
-    let with = |hash_mem| Calibrated::new(Settings { hash_mem, ..Settings::default() }, &Constants::SHIPPED).hash_join(&join, 1.0).total;
+    let join =
+        Join { outer: table(1000.0), inner: table(5000.0), keys: 1.0, pairs: 64_000.0, rows: 64_000.0, operators: 0.0 };
+    let with = |hash_mem| {
+        Calibrated::new(Settings { hash_mem, ..Settings::default() }, &Constants::SHIPPED).hash_join(&join, 1.0).total
+    };
     assert!(with(4e6) > with(1e9) + 1000.0);
 }
 
 fn measurements(machine: &[f64], noise: f64) -> Vec<Measurement> {
     let mut rng = SmallRng::seed_from_u64(1);
     let mut one = || {
-        let counts: Vec<f64> = machine.iter().map(|value| if rng.random_bool(0.15) { rng.random_range(1e6..1e7) / value } else { 1e-3 }).collect();
+        let counts: Vec<f64> = machine
+            .iter()
+            .map(|value| if rng.random_bool(0.15) { rng.random_range(1e6..1e7) / value } else { 1e-3 })
+            .collect();
         let exact = Measurement { counts, nanoseconds: 1.0 };
         Measurement { nanoseconds: exact.ratio(machine) * noise.powf(rng.random_range(-1.0..1.0)), ..exact }
     };
@@ -119,7 +138,8 @@ fn measurements(machine: &[f64], noise: f64) -> Vec<Measurement> {
 
 #[test]
 fn fit_recovers_a_machine() {
-    let machine: Vec<f64> = Constants::SHIPPED.values().iter().enumerate().map(|(at, value)| value * [1.5, 2.0, 3.0][at % 3]).collect();
+    let machine: Vec<f64> =
+        Constants::SHIPPED.values().iter().enumerate().map(|(at, value)| value * [1.5, 2.0, 3.0][at % 3]).collect();
     let fitted = fit(&measurements(&machine, 1.0)).unwrap().constants.values();
     assert!(fitted.iter().zip(&machine).all(|(fitted, real)| (fitted / real - 1.0).abs() < 0.05), "{fitted:?}");
 }

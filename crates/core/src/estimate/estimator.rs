@@ -10,9 +10,17 @@ use crate::graph::{EdgeId, Graph, JoinKind, Role};
 use crate::relset::RelSet;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+use std::rc::Rc;
 
 /// Queries of up to this many relations are sampled as a whole, while the work lasts.
 const MAX_WHOLE_QUERY: usize = 20;
+
+/// The sampled rows that may be handled before anything is known of what the query will cost: a few milliseconds.
+const FIRST_BUDGET: usize = 3_000_000;
+
+/// The rows that may be handled after that, per unit of the query's cost, and at most: about a tenth of its time.
+const ROWS_PER_COST: f64 = 200.0;
+const MAX_BUDGET: f64 = 4e7;
 
 /// Otherwise this many tables on each side of a condition are looked at.
 const NEARBY: usize = 2;
@@ -43,8 +51,8 @@ struct Effect {
     sources: Sources,
 }
 
-pub struct Estimator<'q> {
-    messages: Messages<'q>,
+pub struct Estimator {
+    messages: Messages,
     known: FxHashMap<RelSet, Estimate>,
     measured: FxHashMap<RelSet, Measured>,
     /// Per relation, those that are joined to it by inner joins alone.
@@ -64,20 +72,26 @@ fn doubt_of(estimate: &Estimate) -> f64 {
     (estimate.spread().ln() / 2.0).powi(2)
 }
 
-impl<'q> Estimator<'q> {
-    pub fn new(graph: &'q Graph, tables: Vec<TableFacts>, statistics: Box<dyn Statistics + 'q>, budget: usize) -> Estimator<'q> {
+impl Estimator {
+    pub fn new(graph: Rc<Graph>, tables: Vec<TableFacts>, statistics: Box<dyn Statistics>) -> Estimator {
         let all = RelSet::below(tables.len());
-        let fenced = graph.specials.iter().flat_map(|join| [Some(join.written_right), (join.kind == JoinKind::Full).then_some(join.written_left)]).flatten();
-        let peers = |rel: usize| fenced.clone().fold(all, |peers, side| if side.contains(rel) { peers & side } else { peers - side });
+        let fenced = graph
+            .specials
+            .iter()
+            .flat_map(|join| [Some(join.written_right), (join.kind == JoinKind::Full).then_some(join.written_left)])
+            .flatten();
+        let peers = |rel: usize| {
+            fenced.clone().fold(all, |peers, side| if side.contains(rel) { peers & side } else { peers - side })
+        };
         Estimator {
             known: tables.iter().enumerate().map(|(rel, table)| (RelSet::single(rel), table.estimate)).collect(),
             measured: FxHashMap::default(),
             peers: (0..tables.len()).map(peers).collect(),
-            budget: if tables.len() <= MAX_WHOLE_QUERY { budget } else { 0 },
+            budget: if tables.len() <= MAX_WHOLE_QUERY { FIRST_BUDGET } else { 0 },
             selectivities: FxHashMap::default(),
             per_key: FxHashMap::default(),
             key_ranges: FxHashMap::default(),
-            messages: Messages::new(graph, tables, statistics),
+            messages: Messages::new(graph.clone(), tables, statistics),
         }
     }
 
@@ -92,12 +106,15 @@ impl<'q> Estimator<'q> {
     /// The sampled tables of `side` that are inner-joined to `rel`: all of them, or the nearest.
     fn around(&self, rel: usize, side: RelSet) -> RelSet {
         let within = side & self.peers[rel];
-        let neighbours = |rel: usize| self.messages.equalities[rel].iter().map(|equality| equality.2).collect::<RelSet>();
+        let neighbours =
+            |rel: usize| self.messages.equalities[rel].iter().map(|equality| equality.2).collect::<RelSet>();
         if self.messages.work < self.budget {
             return crate::graph::reachable(rel, within, neighbours);
         }
         // The neighbour that is filtered hardest says the most about which keys are left.
-        let share = |rel: &usize| (self.messages.tables[*rel].estimate.rows / self.messages.tables[*rel].all_rows.max(1.0)).to_bits();
+        let share = |rel: &usize| {
+            (self.messages.tables[*rel].estimate.rows / self.messages.tables[*rel].all_rows.max(1.0)).to_bits()
+        };
         let mut near = RelSet::single(rel);
         // Past a few times the budget, even those are too many.
         for _ in 1..if self.messages.work < 4 * self.budget + 1_000_000 { NEARBY } else { 1 } {
@@ -140,11 +157,21 @@ impl<'q> Estimator<'q> {
 
     /// The term of an edge that speaks for one side: one that is not behind a special join, with the fewest values.
     fn speaker(&self, edge: EdgeId, side: RelSet, default: usize) -> Column {
-        let graph = self.messages.graph;
+        let graph = &self.messages.graph;
         let terms = &graph.edges[edge as usize].terms;
-        let depth = |rels: RelSet| graph.specials.iter().filter(|join| join.written_right.overlaps(rels) && !side.is_subset(join.written_right)).count();
+        let depth = |rels: RelSet| {
+            graph
+                .specials
+                .iter()
+                .filter(|join| join.written_right.overlaps(rels) && !side.is_subset(join.written_right))
+                .count()
+        };
         let candidates = terms.iter().enumerate().filter(|(_, term)| term.rels.is_subset(side));
-        let best = if terms.len() > 2 { candidates.min_by_key(|(_, term)| (depth(term.rels), term.distinct as u64)) } else { None };
+        let best = if terms.len() > 2 {
+            candidates.min_by_key(|(_, term)| (depth(term.rels), term.distinct as u64))
+        } else {
+            None
+        };
         Column { edge, term: best.map_or(default, |(at, _)| at) }
     }
 
@@ -153,7 +180,9 @@ impl<'q> Estimator<'q> {
     }
 
     fn sampled_rel(&self, column: Column) -> Option<usize> {
-        self.rels_of(column).only().filter(|&rel| self.messages.equalities[rel].iter().any(|equality| equality.0 == column.edge))
+        self.rels_of(column)
+            .only()
+            .filter(|&rel| self.messages.equalities[rel].iter().any(|equality| equality.0 == column.edge))
     }
 
     fn catalog_selectivity(&mut self, pairs: Pairs) -> (f64, Sources) {
@@ -163,13 +192,20 @@ impl<'q> Estimator<'q> {
 
     /// Measures the first of `keys` that has samples on both sides, and removes the keys that this covers.
     fn measure_keys(&mut self, question: &JoinQuestion, keys: &mut Pairs, effect: &mut Effect) -> Option<()> {
-        let (a, b) = keys.iter().find_map(|&(left, right)| Some((self.sampled_rel(left)?, self.sampled_rel(right)?)))?;
+        let (a, b) =
+            keys.iter().find_map(|&(left, right)| Some((self.sampled_rel(left)?, self.sampled_rel(right)?)))?;
         let (left, right) = (self.around(a, question.left), self.around(b, question.right));
         let joined = self.measure(left | right);
         if joined.rows <= 0.0 && joined.doubt > 0.0 {
             // The samples have missed it. So it is small, but how small only the catalog can say.
-            let weight = |rel: usize| self.messages.tables[rel].sample.as_ref().map_or(1.0, |sample| self.messages.tables[rel].all_rows / sample.weights.weights.len() as f64);
-            effect.ceiling = ((left | right) == (question.left | question.right)).then(|| (left | right).iter().map(weight).fold(1.0, f64::max));
+            let weight = |rel: usize| {
+                self.messages.tables[rel]
+                    .sample
+                    .as_ref()
+                    .map_or(1.0, |sample| self.messages.tables[rel].all_rows / sample.weights.weights.len() as f64)
+            };
+            effect.ceiling = ((left | right) == (question.left | question.right))
+                .then(|| (left | right).iter().map(weight).fold(1.0, f64::max));
             effect.doubt += 1.0;
             return None;
         }
@@ -179,23 +215,36 @@ impl<'q> Estimator<'q> {
             let pairs = self.measure(left).rows * self.measure(right).rows;
             effect.selectivity = (pairs > 0.0).then(|| joined.rows / pairs)?;
         }
-        let covers = |edge: EdgeId, side: RelSet| side.iter().any(|rel| self.messages.equalities[rel].iter().any(|equality| equality.0 == edge));
+        let covers = |edge: EdgeId, side: RelSet| {
+            side.iter().any(|rel| self.messages.equalities[rel].iter().any(|equality| equality.0 == edge))
+        };
         keys.retain(|(column, _)| !(covers(column.edge, left) && covers(column.edge, right)));
         if question.kind != JoinKind::Inner && keys.is_empty() {
             effect.matched = self.measure_matches((a, left), (b, right));
         }
         effect.doubt += joined.doubt;
-        effect.sources = (left | right).iter().fold(effect.sources, |all, rel| all | self.messages.tables[rel].estimate.sources);
+        effect.sources =
+            (left | right).iter().fold(effect.sources, |all, rel| all | self.messages.tables[rel].estimate.sources);
         Some(())
     }
 
     /// The effect of the equalities in `keys`.
     fn key_effect(&mut self, question: &JoinQuestion, mut keys: Pairs) -> Effect {
-        let mut effect = Effect { selectivity: 1.0, rows: None, ceiling: None, matched: None, doubt: 0.0, sources: Sources::default() };
+        let mut effect = Effect {
+            selectivity: 1.0,
+            rows: None,
+            ceiling: None,
+            matched: None,
+            doubt: 0.0,
+            sources: Sources::default(),
+        };
         self.measure_keys(question, &mut keys, &mut effect);
         // Equalities between the same two relations may be one composite key.
         keys.sort_by_key(|&(left, right)| (self.rels_of(left), self.rels_of(right)));
-        let groups: SmallVec<[Pairs; 2]> = keys.chunk_by(|a, b| self.rels_of(a.0) == self.rels_of(b.0) && self.rels_of(a.1) == self.rels_of(b.1)).map(Pairs::from).collect();
+        let groups: SmallVec<[Pairs; 2]> = keys
+            .chunk_by(|a, b| self.rels_of(a.0) == self.rels_of(b.0) && self.rels_of(a.1) == self.rels_of(b.1))
+            .map(Pairs::from)
+            .collect();
         for group in groups {
             let (selectivity, sources) = self.catalog_selectivity(group);
             effect.selectivity *= selectivity;
@@ -204,7 +253,9 @@ impl<'q> Estimator<'q> {
             effect.sources = effect.sources | sources;
         }
         if let Some(ceiling) = effect.ceiling {
-            effect.rows = Some(ceiling.min(effect.selectivity * self.known(question.left).rows * self.known(question.right).rows));
+            effect.rows = Some(
+                ceiling.min(effect.selectivity * self.known(question.left).rows * self.known(question.right).rows),
+            );
         }
         effect
     }
@@ -229,11 +280,15 @@ impl<'q> Estimator<'q> {
         let other = keys.clone().find_map(|(ours, theirs)| self.sampled_rel(ours).and(self.sampled_rel(theirs)));
         let link = other.and_then(|other| self.messages.link(&self.messages.pairs(other, rel)));
         // A table may have changed since its degrees were counted, so the bound leaves room.
-        link.map_or(bound, |link| bound.min(2.0 * link.1.key().max_degree * self.messages.sample(rel).map_or(1.0, |sample| sample.growth.max(1.0))))
+        link.map_or(bound, |link| {
+            bound.min(
+                2.0 * link.1.key().max_degree * self.messages.sample(rel).map_or(1.0, |sample| sample.growth.max(1.0)),
+            )
+        })
     }
 
     fn estimate_join(&mut self, question: &JoinQuestion) -> Estimate {
-        let graph = self.messages.graph;
+        let graph = self.messages.graph.clone();
         let (left, right) = (self.known(question.left), self.known(question.right));
         let is_outer = matches!(question.kind, JoinKind::Left | JoinKind::Full | JoinKind::Anti);
         let (mut keys, mut filter, mut later) = (Pairs::new(), 1.0, SmallVec::<[EdgeId; 2]>::new());
@@ -244,7 +299,11 @@ impl<'q> Estimator<'q> {
                 _ if is_outer && edge.after_join => later.push(id),
                 Role::Key(a, b) => keys.push((self.speaker(id, question.left, a), self.speaker(id, question.right, b))),
                 Role::Filter => {
-                    let (selectivity, sources) = self.messages.statistics.filter_selectivity(id).unwrap_or((edge.selectivity, Sources::POSTGRES));
+                    let (selectivity, sources) = self
+                        .messages
+                        .statistics
+                        .filter_selectivity(id)
+                        .unwrap_or((edge.selectivity, Sources::POSTGRES));
                     filter *= selectivity;
                     filter_doubt += CATALOG_DOUBT;
                     filter_sources = filter_sources | sources;
@@ -255,8 +314,14 @@ impl<'q> Estimator<'q> {
         let key_pairs = effect.rows.unwrap_or(left.rows * right.rows * effect.selectivity);
         let flipped = keys.iter().map(|&(a, b)| (b, a));
         // Each of a matched row's partners is one more chance to pass the other conditions.
-        let matched = |by_key: f64, rows: f64| by_key * (1.0 - (1.0 - filter.min(1.0)).powf((key_pairs / (rows * by_key).max(1e-12)).max(1.0)));
-        let left_by_key = || effect.matched.unwrap_or_else(|| self.contained_share(keys.iter().copied(), right.rows).min(key_pairs / left.rows));
+        let matched = |by_key: f64, rows: f64| {
+            by_key * (1.0 - (1.0 - filter.min(1.0)).powf((key_pairs / (rows * by_key).max(1e-12)).max(1.0)))
+        };
+        let left_by_key = || {
+            effect
+                .matched
+                .unwrap_or_else(|| self.contained_share(keys.iter().copied(), right.rows).min(key_pairs / left.rows))
+        };
         let left_alone = || left.rows * (1.0 - matched(left_by_key(), left.rows));
         let pairs = key_pairs * filter;
         let (mut rows, padded) = match question.kind {
@@ -273,17 +338,21 @@ impl<'q> Estimator<'q> {
         };
         let padded_share = (padded / rows.max(1e-9)).min(1.0);
         for edge in later.iter().map(|&id| &graph.edges[id as usize]) {
-            rows *= edge.holds_on_padding.map_or(edge.selectivity, |holds| padded_share * f64::from(holds) + (1.0 - padded_share) * edge.selectivity);
+            rows *= edge.holds_on_padding.map_or(edge.selectivity, |holds| {
+                padded_share * f64::from(holds) + (1.0 - padded_share) * edge.selectivity
+            });
         }
         let bound = match question.kind {
             JoinKind::Semi | JoinKind::Anti if question.complete => left.bound,
-            JoinKind::Inner => (left.bound * self.max_degree(question.right, flipped)).min(right.bound * self.max_degree(question.left, keys.iter().copied())),
+            JoinKind::Inner => (left.bound * self.max_degree(question.right, flipped))
+                .min(right.bound * self.max_degree(question.left, keys.iter().copied())),
             JoinKind::Full => left.bound * right.bound + left.bound + right.bound,
             _ => left.bound * self.max_degree(question.right, flipped).max(1.0),
         };
         let inherited = if effect.rows.is_some() { 0.0 } else { doubt_of(&left).max(doubt_of(&right)) };
         let spread = spread_of(effect.doubt.max(inherited) + filter_doubt + 0.25 * effect.doubt.min(inherited));
-        let mut estimate = Estimate::new(rows, spread, bound, left.sources | right.sources | effect.sources | filter_sources);
+        let mut estimate =
+            Estimate::new(rows, spread, bound, left.sources | right.sources | effect.sources | filter_sources);
         // Even exact counts are of the past, and an anti join's few survivors are easily missed.
         let slack = if question.kind == JoinKind::Anti { 0.02 * left.rows } else { 0.0 };
         estimate.high = (estimate.high + 2.0 + slack).min(estimate.bound);
@@ -291,7 +360,7 @@ impl<'q> Estimator<'q> {
     }
 }
 
-impl Estimates for Estimator<'_> {
+impl Estimates for Estimator {
     fn table_rows(&self, rel: usize) -> f64 {
         self.messages.tables[rel].all_rows
     }
@@ -305,10 +374,19 @@ impl Estimates for Estimator<'_> {
         })
     }
 
+    fn expect_cost(&mut self, cost: f64) {
+        if self.budget > 0 {
+            self.budget = self.messages.work + (cost * ROWS_PER_COST).min(MAX_BUDGET) as usize;
+        }
+    }
+
     fn rows_per_key(&mut self, outer: RelSet, inner: RelSet, edges: &[EdgeId]) -> Option<f64> {
         let inner = inner.only()?;
-        let has_all = |rel: &usize| edges.iter().all(|edge| self.messages.equalities[*rel].iter().any(|equality| equality.0 == *edge));
-        let root = outer.iter().filter(has_all).min_by_key(|&rel| self.messages.rank(rel)).filter(|_| has_all(&inner))?;
+        let has_all = |rel: &usize| {
+            edges.iter().all(|edge| self.messages.equalities[*rel].iter().any(|equality| equality.0 == *edge))
+        };
+        let root =
+            outer.iter().filter(has_all).min_by_key(|&rel| self.messages.rank(rel)).filter(|_| has_all(&inner))?;
         let mut pairs = self.messages.pairs(root, inner);
         pairs.retain(|(column, _)| edges.contains(&column.edge));
         let link = self.messages.link(&pairs)?;
@@ -326,7 +404,8 @@ impl Estimates for Estimator<'_> {
         let (degrees, places) = (link.1.degrees(&table.weights), link.0.places_in(&link.1));
         let all = values.sum(&sample, |_| 1.0);
         let fetched = values.sum(&sample, |row| degrees[places.get(link.0.key().slots.get(row))]);
-        let answer = (all > 0.0).then(|| fetched / all * table.growth / self.messages.domain_growth(&asked.1, &sample, &table));
+        let answer =
+            (all > 0.0).then(|| fetched / all * table.growth / self.messages.domain_growth(&asked.1, &sample, &table));
         self.per_key.insert(asked, answer);
         answer
     }
@@ -347,7 +426,7 @@ impl Estimates for Estimator<'_> {
     }
 }
 
-impl Messages<'_> {
+impl Messages {
     fn share_up_to_last_key(&mut self, pairs: &Pairs, read: usize, limit: usize) -> Option<f64> {
         let (sample, other) = (self.sample(read)?, self.sample(limit)?);
         // Many rows come close to any range's end; and a table that has grown has keys that the sample does not know.
@@ -358,7 +437,14 @@ impl Messages<'_> {
         let (ours, theirs) = (link.0.key(), link.1.key());
         let last = match other.rows.len() == other.weights.weights.len() {
             true => theirs.values.last(),
-            false => theirs.values.get(other.rows.iter().map(|&row| theirs.slots.get(row as usize)).filter(|&slot| slot < theirs.values.len()).max()?),
+            false => theirs.values.get(
+                other
+                    .rows
+                    .iter()
+                    .map(|&row| theirs.slots.get(row as usize))
+                    .filter(|&slot| slot < theirs.values.len())
+                    .max()?,
+            ),
         }?;
         let end = ours.values.partition_point(|value| value <= last);
         let (mut within, mut all) = (0.0, 0.0);

@@ -40,7 +40,16 @@ pub struct KeyIndex {
 impl KeyIndex {
     fn with(key: Rc<Key>, guesses: Vec<Guess>, extra: [f32; 2], unseen: (f32, f32), ordered: bool) -> KeyIndex {
         let bytes = Cell::new(size_of_val(&guesses[..]));
-        KeyIndex { key, guesses, extra, unseen, ordered, partners: RefCell::default(), degrees: RefCell::default(), bytes }
+        KeyIndex {
+            key,
+            guesses,
+            extra,
+            unseen,
+            ordered,
+            partners: RefCell::default(),
+            degrees: RefCell::default(),
+            bytes,
+        }
     }
 
     /// For a key whose degrees were counted over the whole table.
@@ -70,12 +79,19 @@ impl KeyIndex {
         key.heavy.iter().for_each(|&(slot, _)| guesses[slot as usize].at_mean *= -1.0);
         let seen = (slots - key.heavy.len()) as f64;
         let present = ((key.tail_values - seen) / (key.domain_tail_values - seen).max(1.0)).clamp(0.0, 1.0);
-        KeyIndex::with(key, guesses, [heavy_extra, (all_extra - heavy_extra).max(0.0)], (present as f32, tail_degree), ordered)
+        KeyIndex::with(
+            key,
+            guesses,
+            [heavy_extra, (all_extra - heavy_extra).max(0.0)],
+            (present as f32, tail_degree),
+            ordered,
+        )
     }
 
     /// For values that only the sample knows: each sampled row simply counts at its weight.
     pub fn from_sample(values: &[Option<KeyValue>], whole: bool, ordered: bool) -> KeyIndex {
-        let mut sorted: Vec<(KeyValue, u32)> = values.iter().zip(0..).filter_map(|(value, row)| Some(((*value)?, row))).collect();
+        let mut sorted: Vec<(KeyValue, u32)> =
+            values.iter().zip(0..).filter_map(|(value, row)| Some(((*value)?, row))).collect();
         sorted.sort_unstable_by_key(|&(value, _)| value);
         let groups: Vec<&[(KeyValue, u32)]> = sorted.chunk_by(|a, b| a.0 == b.0).collect();
         let mut slots = vec![groups.len() as u32; values.len()];

@@ -64,10 +64,10 @@ impl Values<'_> {
 }
 
 /// A query's tables and conditions, with the factors found so far.
-pub(super) struct Messages<'q> {
-    pub graph: &'q Graph,
+pub(super) struct Messages {
+    pub graph: Rc<Graph>,
     pub tables: Vec<TableFacts>,
-    pub statistics: Box<dyn Statistics + 'q>,
+    pub statistics: Box<dyn Statistics>,
     /// Per sampled table, its equalities: the edge, its own term, and the sampled tables that have one.
     pub equalities: Vec<SmallVec<[(EdgeId, usize, RelSet); 4]>>,
     links: FxHashMap<Pairs, Option<Link>>,
@@ -79,11 +79,15 @@ pub(super) struct Messages<'q> {
     pub work: usize,
 }
 
-impl<'q> Messages<'q> {
-    pub fn new(graph: &'q Graph, tables: Vec<TableFacts>, statistics: Box<dyn Statistics + 'q>) -> Messages<'q> {
+impl Messages {
+    pub fn new(graph: Rc<Graph>, tables: Vec<TableFacts>, statistics: Box<dyn Statistics>) -> Messages {
         let mut equalities = vec![SmallVec::new(); tables.len()];
         for (id, edge) in graph.edges.iter().enumerate().filter(|(_, edge)| edge.hashable && !edge.after_join) {
-            let sampled = edge.terms.iter().enumerate().filter_map(|(at, term)| Some((at, term.rels.only().filter(|&rel| tables[rel].sample.is_some())?)));
+            let sampled = edge
+                .terms
+                .iter()
+                .enumerate()
+                .filter_map(|(at, term)| Some((at, term.rels.only().filter(|&rel| tables[rel].sample.is_some())?)));
             let rels: RelSet = sampled.clone().map(|(_, rel)| rel).collect();
             let mut seen = RelSet::EMPTY;
             for (term, rel) in sampled.filter(|_| edge.transitive || rels == edge.rels) {
@@ -93,7 +97,17 @@ impl<'q> Messages<'q> {
                 seen = seen.with(rel);
             }
         }
-        Messages { graph, tables, statistics, equalities, links: FxHashMap::default(), factors: FxHashMap::default(), factor_bytes: 0, scratch: Vec::new(), work: 0 }
+        Messages {
+            graph,
+            tables,
+            statistics,
+            equalities,
+            links: FxHashMap::default(),
+            factors: FxHashMap::default(),
+            factor_bytes: 0,
+            scratch: Vec::new(),
+            work: 0,
+        }
     }
 
     pub fn sample(&self, rel: usize) -> Option<Rc<Sample>> {
@@ -102,9 +116,16 @@ impl<'q> Messages<'q> {
 
     /// The equalities between two tables.
     pub fn pairs(&self, a: usize, b: usize) -> Pairs {
-        let theirs = |edge: EdgeId| self.equalities[b].binary_search_by_key(&edge, |equality| equality.0).ok().map(|at| self.equalities[b][at].1);
+        let theirs = |edge: EdgeId| {
+            self.equalities[b]
+                .binary_search_by_key(&edge, |equality| equality.0)
+                .ok()
+                .map(|at| self.equalities[b][at].1)
+        };
         let shared = self.equalities[a].iter().filter(|(.., rels)| rels.contains(b));
-        shared.filter_map(|&(edge, term, _)| Some((Column { edge, term }, Column { edge, term: theirs(edge)? }))).collect()
+        shared
+            .filter_map(|&(edge, term, _)| Some((Column { edge, term }, Column { edge, term: theirs(edge)? })))
+            .collect()
     }
 
     pub fn link(&mut self, pairs: &Pairs) -> Option<Link> {
@@ -121,7 +142,10 @@ impl<'q> Messages<'q> {
 
     /// The parts of `rest` that are independent of each other once a row of `parent` is chosen.
     pub fn branches(&self, parent: usize, rest: RelSet) -> SmallVec<[RelSet; 4]> {
-        components(rest, |rel| self.equalities[rel].iter().map(|equality| equality.2).filter(|rels| !rels.contains(parent)).collect()).collect()
+        components(rest, |rel| {
+            self.equalities[rel].iter().map(|equality| equality.2).filter(|rels| !rels.contains(parent)).collect()
+        })
+        .collect()
     }
 
     /// The table of a branch that shares the most equalities with `parent`.
@@ -132,20 +156,32 @@ impl<'q> Messages<'q> {
 
     /// The join of the connected sampled tables `set`, per passing row of `root`, whose sample is given.
     pub fn values<'s>(&mut self, root: usize, sample: &'s Sample, set: RelSet) -> Values<'s> {
-        let factors: SmallVec<[Rc<Factor>; 4]> = self.branches(root, set.without(root)).into_iter().map(|branch| self.factor(root, sample, branch)).collect();
+        let factors: SmallVec<[Rc<Factor>; 4]> = self
+            .branches(root, set.without(root))
+            .into_iter()
+            .map(|branch| self.factor(root, sample, branch))
+            .collect();
         let scale = factors.iter().map(|factor| factor.scale).product::<f64>() * sample.growth;
         let doubt = factors.iter().map(|factor| factor.doubt).sum();
         let varying = factors.iter().filter(|factor| !factor.values.is_empty());
-        let support = varying.clone().filter_map(|factor| factor.support.as_deref()).min_by_key(|support| support.len());
+        let support =
+            varying.clone().filter_map(|factor| factor.support.as_deref()).min_by_key(|support| support.len());
         let (rows, values): (Cow<[u32]>, Cow<[f32]>) = match support {
             Some(support) => {
-                let product = |at: usize| varying.clone().fold(sample.pass[at], |value, factor| value * factor.values[at]);
-                let (rows, values) = support.iter().map(|&at| (sample.rows[at as usize], product(at as usize))).filter(|(_, value)| *value > 0.0).unzip();
+                let product =
+                    |at: usize| varying.clone().fold(sample.pass[at], |value, factor| value * factor.values[at]);
+                let (rows, values) = support
+                    .iter()
+                    .map(|&at| (sample.rows[at as usize], product(at as usize)))
+                    .filter(|(_, value)| *value > 0.0)
+                    .unzip();
                 (Cow::Owned(rows), Cow::Owned(values))
             }
             None => {
                 let mut values = Cow::from(&sample.pass);
-                varying.for_each(|factor| values.to_mut().iter_mut().zip(&factor.values).for_each(|(value, by)| *value *= by));
+                varying.for_each(|factor| {
+                    values.to_mut().iter_mut().zip(&factor.values).for_each(|(value, by)| *value *= by)
+                });
                 (Cow::from(&sample.rows), values)
             }
         };
@@ -183,8 +219,13 @@ impl<'q> Messages<'q> {
     /// The selectivity of the equalities that close a cycle: those between `parent` and a branch that miss its head.
     fn closing_selectivity(&mut self, parent: usize, head: usize, branch: RelSet) -> f64 {
         let mut selectivity = 1.0;
-        let mut open: SmallVec<[RelSet; 4]> = self.equalities[parent].iter().map(|equality| equality.2).filter(|rels| rels.overlaps(branch) && !rels.contains(head)).collect();
-        while let Some(other) = open.first().and_then(|&rels| (rels & branch).iter().min_by_key(|&rel| self.rank(rel))) {
+        let mut open: SmallVec<[RelSet; 4]> = self.equalities[parent]
+            .iter()
+            .map(|equality| equality.2)
+            .filter(|rels| rels.overlaps(branch) && !rels.contains(head))
+            .collect();
+        while let Some(other) = open.first().and_then(|&rels| (rels & branch).iter().min_by_key(|&rel| self.rank(rel)))
+        {
             let mut pairs = self.pairs(parent, other);
             pairs.retain(|(column, _)| self.equalities[head].iter().all(|equality| equality.0 != column.edge));
             selectivity *= self.statistics.selectivity(&pairs).0;
@@ -222,7 +263,8 @@ impl<'q> Messages<'q> {
         let means = with_codes!(&key.key.slots, codes => scatter(message, key, codes, &child.weights.weights, &below.rows, values));
         let (present, degree) = key.unseen;
         message[slots] = 0.0;
-        message[slots + 1] = present * if exists { 1.0 - (1.0 - means[1].min(1.0)).powf(degree) } else { degree * means[1] };
+        message[slots + 1] =
+            present * if exists { 1.0 - (1.0 - means[1].min(1.0)).powf(degree) } else { degree * means[1] };
         let places = parent_key.places_in(key);
         let mut result: Vec<f32> = with_codes!(&parent_key.key.slots, codes => with_codes!(&*places, places => {
             let at = rows.iter().map(|&row| places[codes[row as usize] as usize] as usize);
@@ -235,7 +277,12 @@ impl<'q> Messages<'q> {
             }
         }));
         let clear = |message: &mut [f32]| match below.rows.len() < slots / 8 {
-            true => below.rows.iter().map(|&row| key.key.slots.get(row as usize)).chain([slots, slots + 1]).for_each(|slot| message[slot] = 0.0),
+            true => below
+                .rows
+                .iter()
+                .map(|&row| key.key.slots.get(row as usize))
+                .chain([slots, slots + 1])
+                .for_each(|slot| message[slot] = 0.0),
             false => message.fill(0.0),
         };
         clear(message);
@@ -246,7 +293,8 @@ impl<'q> Messages<'q> {
             for (count, &row) in result.iter_mut().zip(rows) {
                 let at = places.get(parent_key.key.slots.get(row as usize));
                 let rest = key.guesses.get(at).map_or(0.0, |guess| guess.rest);
-                let none_unsampled = if rest > 0.0 { (1.0 - ((*count - message[at]) / rest).clamp(0.0, 1.0)).powf(rest) } else { 1.0 };
+                let none_unsampled =
+                    if rest > 0.0 { (1.0 - ((*count - message[at]) / rest).clamp(0.0, 1.0)).powf(rest) } else { 1.0 };
                 let none = if rest > 0.0 { (1.0 - message[at].min(1.0)) * none_unsampled } else { 1.0 - *count };
                 // Without degrees a sampled match stands for others that were missed, so it may count more than once.
                 *count = if key.key.max_degree.is_finite() { 1.0 - none.max(0.0) } else { 1.0 - none };
@@ -258,7 +306,14 @@ impl<'q> Messages<'q> {
 }
 
 /// Adds each row's value to its slot, and returns the mean value of unsampled rows with a heavy and with a tail value.
-fn scatter<C: Copy + Into<u32>>(message: &mut [f32], key: &KeyIndex, slots: &[C], weights: &[f32], rows: &[u32], values: &[f32]) -> [f32; 2] {
+fn scatter<C: Copy + Into<u32>>(
+    message: &mut [f32],
+    key: &KeyIndex,
+    slots: &[C],
+    weights: &[f32],
+    rows: &[u32],
+    values: &[f32],
+) -> [f32; 2] {
     let rows = rows.iter().zip(values).map(|(&row, &value)| (row as usize, slots[row as usize].into() as usize, value));
     if key.guesses.is_empty() {
         rows.for_each(|(_, slot, value)| message[slot] += value);

@@ -34,7 +34,8 @@ impl Sources {
     pub const POSTGRES: Sources = Sources(32);
     pub const FEEDBACK: Sources = Sources(64);
     pub const HINT: Sources = Sources(128);
-    const NAMES: [&str; 8] = ["synopsis", "page sample", "index probe", "unique key", "catalog", "postgres", "feedback", "hint"];
+    const NAMES: [&str; 8] =
+        ["synopsis", "page sample", "index probe", "unique key", "catalog", "postgres", "feedback", "hint"];
 }
 
 impl std::ops::BitOr for Sources {
@@ -102,6 +103,9 @@ pub trait Estimates {
 
     fn join(&mut self, question: &JoinQuestion) -> Estimate;
 
+    /// Says what the query is expected to cost, and so how much further effort its estimates are worth.
+    fn expect_cost(&mut self, _cost: f64) {}
+
     /// The rows of the unfiltered table `inner` that agree on `edges` with an average row of `outer`.
     fn rows_per_key(&mut self, _outer: RelSet, _inner: RelSet, _edges: &[EdgeId]) -> Option<f64> {
         None
@@ -116,7 +120,11 @@ pub trait Estimates {
 /// How many of `distinct` equally common values are left when `kept` of `rows` rows are picked at random.
 pub fn distinct_left(distinct: f64, rows: f64, kept: f64) -> f64 {
     let distinct = distinct.min(rows).max(1.0);
-    if kept >= rows { distinct } else { (distinct * (1.0 - (1.0 - kept / rows).powf(rows / distinct))).min(kept).max(1.0) }
+    if kept >= rows {
+        distinct
+    } else {
+        (distinct * (1.0 - (1.0 - kept / rows).powf(rows / distinct))).min(kept).max(1.0)
+    }
 }
 
 #[cfg(test)]

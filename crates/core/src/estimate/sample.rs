@@ -41,29 +41,47 @@ impl Selection {
     pub fn keep_range(&mut self, column: &Column, range: Range<usize>, outside: bool) {
         let values = column.null_code();
         if column.has_unknown {
-            return self.keep_codes(column, &mut |code| Some(if outside { code < values && !range.contains(&code) } else { range.contains(&code) }));
+            let passes: Vec<bool> =
+                (0..=values).map(|code| code < values && range.contains(&code) != outside).collect();
+            return self.keep_listed(column, &passes);
         }
+        self.keep_codes_within(column, range, !outside);
+        if outside {
+            self.keep_codes_within(column, 0..values, true);
+        }
+    }
+
+    /// Keeps the rows that are NULL, or those that are not.
+    pub fn keep_nulls(&mut self, column: &Column, nulls: bool) {
+        self.keep_codes_within(column, column.null_code()..column.unknown_code(), nulls);
+    }
+
+    /// Keeps the rows whose code passes. `passes` has an entry for each value and for NULL.
+    pub fn keep_listed(&mut self, column: &Column, passes: &[bool]) {
+        if column.has_unknown {
+            self.keep_codes(column, &mut |code| Some(passes[code]));
+        } else {
+            with_codes!(&column.codes, codes => self.mask.iter_mut().zip(codes).for_each(|(keep, &code)| *keep &= u8::from(passes[code as usize])));
+        }
+    }
+
+    fn keep_codes_within(&mut self, column: &Column, range: Range<usize>, wanted: bool) {
         let mask = &mut self.mask;
         with_codes!(&column.codes, codes => {
             // Compare at the codes' own width, so that one instruction handles many rows.
-            let mut keep = |range: Range<usize>, wanted: bool| match (narrow(codes, range.start), range.len()) {
+            match (narrow(codes, range.start), range.len()) {
                 (Some(first), 1..) => {
-                    let span = narrow(codes, range.len() - 1).unwrap_or(!(first ^ first));
-                    let last = first.saturating_add(span);
+                    let last = narrow(codes, range.len() - 1).map_or(!0, |span| first.saturating_add(span));
                     mask.iter_mut().zip(codes).for_each(|(keep, &code)| *keep &= u8::from(((code >= first) & (code <= last)) == wanted));
                 }
                 _ if wanted => mask.fill(FAILS),
                 _ => {}
-            };
-            keep(range, !outside);
-            if outside {
-                keep(0..values, true);
             }
         });
     }
 
     /// Keeps the rows whose code `test` accepts. It is asked once per code, and `None` means that it cannot tell.
-    pub fn keep_codes(&mut self, column: &Column, test: &mut dyn FnMut(usize) -> Option<bool>) {
+    pub fn keep_codes(&mut self, column: &Column, test: &mut dyn FnMut(usize) -> Option<bool>) -> bool {
         const UNTESTED: u8 = 2;
         const UNKNOWN: u8 = 3;
         let mut answers = vec![UNTESTED; column.unknown_code()];
@@ -74,12 +92,14 @@ impl Selection {
                 *answer = test(codes[row] as usize).map_or(UNKNOWN, u8::from);
             }
             (*answer != UNKNOWN).then_some(*answer == PASSES)
-        }));
+        }))
     }
 
     /// Keeps the rows that `test` accepts. Rows are tested in priority order; `None` means that it cannot tell.
+    ///
+    /// Returns whether enough rows were tested to say anything of the others.
     #[inline]
-    pub fn keep_rows(&mut self, mut test: impl FnMut(usize) -> Option<bool>) {
+    pub fn keep_rows(&mut self, mut test: impl FnMut(usize) -> Option<bool>) -> bool {
         let (mut unknown, mut tested, mut passed) = (Vec::new(), 0_u32, 0_u32);
         for row in self.rows() {
             match test(row as usize) {
@@ -97,6 +117,7 @@ impl Selection {
             self.chance.resize(self.mask.len(), 1.0);
             unknown.iter().for_each(|&row| self.chance[row as usize] *= rate);
         }
+        unknown.is_empty() || tested >= 10
     }
 
     pub fn intersect(&mut self, other: &Selection) {
@@ -118,7 +139,11 @@ impl Selection {
                 next += usize::from(keep);
             }
         };
-        chunks.iter().enumerate().filter(|(_, chunk)| u64::from_ne_bytes(**chunk) != 0).for_each(|(at, chunk)| take(at * 8, chunk));
+        chunks
+            .iter()
+            .enumerate()
+            .filter(|(_, chunk)| u64::from_ne_bytes(**chunk) != 0)
+            .for_each(|(at, chunk)| take(at * 8, chunk));
         take(chunks.len() * 8, rest);
         rows.pop();
         rows
@@ -126,7 +151,10 @@ impl Selection {
 
     /// How many rows may pass.
     pub fn count(&self) -> usize {
-        self.mask.chunks(255).map(|chunk| usize::from(chunk.iter().fold(0_u8, |sum, &keep| sum.wrapping_add(keep)))).sum()
+        self.mask
+            .chunks(255)
+            .map(|chunk| usize::from(chunk.iter().fold(0_u8, |sum, &keep| sum.wrapping_add(keep))))
+            .sum()
     }
 
     /// Whether every filter was run on every row.
@@ -137,7 +165,11 @@ impl Selection {
     /// The table's rows that the passing rows stand for.
     pub fn total(&self, weights: &Weights) -> f64 {
         if !self.chance.is_empty() {
-            return self.rows().iter().map(|&row| f64::from(weights.weights[row as usize] * self.chance[row as usize])).sum();
+            return self
+                .rows()
+                .iter()
+                .map(|&row| f64::from(weights.weights[row as usize] * self.chance[row as usize]))
+                .sum();
         }
         // Sixteen running sums, since floating-point additions in one chain cannot be done side by side.
         let ((masks, mask_rest), (chunks, rest)) = (self.mask.as_chunks::<16>(), weights.weights.as_chunks::<16>());
@@ -145,11 +177,14 @@ impl Selection {
         for (mask, weights) in masks.iter().zip(chunks) {
             (0..16).for_each(|lane| sums[lane] += f32::from(mask[lane]) * weights[lane]);
         }
-        sums.into_iter().chain(mask_rest.iter().zip(rest).map(|(&keep, weight)| f32::from(keep) * weight)).map(f64::from).sum()
+        sums.into_iter()
+            .chain(mask_rest.iter().zip(rest).map(|(&keep, weight)| f32::from(keep) * weight))
+            .map(f64::from)
+            .sum()
     }
 
     /// The passing rows, each counted `share` times for the filters that the sample cannot run.
-    pub fn into_sample(self, weights: Rc<Weights>, whole: bool, share: f64, growth: f64) -> Sample {
+    pub fn to_sample(&self, weights: Rc<Weights>, whole: bool, share: f64, growth: f64) -> Sample {
         let rows = self.rows();
         let pass = match self.chance.is_empty() {
             true => vec![share as f32; rows.len()],
@@ -163,8 +198,20 @@ impl Selection {
     /// What chance alone would put there is not counted: the first of ten sampled rows is not the table's first.
     pub fn share_before(&self, wanted: &Sample, column: &Column, descending: bool, nulls_first: bool) -> f64 {
         let place = |row: u32| match column.codes.get(row as usize) {
-            code if code >= column.null_code() => if nulls_first { i64::MIN } else { i64::MAX },
-            code => if descending { -(code as i64) } else { code as i64 },
+            code if code >= column.null_code() => {
+                if nulls_first {
+                    i64::MIN
+                } else {
+                    i64::MAX
+                }
+            }
+            code => {
+                if descending {
+                    -(code as i64)
+                } else {
+                    code as i64
+                }
+            }
         };
         let Some(first) = wanted.rows.iter().map(|&row| place(row)).min() else { return 0.0 };
         let (mut before, mut all) = (0.0, 0.0);

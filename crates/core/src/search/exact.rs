@@ -17,7 +17,9 @@ pub(super) struct Nodes {
 impl Nodes {
     /// With `cross`, every pair counts as adjacent.
     pub fn new(memo: &Memo, entries: Vec<EntryId>, cross: bool) -> Nodes {
-        let adjacent = |a: usize| (0..entries.len()).filter(|&b| a != b && (cross || memo.adjacent(entries[a], entries[b]))).collect();
+        let adjacent = |a: usize| {
+            (0..entries.len()).filter(|&b| a != b && (cross || memo.adjacent(entries[a], entries[b]))).collect()
+        };
         Nodes { neighbours: (0..entries.len()).map(adjacent).collect(), entries }
     }
 
@@ -27,7 +29,13 @@ impl Nodes {
     }
 
     /// Visits each connected set that extends `set`, whose neighbours are `around`, by nodes outside `barred`.
-    fn extend(&self, set: RelSet, around: RelSet, barred: RelSet, visit: &mut impl FnMut(RelSet, RelSet) -> ControlFlow<()>) -> ControlFlow<()> {
+    fn extend(
+        &self,
+        set: RelSet,
+        around: RelSet,
+        barred: RelSet,
+        visit: &mut impl FnMut(RelSet, RelSet) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
         let next = around - barred;
         next.subsets().try_for_each(|more| visit(set | more, around | self.around(more)))?;
         next.subsets().try_for_each(|more| self.extend(set | more, around | self.around(more), barred | next, visit))
@@ -42,12 +50,22 @@ impl Nodes {
     }
 
     /// Visits each connected set that is adjacent to `set` and lies above its lowest node.
-    fn partners(&self, set: RelSet, around: RelSet, visit: &mut impl FnMut(RelSet) -> ControlFlow<()>) -> ControlFlow<()> {
+    fn partners(
+        &self,
+        set: RelSet,
+        around: RelSet,
+        visit: &mut impl FnMut(RelSet) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
         let barred = set | RelSet::below(set.first().unwrap_or(0));
         let next = around - barred;
         next.iter().try_for_each(|node| {
             visit(RelSet::single(node))?;
-            self.extend(RelSet::single(node), self.neighbours[node], barred | (next & RelSet::below(node + 1)), &mut |partner, _| visit(partner))
+            self.extend(
+                RelSet::single(node),
+                self.neighbours[node],
+                barred | (next & RelSet::below(node + 1)),
+                &mut |partner, _| visit(partner),
+            )
         })
     }
 
@@ -59,13 +77,16 @@ impl Nodes {
             if work > budget { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
         // The sets alone are much quicker to count, and often too many already.
-        self.connected_sets(&mut |set, around| spend(per_set + if left_deep { (around - set).len() } else { 0 })).is_continue()
-            && (left_deep || self.connected_sets(&mut |set, around| self.partners(set, around, &mut |_| spend(1))).is_continue())
+        self.connected_sets(&mut |set, around| spend(per_set + if left_deep { (around - set).len() } else { 0 }))
+            .is_continue()
+            && (left_deep
+                || self.connected_sets(&mut |set, around| self.partners(set, around, &mut |_| spend(1))).is_continue())
     }
 }
 
 pub(super) fn search(memo: &mut Memo, nodes: &Nodes) -> Option<EntryId> {
-    let mut table: FxHashMap<RelSet, EntryId> = nodes.entries.iter().enumerate().map(|(node, &entry)| (RelSet::single(node), entry)).collect();
+    let mut table: FxHashMap<RelSet, EntryId> =
+        nodes.entries.iter().enumerate().map(|(node, &entry)| (RelSet::single(node), entry)).collect();
     if memo.left_deep {
         let mut level: Vec<RelSet> = (0..nodes.entries.len()).map(RelSet::single).collect();
         while !level.is_empty() {

@@ -18,27 +18,30 @@ pub(super) fn search(memo: &mut Memo, nodes: &Nodes) -> Option<Outline> {
     // Per tree that is still on its own: its entry, its leaves and their neighbours.
     let mut trees: Vec<Option<(EntryId, RelSet, RelSet)>> = Vec::new();
     let mut candidates = BinaryHeap::new();
-    let mut add = |memo: &mut Memo, trees: &mut Vec<Option<(EntryId, RelSet, RelSet)>>, tree: (EntryId, RelSet, RelSet)| {
-        for (at, other) in trees.iter().enumerate() {
-            if let Some(rows) = other.filter(|other| other.1.overlaps(tree.2)).and_then(|other| memo.rows_of_join(other.0, tree.0)) {
-                // Positive numbers order as their bits do. Ties go to the newest tree, which keeps a pipeline going.
-                candidates.push((Reverse(rows.max(1.0).to_bits()), trees.len(), Reverse(at)));
+    let mut add =
+        |memo: &mut Memo, trees: &mut Vec<Option<(EntryId, RelSet, RelSet)>>, tree: (EntryId, RelSet, RelSet)| {
+            for (at, other) in trees.iter().enumerate() {
+                if let Some(rows) =
+                    other.filter(|other| other.1.overlaps(tree.2)).and_then(|other| memo.rows_of_join(other.0, tree.0))
+                {
+                    // Positive numbers order as their bits do. Ties go to the newest tree, which keeps a pipeline going.
+                    candidates.push((Reverse(rows.max(1.0).to_bits()), trees.len(), Reverse(at)));
+                }
             }
-        }
-        trees.push(Some(tree));
-        if trees.len() < nodes.entries.len() {
-            return None;
-        }
-        while let Some((_, b, Reverse(a))) = candidates.pop() {
-            if let (Some(first), Some(second)) = (trees[a], trees[b])
-                && let Some(entry) = memo.join(first.0, second.0)
-            {
-                (trees[a], trees[b]) = (None, None);
-                return Some(((a, b), (entry, first.1 | second.1, first.2 | second.2)));
+            trees.push(Some(tree));
+            if trees.len() < nodes.entries.len() {
+                return None;
             }
-        }
-        None
-    };
+            while let Some((_, b, Reverse(a))) = candidates.pop() {
+                if let (Some(first), Some(second)) = (trees[a], trees[b])
+                    && let Some(entry) = memo.join(first.0, second.0)
+                {
+                    (trees[a], trees[b]) = (None, None);
+                    return Some(((a, b), (entry, first.1 | second.1, first.2 | second.2)));
+                }
+            }
+            None
+        };
     let mut next = None;
     for (node, &entry) in nodes.entries.iter().enumerate() {
         next = add(memo, &mut trees, (entry, RelSet::single(node), nodes.neighbours[node]));

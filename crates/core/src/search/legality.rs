@@ -66,7 +66,10 @@ fn lateral_allows(graph: &Graph, a: RelSet, b: RelSet, legal: Legal) -> bool {
     let needs = (needs_a | needs_b) - a - b;
     let mut later = a | b;
     while let Some(join) = graph.specials.iter().find(|join| {
-        !needs.is_empty() && join.kind != JoinKind::Full && join.min_left.overlaps(later) && !join.min_right.is_subset(later)
+        !needs.is_empty()
+            && join.kind != JoinKind::Full
+            && join.min_left.overlaps(later)
+            && !join.min_right.is_subset(later)
     }) {
         later |= join.min_right;
     }
@@ -99,7 +102,9 @@ pub fn check(graph: &Graph, a: RelSet, b: RelSet, has_lateral: bool) -> Option<L
 /// The relations that a join of `set` may take parameters from: those that it cannot be joined to piece by piece.
 pub fn parameter_sources(graph: &Graph, set: RelSet) -> RelSet {
     let all = RelSet::below(graph.relations.len());
-    let from = |ours: RelSet, other: RelSet| if set.overlaps(ours) && !set.overlaps(other) { all - ours } else { RelSet::EMPTY };
+    let from = |ours: RelSet, other: RelSet| {
+        if set.overlaps(ours) && !set.overlaps(other) { all - ours } else { RelSet::EMPTY }
+    };
     let sources = |join: &SpecialJoin| match join.kind {
         JoinKind::Full => from(join.min_right, join.min_left) | from(join.min_left, join.min_right),
         _ => from(join.min_right, join.min_left),

@@ -57,7 +57,8 @@ fn spanning_tree(memo: &mut Memo, nodes: &Nodes, rows: &[f64]) -> Vec<Vec<(usize
 /// The best order of the subtree at `node`, as runs of ascending rank.
 fn runs(tree: &[Vec<(usize, f64)>], rows: &[f64], node: usize, parent: usize, selectivity: f64) -> Vec<Run> {
     let children = tree[node].iter().filter(|(child, _)| *child != parent);
-    let mut below: Vec<Run> = children.flat_map(|&(child, selectivity)| runs(tree, rows, child, node, selectivity)).collect();
+    let mut below: Vec<Run> =
+        children.flat_map(|&(child, selectivity)| runs(tree, rows, child, node, selectivity)).collect();
     below.sort_by(|a, b| a.rank().total_cmp(&b.rank()));
     let growth = (rows[node] * selectivity).max(1e-9);
     let mut head = Run { nodes: vec![node], growth, cost: growth };
@@ -80,11 +81,22 @@ pub(super) fn ikkbz_order(memo: &mut Memo, nodes: &Nodes) -> Vec<usize> {
             all
         })
     };
-    starts.iter().take(STARTS).filter_map(whole).min_by(|a, b| a.cost.total_cmp(&b.cost)).map_or_else(Vec::new, |run| run.nodes)
+    starts
+        .iter()
+        .take(STARTS)
+        .filter_map(whole)
+        .min_by(|a, b| a.cost.total_cmp(&b.cost))
+        .map_or_else(Vec::new, |run| run.nodes)
 }
 
 /// The best tree over stretches of `order`. It gives up after `budget` joins, and takes what it used off the budget.
-pub(super) fn search(memo: &mut Memo, nodes: &Nodes, order: &[usize], cross: bool, budget: &mut usize) -> Option<EntryId> {
+pub(super) fn search(
+    memo: &mut Memo,
+    nodes: &Nodes,
+    order: &[usize],
+    cross: bool,
+    budget: &mut usize,
+) -> Option<EntryId> {
     let count = order.len();
     // stretches[first][length - 1]
     let mut stretches: Vec<Vec<Option<EntryId>>> = order.iter().map(|&node| vec![Some(nodes.entries[node])]).collect();

@@ -101,10 +101,18 @@ impl<'a> Memo<'a> {
             let mut open: Vec<EdgeId> = input.rels.iter().flat_map(|rel| edges[rel].iter().copied()).collect();
             open.sort_unstable();
             open.dedup();
-            let open = open.into_iter().map(|edge| Open { edge, distinct: memo.distinct_in(edge, input.rels, input.estimate) });
+            let open = open
+                .into_iter()
+                .map(|edge| Open { edge, distinct: memo.distinct_in(edge, input.rels, input.estimate) });
             let open = open.collect();
             let output_width = input.rels.iter().map(|rel| graph.relations[rel].output_width).sum();
-            let id = memo.add_entry(input.rels, input.rels.iter().map(|rel| neighbours[rel]).collect(), input.estimate, output_width, open);
+            let id = memo.add_entry(
+                input.rels,
+                input.rels.iter().map(|rel| neighbours[rel]).collect(),
+                input.estimate,
+                output_width,
+                open,
+            );
             memo.entries[id as usize].input = Some(at);
         }
         memo.add_accesses();
@@ -115,7 +123,9 @@ impl<'a> Memo<'a> {
     fn distinct_in(&self, edge: EdgeId, rels: RelSet, estimate: Estimate) -> f32 {
         let terms = self.problem.graph.edges[edge as usize].terms.iter().filter(|term| term.rels.is_subset(rels));
         let all_rows = rels.only().map_or(estimate.rows, |rel| self.estimates.table_rows(rel));
-        terms.map(|term| distinct_left(term.distinct, all_rows, estimate.hedged(self.problem.model.caution())) as f32).fold(f32::MAX, f32::min)
+        terms
+            .map(|term| distinct_left(term.distinct, all_rows, estimate.hedged(self.problem.model.caution())) as f32)
+            .fold(f32::MAX, f32::min)
     }
 
     /// Offers the inputs' access paths, the parallel ones too once those are considered.
@@ -143,7 +153,14 @@ impl<'a> Memo<'a> {
         }
     }
 
-    fn add_entry(&mut self, rels: RelSet, neighbours: RelSet, estimate: Estimate, output_width: f64, mut open: SmallVec<[Open; 6]>) -> EntryId {
+    fn add_entry(
+        &mut self,
+        rels: RelSet,
+        neighbours: RelSet,
+        estimate: Estimate,
+        output_width: f64,
+        mut open: SmallVec<[Open; 6]>,
+    ) -> EntryId {
         let graph = self.problem.graph;
         let rows = estimate.hedged(self.problem.model.caution());
         open.retain(|open| {
@@ -188,9 +205,23 @@ impl<'a> Memo<'a> {
         self.entry(id).estimate
     }
 
-    /// The plans of a set that no other beats.
-    pub fn plans_of(&self, id: EntryId) -> &[PlanId] {
-        &self.entry(id).plans
+    /// The plans of a set that are best in some respect, for a reader who may stop after `share` of the rows.
+    pub fn useful_plans(&self, id: EntryId, share: f64) -> Vec<PlanId> {
+        let plans = &self.entry(id).plans;
+        let is_best = |id: PlanId, share: f64| {
+            let plan = self.plan(id);
+            let at_share = |plan: &Plan| Plan { cost: Cost::new(0.0, plan.cost.part(share)), ..*plan };
+            !plans.iter().any(|&other| {
+                at_share(self.plan(other)).dominates(&at_share(plan), false)
+                    && !at_share(plan).dominates(&at_share(self.plan(other)), false)
+            })
+        };
+        plans.iter().copied().filter(|&plan| is_best(plan, 1.0) || (share > 0.0 && is_best(plan, share))).collect()
+    }
+
+    /// The rows of one execution that a plan was priced at.
+    pub fn priced_rows(&self, plan: &Plan) -> f64 {
+        self.entry(plan.entry).rows * plan.share
     }
 
     /// The cheapest plans for the whole problem that lost, cheapest first.
@@ -220,12 +251,19 @@ impl<'a> Memo<'a> {
         let (left, right) = (self.entry(a), self.entry(b));
         let (few, many) = if left.open.len() < right.open.len() { (left, right) } else { (right, left) };
         let shared = few.open.iter().filter(|open| many.distinct(open.edge).is_some());
-        let role = |open: &Open| Some((open.edge, self.problem.graph.edges[open.edge as usize].role(left.rels, right.rels)?));
+        let role =
+            |open: &Open| Some((open.edge, self.problem.graph.edges[open.edge as usize].role(left.rels, right.rels)?));
         Some((a, b, legal, shared.filter_map(role).collect()))
     }
 
     fn ask(&mut self, left: EntryId, right: EntryId, legal: Legal, conditions: &Conditions) -> Estimate {
-        self.estimates.join(&JoinQuestion { left: self.rels(left), right: self.rels(right), kind: legal.kind, complete: legal.direct, conditions })
+        self.estimates.join(&JoinQuestion {
+            left: self.rels(left),
+            right: self.rels(right),
+            kind: legal.kind,
+            complete: legal.direct,
+            conditions,
+        })
     }
 
     /// The rows that a join would be priced at, without planning it; `None` if it is not legal.
@@ -246,13 +284,22 @@ impl<'a> Memo<'a> {
                 let mut open: SmallVec<[Open; 6]> = left.open.iter().chain(&right.open).copied().collect();
                 open.sort_by_key(|open| open.edge);
                 open.dedup_by_key(|open| open.edge);
-                self.add_entry(rels, left.neighbours | right.neighbours, estimate, left.output_width + right.output_width, open)
+                self.add_entry(
+                    rels,
+                    left.neighbours | right.neighbours,
+                    estimate,
+                    left.output_width + right.output_width,
+                    open,
+                )
             }
         };
         // A join makes no new values, so each way to reach the set may tighten their number.
         let mut open = std::mem::take(&mut self.entries[id as usize].open);
         for open in &mut open {
-            open.distinct = [left, right].iter().filter_map(|&side| self.entry(side).distinct(open.edge)).fold(open.distinct, f32::min);
+            open.distinct = [left, right]
+                .iter()
+                .filter_map(|&side| self.entry(side).distinct(open.edge))
+                .fold(open.distinct, f32::min);
         }
         self.entries[id as usize].open = open;
         self.offer_joins(id, left, right, legal, &conditions);
@@ -283,7 +330,8 @@ impl<'a> Memo<'a> {
     #[inline]
     pub(super) fn offer(&mut self, mut plan: Plan) {
         let entry = self.entry(plan.entry);
-        plan.order = if plan.requires == entry.lateral { self.useful_part(plan.order, entry.rels) } else { Order::NONE };
+        plan.order =
+            if plan.requires == entry.lateral { self.useful_part(plan.order, entry.rels) } else { Order::NONE };
         if entry.rels == self.all && plan.is_complete() {
             self.note_contender(plan);
         }
@@ -296,14 +344,18 @@ impl<'a> Memo<'a> {
         let (plans, early) = (&self.plans, self.problem.stops_early);
         let entry = &mut self.entries[plan.entry as usize];
         let is_parameterized = |plan: &Plan| plan.requires != entry.lateral;
-        let crowded = || entry.plans.iter().filter(|&&kept| is_parameterized(&plans[kept as usize])).count() >= MAX_PARAMETERIZED;
+        let crowded =
+            || entry.plans.iter().filter(|&&kept| is_parameterized(&plans[kept as usize])).count() >= MAX_PARAMETERIZED;
         if entry.input.is_none() && is_parameterized(&plan) && crowded() {
             return;
         }
         entry.plans.retain(|kept| !plan.dominates(&plans[*kept as usize], early));
         let id = plans.len() as PlanId;
         entry.plans.push(id);
-        if plan.workers == 0 && plan.requires == entry.lateral && entry.cheapest.is_none_or(|best| plan.cost.total <= plans[best as usize].cost.total) {
+        if plan.workers == 0
+            && plan.requires == entry.lateral
+            && entry.cheapest.is_none_or(|best| plan.cost.total <= plans[best as usize].cost.total)
+        {
             entry.cheapest = Some(id);
         }
         let (rows, width, is_all) = (entry.rows, entry.width, entry.rels == self.all);
@@ -311,7 +363,14 @@ impl<'a> Memo<'a> {
         // The server itself gathers the last join, perhaps after aggregating in the workers.
         if plan.workers > 0 && !(is_all && self.all.len() == self.problem.graph.relations.len()) {
             let cost = self.problem.model.gather(&Stream { cost: plan.cost, rows, width });
-            self.offer(Plan { operator: Operator::Gather(id), cost, order: Order::NONE, workers: 0, parallel_safe: false, ..plan });
+            self.offer(Plan {
+                operator: Operator::Gather(id),
+                cost,
+                order: Order::NONE,
+                workers: 0,
+                parallel_safe: false,
+                ..plan
+            });
         }
     }
 

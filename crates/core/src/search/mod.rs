@@ -11,8 +11,8 @@ mod memo;
 mod operators;
 mod order;
 mod plan;
-mod problem;
 mod probes;
+mod problem;
 mod strategy;
 
 pub use memo::{EntryId, Memo};

@@ -48,11 +48,28 @@ struct Split {
 type MergeKeys = SmallVec<[(EdgeId, SortClass, SortClass); 4]>;
 
 impl Memo<'_> {
-    pub(super) fn offer_joins(&mut self, result: EntryId, left: EntryId, right: EntryId, legal: Legal, conditions: &Conditions) {
+    pub(super) fn offer_joins(
+        &mut self,
+        result: EntryId,
+        left: EntryId,
+        right: EntryId,
+        legal: Legal,
+        conditions: &Conditions,
+    ) {
         let problem = self.problem;
         let allowed = if problem.exceptions.is_empty() { None } else { problem.exceptions.get(&self.rels(result)) };
         let allowed = *allowed.unwrap_or(&problem.allowed);
-        let mut step = Step { result, outer: left, inner: right, kind: legal.kind, flipped: false, deduplicate: Deduplicate::Neither, groups: 0.0, conditions, allowed };
+        let mut step = Step {
+            result,
+            outer: left,
+            inner: right,
+            kind: legal.kind,
+            flipped: false,
+            deduplicate: Deduplicate::Neither,
+            groups: 0.0,
+            conditions,
+            allowed,
+        };
         let flips = match legal.kind {
             JoinKind::Semi => allowed.right_semi,
             JoinKind::Anti => allowed.right_anti,
@@ -66,16 +83,26 @@ impl Memo<'_> {
         }
         if legal.deduplicated {
             let right_entry = self.entry(right);
-            step.groups = right_entry.open.iter().map(|open| f64::from(open.distinct)).product::<f64>().min(right_entry.rows);
+            step.groups =
+                right_entry.open.iter().map(|open| f64::from(open.distinct)).product::<f64>().min(right_entry.rows);
             step.kind = JoinKind::Inner;
             self.offer_step(&Step { deduplicate: Deduplicate::Inner, ..step });
-            self.offer_step(&Step { outer: right, inner: left, flipped: true, deduplicate: Deduplicate::Outer, ..step });
+            self.offer_step(&Step {
+                outer: right,
+                inner: left,
+                flipped: true,
+                deduplicate: Deduplicate::Outer,
+                ..step
+            });
         }
     }
 
     fn offer_step(&mut self, step: &Step) {
         let (outer, inner) = (self.entry(step.outer), self.entry(step.inner));
-        if (self.left_deep && inner.input.is_none()) || outer.lateral.overlaps(inner.rels) || self.is_forced_otherwise(step) {
+        if (self.left_deep && inner.input.is_none())
+            || outer.lateral.overlaps(inner.rels)
+            || self.is_forced_otherwise(step)
+        {
             return;
         }
         let (outer_rels, inner_rels) = (outer.rels, inner.rels);
@@ -95,7 +122,8 @@ impl Memo<'_> {
                 continue;
             }
             // A dearer outer plan that differs only in its order helps no operator that loses the order.
-            let stands_out = is_cheapest || plan.order.is_none() || plan.workers > 0 || self.problem.stops_early || self.parallel;
+            let stands_out =
+                is_cheapest || plan.order.is_none() || plan.workers > 0 || self.problem.stops_early || self.parallel;
             if let Some(independent) = independent {
                 if hash.keys > 0.0 && stands_out {
                     self.offer_hash_joins(step, id, independent, hash);
@@ -123,7 +151,10 @@ impl Memo<'_> {
         let mut split = Split { selectivity: 1.0, ..Split::default() };
         for &(edge, role) in step.conditions {
             let edge = &self.problem.graph.edges[edge as usize];
-            if role != Role::Filter && is_key(edge) && (step.kind == JoinKind::Inner || step.kind == JoinKind::Semi || !edge.after_join) {
+            if role != Role::Filter
+                && is_key(edge)
+                && (step.kind == JoinKind::Inner || step.kind == JoinKind::Semi || !edge.after_join)
+            {
                 split.keys += 1.0;
             } else {
                 split.operators += edge.operators;
@@ -171,13 +202,25 @@ impl Memo<'_> {
             _ => rows,
         };
         let all_pairs = outer.rows * self.entry(step.inner).rows;
-        let pairs = if split.operators > 0.0 { (matches / split.selectivity.max(1e-9)).min(all_pairs.max(matches)) } else { matches };
+        let pairs = if split.operators > 0.0 {
+            (matches / split.selectivity.max(1e-9)).min(all_pairs.max(matches))
+        } else {
+            matches
+        };
         Join { outer, inner, keys: split.keys, pairs, operators: split.operators, rows }
     }
 
     /// A join plan that inherits what it can from its inputs.
     #[inline]
-    pub(super) fn joined(&self, step: &Step, method: Method, outer: PlanId, inner: (PlanId, &Plan), cost: Cost, order: Order) -> Plan {
+    pub(super) fn joined(
+        &self,
+        step: &Step,
+        method: Method,
+        outer: PlanId,
+        inner: (PlanId, &Plan),
+        cost: Cost,
+        order: Order,
+    ) -> Plan {
         let plan = self.plan(outer);
         Plan {
             operator: Operator::Join { method, outer, inner: inner.0, deduplicate: step.deduplicate },
@@ -254,7 +297,8 @@ impl Memo<'_> {
         let plan = *self.plan(outer);
         let order = self.outer_order(step, &plan);
         let key_for = |class: SortClass| keys.iter().find(|key| key.1 == class);
-        let leading: SmallVec<[_; 4]> = order.keys().map_while(|(class, direction)| Some((key_for(class)?, direction))).collect();
+        let leading: SmallVec<[_; 4]> =
+            order.keys().map_while(|(class, direction)| Some((key_for(class)?, direction))).collect();
         if leading.len() == keys.len() {
             let inner_order = leading.iter().fold(Order::NONE, |order, (key, direction)| order.then(key.2, *direction));
             let first = leading.first().filter(|(_, direction)| *direction == 0).map(|(key, _)| key.0);
@@ -264,15 +308,29 @@ impl Memo<'_> {
             for lead in 0..keys.len().min(3) {
                 let rotated = || keys[lead..].iter().chain(&keys[..lead]);
                 let sorted = rotated().fold(Order::NONE, |order, key| order.then(key.1, 0));
-                self.offer_merge(step, outer, Some(sorted), rotated().fold(Order::NONE, |order, key| order.then(key.2, 0)), Some(keys[lead].0));
+                self.offer_merge(
+                    step,
+                    outer,
+                    Some(sorted),
+                    rotated().fold(Order::NONE, |order, key| order.then(key.2, 0)),
+                    Some(keys[lead].0),
+                );
             }
         }
     }
 
     /// Offers merge joins of `outer`, after sorting it by `sort` if given, on a leading ascending key `edge`.
-    fn offer_merge(&mut self, step: &Step, outer: PlanId, sort: Option<Order>, inner_order: Order, edge: Option<EdgeId>) {
+    fn offer_merge(
+        &mut self,
+        step: &Step,
+        outer: PlanId,
+        sort: Option<Order>,
+        inner_order: Order,
+        edge: Option<EdgeId>,
+    ) {
         let (plan, model) = (*self.plan(outer), self.problem.model);
-        let sorted = |stream: Stream| Stream { cost: model.sort(&stream).penalized_unless(step.allowed.sort), ..stream };
+        let sorted =
+            |stream: Stream| Stream { cost: model.sort(&stream).penalized_unless(step.allowed.sort), ..stream };
         let split = self.split(step, |edge| edge.mergeable);
         let outer_stream = self.stream(step, &plan);
         let outer_stream = if sort.is_some() { sorted(outer_stream) } else { outer_stream };
@@ -286,7 +344,13 @@ impl Memo<'_> {
                 continue;
             }
             let inner_stream = self.stream(step, &inner_plan);
-            let join = self.keyed_join(step, &plan, outer_stream, if presorted { inner_stream } else { sorted(inner_stream) }, split);
+            let join = self.keyed_join(
+                step,
+                &plan,
+                outer_stream,
+                if presorted { inner_stream } else { sorted(inner_stream) },
+                split,
+            );
             let rereads = !step.first_match_only() && join.pairs > join.inner.rows;
             let buffered = presorted && (rereads || self.entry(step.inner).input.is_none());
             // Only an input that arrives sorted saves much by stopping early, and one that is preserved never stops.
@@ -294,9 +358,12 @@ impl Memo<'_> {
                 Some(edge) if stops => self.estimates.share_up_to_last_key(edge, read, other),
                 _ => 1.0,
             };
-            let outer_share = share(sort.is_none() && matches!(step.kind, JoinKind::Inner | JoinKind::Semi), outer_rels, inner_rels);
+            let outer_share =
+                share(sort.is_none() && matches!(step.kind, JoinKind::Inner | JoinKind::Semi), outer_rels, inner_rels);
             let inner_share = share(presorted && !step.emits_inner(), inner_rels, outer_rels);
-            let cost = model.merge_join(&join, &Merge { outer_share, inner_share, buffered }).penalized_unless(step.allowed.merge);
+            let cost = model
+                .merge_join(&join, &Merge { outer_share, inner_share, buffered })
+                .penalized_unless(step.allowed.merge);
             let method = Method::Merge { sort_outer: sort.is_some(), buffered };
             self.offer(self.joined(step, method, outer, (inner, &inner_plan), cost, order));
         }
@@ -322,7 +389,8 @@ impl Memo<'_> {
     fn may_still_require(&self, step: &Step, inner: &Plan, requires: RelSet) -> bool {
         let outer = self.entry(step.outer);
         // A fact table's index may take one key from this dimension and another from the next.
-        let star = outer.input.is_some() && inner.requires.overlaps(outer.rels) && !inner.requires.is_subset(outer.rels);
+        let star =
+            outer.input.is_some() && inner.requires.overlaps(outer.rels) && !inner.requires.is_subset(outer.rels);
         let wanted = star || requires.overlaps(self.entry(step.result).sources);
         requires.is_empty() || (wanted && !splits_placeholder(self.problem.graph, outer.rels, inner.requires))
     }
@@ -348,7 +416,12 @@ impl Memo<'_> {
             if !usable {
                 continue;
             }
-            let mut join = Join { outer: self.stream(step, &plan), inner: self.stream(step, &inner_plan), rows: self.output_rows(step, &plan), ..Join::default() };
+            let mut join = Join {
+                outer: self.stream(step, &plan),
+                inner: self.stream(step, &inner_plan),
+                rows: self.output_rows(step, &plan),
+                ..Join::default()
+            };
             let mut share = plan.share;
             let read = if driven && inner_plan.share < 1.0 {
                 let lookups = join.outer.rows * join.inner.rows;
@@ -363,14 +436,21 @@ impl Memo<'_> {
                 self.read_share(step, join.inner.rows)
             } else {
                 // Such a loop is cheap only while both inputs are tiny, so it is priced as if the outer were not.
-                if model.caution() > 0.0 && !driven && !step.conditions.is_empty() && step.deduplicate != Deduplicate::Outer {
+                if model.caution() > 0.0
+                    && !driven
+                    && !step.conditions.is_empty()
+                    && step.deduplicate != Deduplicate::Outer
+                {
                     join.outer.rows *= (self.estimate(step.outer).high / self.entry(step.outer).rows).max(1.0);
                 }
                 join.operators = all.operators;
                 self.read_share(step, if step.conditions.is_empty() { join.inner.rows } else { 3.0 })
             };
-            let mut offer = |memo: &mut Self, method: Method, rescan: Rescan, allowed: bool| {
-                let cost = model.nested_loop(&join, rescan, read).penalized_unless(step.allowed.nested_loop).penalized_unless(allowed);
+            let offer = |memo: &mut Self, method: Method, rescan: Rescan, allowed: bool| {
+                let cost = model
+                    .nested_loop(&join, rescan, read)
+                    .penalized_unless(step.allowed.nested_loop)
+                    .penalized_unless(allowed);
                 memo.offer(Plan { share, ..memo.joined(step, method, outer, (inner, &inner_plan), cost, order) });
             };
             offer(self, Method::NestedLoop, Rescan::Repeat, !driven || step.allowed.unmemoized);
@@ -379,7 +459,12 @@ impl Memo<'_> {
             }
             if driven && step.allowed.memoize && !step.first_match_only() && self.entry(step.inner).input.is_some() {
                 let keys = self.distinct_keys(step, join.outer.rows);
-                offer(self, Method::Memoize(keys), Rescan::Memoize { keys, miss: join.inner.cost, rows: keys * join.inner.rows }, true);
+                offer(
+                    self,
+                    Method::Memoize(keys),
+                    Rescan::Memoize { keys, miss: join.inner.cost, rows: keys * join.inner.rows },
+                    true,
+                );
             }
         }
     }

@@ -13,8 +13,13 @@ pub enum Method {
     Materialize,
     /// A nested loop that keeps its inner rows per key, and expects this many keys.
     Memoize(f64),
-    Hash { shared: bool },
-    Merge { sort_outer: bool, buffered: bool },
+    Hash {
+        shared: bool,
+    },
+    Merge {
+        sort_outer: bool,
+        buffered: bool,
+    },
 }
 
 /// Which input loses its duplicates, so that a semi join can run as an inner join.
@@ -31,7 +36,12 @@ pub enum Operator {
     Access(u32),
     /// The [`Probe`](super::Probe) whose supplier has this tag.
     Probe(u32, IndexMethod),
-    Join { method: Method, outer: PlanId, inner: PlanId, deduplicate: Deduplicate },
+    Join {
+        method: Method,
+        outer: PlanId,
+        inner: PlanId,
+        deduplicate: Deduplicate,
+    },
     Gather(PlanId),
 }
 

@@ -25,7 +25,13 @@ impl Memo<'_> {
     fn price_lookup(&self, probe: &Probe, lookup: Lookup) -> (IndexMethod, Cost) {
         // Entries that the index reads and then rejects do not depend on the key.
         let entries = (probe.index.entries - probe.index.fetched).max(0.0) + lookup.fetched;
-        let index = IndexUse { entries, fetched: lookup.fetched, loops: lookup.loops.max(1.0), ascending: lookup.ascending, ..probe.index };
+        let index = IndexUse {
+            entries,
+            fetched: lookup.fetched,
+            loops: lookup.loops.max(1.0),
+            ascending: lookup.ascending,
+            ..probe.index
+        };
         let scan = Scan { rows: lookup.rows, ..probe.scan };
         let mut best = (IndexMethod::Plain, Cost::new(f64::MAX, 0.0));
         for &(method, allowed) in &probe.methods {
@@ -57,8 +63,10 @@ impl Memo<'_> {
     pub(super) fn add_standing_probes(&mut self, id: EntryId) {
         let problem = self.problem;
         let (rels, sources) = (self.rels(id), self.entry(id).sources);
-        let in_company = problem.graph.specials.iter().any(|join| rels.overlaps(join.written_right) && join.written_right != rels);
-        let input_of = |rel: usize| problem.inputs.iter().position(|input| input.rels.contains(rel)).map(|at| at as EntryId);
+        let in_company =
+            problem.graph.specials.iter().any(|join| rels.overlaps(join.written_right) && join.written_right != rels);
+        let input_of =
+            |rel: usize| problem.inputs.iter().position(|input| input.rels.contains(rel)).map(|at| at as EntryId);
         for probe in &problem.inputs[id as usize].probes {
             for &supplier in &probe.suppliers {
                 let outside = !supplier.0.is_subset(self.all);
@@ -68,7 +76,8 @@ impl Memo<'_> {
                 };
                 if (supplier.0.overlaps(sources) && (in_company || outside)) || (supplier.0.len() == 2 && star()) {
                     let loops = supplier.0.iter().map(|rel| self.estimates.table_rows(rel)).fold(f64::MAX, f64::min);
-                    let lookup = Lookup { fetched: probe.index.fetched, rows: probe.scan.rows, loops, ascending: false };
+                    let lookup =
+                        Lookup { fetched: probe.index.fetched, rows: probe.scan.rows, loops, ascending: false };
                     self.offer(self.probe_plan(id, probe, supplier, lookup));
                 }
             }
@@ -86,8 +95,11 @@ impl Memo<'_> {
         let stream = self.stream(step, &plan);
         let output = self.output_rows(step, &plan);
         let order = self.outer_order(step, &plan);
-        let kept_order = if plan.requires.is_empty() { self.useful_part(order, self.rels(step.result)) } else { Order::NONE };
-        let table_share = (self.entry(step.inner).rows / self.estimates.table_rows(input.rels.first().unwrap_or(0)).max(1.0)).min(1.0);
+        let kept_order =
+            if plan.requires.is_empty() { self.useful_part(order, self.rels(step.result)) } else { Order::NONE };
+        let table_share = (self.entry(step.inner).rows
+            / self.estimates.table_rows(input.rels.first().unwrap_or(0)).max(1.0))
+        .min(1.0);
         // An outer join's size says nothing of its matches unless they outnumber the outer rows.
         let known_rows = match step.kind {
             JoinKind::Inner => output / stream.rows,
@@ -95,13 +107,22 @@ impl Memo<'_> {
             _ => (output / stream.rows - 1.0).max(0.0),
         };
         for probe in input.probes.iter().filter(|probe| plan.workers == 0 || probe.parallel_safe) {
-            let Some(&supplier) = probe.suppliers.iter().find(|supplier| supplier.0.is_subset(outer_rels)) else { continue };
+            let Some(&supplier) = probe.suppliers.iter().find(|supplier| supplier.0.is_subset(outer_rels)) else {
+                continue;
+            };
             let edges = &problem.graph.edges;
             let left_over = step.conditions.iter().filter(|(edge, _)| !probe.edges.contains(edge));
             let operators: f64 = left_over.map(|&(edge, _)| edges[edge as usize].operators).sum();
             let probe = &ProbeHere { probe, supplier, operators };
-            let leads = |(class, _): (u32, u32)| edges[probe.probe.edges[0] as usize].terms.iter().any(|term| term.sort_class == class);
-            let mut lookup = Lookup { fetched: known_rows, rows: known_rows, loops: stream.rows, ascending: order.keys().next().is_some_and(leads) };
+            let leads = |(class, _): (u32, u32)| {
+                edges[probe.probe.edges[0] as usize].terms.iter().any(|term| term.sort_class == class)
+            };
+            let mut lookup = Lookup {
+                fetched: known_rows,
+                rows: known_rows,
+                loops: stream.rows,
+                ascending: order.keys().next().is_some_and(leads),
+            };
             let join = Join { outer: stream, rows: output, ..Join::default() };
             let is_whole_answer = step.kind == JoinKind::Inner && operators == 0.0 && probe.probe.scan.operators == 0.0;
             if !is_whole_answer {
@@ -109,16 +130,23 @@ impl Memo<'_> {
                 if !hopeful.iter().flatten().any(|(candidate, _)| self.would_keep(candidate)) {
                     continue;
                 }
-                let per_key = self.estimates.rows_per_key(outer_rels, input.rels, &probe.probe.edges).map(|rows| rows * probe.probe.kept);
+                let per_key = self
+                    .estimates
+                    .rows_per_key(outer_rels, input.rels, &probe.probe.edges)
+                    .map(|rows| rows * probe.probe.kept);
                 let fetched = per_key.unwrap_or(probe.probe.index.fetched);
                 lookup.fetched = if probe.probe.unique { fetched.min(1.0) } else { fetched }.max(known_rows);
                 if step.kind != JoinKind::Inner {
                     lookup.rows = known_rows.max(lookup.fetched * (table_share / probe.probe.kept.max(table_share)));
                 }
             }
-            for (mut candidate, inner) in self.loops_over(step, outer, probe, &join, lookup, kept_order).into_iter().flatten() {
+            for (mut candidate, inner) in
+                self.loops_over(step, outer, probe, &join, lookup, kept_order).into_iter().flatten()
+            {
                 let is_last = self.rels(step.result) == self.all;
-                if let (true, Operator::Join { inner: place, .. }) = (is_last || self.would_keep(&candidate), &mut candidate.operator) {
+                if let (true, Operator::Join { inner: place, .. }) =
+                    (is_last || self.would_keep(&candidate), &mut candidate.operator)
+                {
                     *place = self.plans.len() as PlanId;
                     self.plans.push(inner);
                     self.offer(candidate);
@@ -129,7 +157,15 @@ impl Memo<'_> {
 
     /// The plain loop over a probe and the memoizing one, each with its inner plan, which is not yet in the arena.
     #[inline]
-    fn loops_over(&self, step: &Step, outer: PlanId, here: &ProbeHere, join: &Join, lookup: Lookup, order: Order) -> [Option<(Plan, Plan)>; 2] {
+    fn loops_over(
+        &self,
+        step: &Step,
+        outer: PlanId,
+        here: &ProbeHere,
+        join: &Join,
+        lookup: Lookup,
+        order: Order,
+    ) -> [Option<(Plan, Plan)>; 2] {
         let (model, probe) = (self.problem.model, here.probe);
         let entry = self.entry(step.inner);
         let mut inner = self.probe_plan(step.inner, probe, here.supplier, lookup);
@@ -138,7 +174,10 @@ impl Memo<'_> {
         let join = Join { inner: Stream { cost: inner.cost, rows: lookup.rows, width: entry.width }, ..*join };
         let read = self.read_share(step, lookup.rows);
         let with = |method: Method, rescan: Rescan, allowed: bool| {
-            let cost = model.nested_loop(&join, rescan, read).penalized_unless(step.allowed.nested_loop).penalized_unless(allowed);
+            let cost = model
+                .nested_loop(&join, rescan, read)
+                .penalized_unless(step.allowed.nested_loop)
+                .penalized_unless(allowed);
             (self.joined(step, method, outer, (PlanId::MAX, &inner), cost, order), inner)
         };
         let keys = self.distinct_keys(step, lookup.loops);

@@ -71,7 +71,18 @@ pub struct Allowed {
 
 impl Default for Allowed {
     fn default() -> Allowed {
-        Allowed { nested_loop: true, hash: true, merge: true, sort: true, materialize: true, memoize: true, unmemoized: true, parallel_hash: true, right_anti: false, right_semi: false }
+        Allowed {
+            nested_loop: true,
+            hash: true,
+            merge: true,
+            sort: true,
+            materialize: true,
+            memoize: true,
+            unmemoized: true,
+            parallel_hash: true,
+            right_anti: false,
+            right_semi: false,
+        }
     }
 }
 

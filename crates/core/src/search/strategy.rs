@@ -57,7 +57,12 @@ pub struct Solution<'a> {
 }
 
 /// Plans the join of all inputs, with `fixed` as a subtree if that is legal.
-pub fn solve<'a>(problem: &'a Problem<'a>, estimates: &'a mut dyn Estimates, strategy: Strategy, fixed: Option<&Tree>) -> Option<Solution<'a>> {
+pub fn solve<'a>(
+    problem: &'a Problem<'a>,
+    estimates: &'a mut dyn Estimates,
+    strategy: Strategy,
+    fixed: Option<&Tree>,
+) -> Option<Solution<'a>> {
     let mut search = Search { memo: Memo::new(problem, estimates), asked: strategy, used: Strategy::Bushy };
     let mut fixed = fixed;
     let mut root = search.run(fixed);
@@ -96,7 +101,8 @@ impl Search<'_> {
         // Cross products come last: each connected part is planned first. If that is not legal, anything goes.
         let nodes = Nodes::new(&self.memo, entries.clone(), false);
         let parts = components(RelSet::below(entries.len()), |node| nodes.neighbours[node]);
-        let parts: Option<Vec<EntryId>> = parts.map(|part| self.connect(part.iter().map(|node| entries[node]).collect(), false)).collect();
+        let parts: Option<Vec<EntryId>> =
+            parts.map(|part| self.connect(part.iter().map(|node| entries[node]).collect(), false)).collect();
         parts.and_then(|parts| self.connect(parts, true)).or_else(|| self.connect(entries, true))
     }
 
@@ -138,6 +144,9 @@ impl Search<'_> {
             return self.found(root, Strategy::Bushy);
         };
         self.tighten(outline.root);
+        if !self.memo.parallel {
+            self.memo.estimates.expect_cost(self.memo.bound);
+        }
         let worth = (self.memo.cost(outline.root) * PAIRS_PER_COST) as usize;
         let mut budget = if self.asked == Strategy::Auto { worth.clamp(MIN_PAIRS, most) } else { FORCED_PAIRS / 10 };
         if self.asked <= Strategy::LeftDeep && nodes.fits(budget, PAIRS_PER_SET, false) {
@@ -156,7 +165,9 @@ impl Search<'_> {
             }
         }
         // The widest window whose pieces would fit the budget even as cliques, which have 3^n / 2 pairs.
-        if let Some(window) = (3..=9).rev().find(|&window| 3_usize.pow(window) / 2 * count.div_ceil(window as usize - 1) <= budget) {
+        if let Some(window) =
+            (3..=9).rev().find(|&window| 3_usize.pow(window) / 2 * count.div_ceil(window as usize - 1) <= budget)
+        {
             outline.improve(&mut self.memo, &nodes, window as usize, cross);
         }
         self.found(Some(outline.root), Strategy::Greedy)

@@ -1,0 +1,104 @@
+//! Questions about expressions.
+
+use super::nodes::{Node, Ptr};
+use super::optimizer::Root;
+use pgrx::pg_sys::{self, NodeTag, Oid};
+use std::ffi::c_void;
+
+/// A comparison of something with something else, as written.
+pub struct Comparison {
+    pub operator: Oid,
+    pub collation: Oid,
+    pub left: Node,
+    pub right: Node,
+}
+
+impl Comparison {
+    /// The same with its sides swapped, if the operator has a commutator.
+    pub fn commuted(&self) -> Option<Comparison> {
+        // SAFETY: a catalog look-up.
+        let operator = unsafe { pg_sys::get_commutator(self.operator) };
+        (operator != Oid::INVALID).then_some(Comparison {
+            operator,
+            collation: self.collation,
+            left: self.right,
+            right: self.left,
+        })
+    }
+}
+
+type Visitor<'a> = &'a mut dyn FnMut(Node) -> bool;
+
+#[pgrx::pg_guard]
+unsafe extern "C-unwind" fn visit(node: *mut pg_sys::Node, context: *mut c_void) -> bool {
+    // SAFETY: the walker passes null or a node, and the context that `any` gave it.
+    unsafe {
+        Node::new(node).is_some_and(|node| {
+            (*context.cast::<Visitor>())(node) || pg_sys::expression_tree_walker(node.raw(), Some(visit), context)
+        })
+    }
+}
+
+impl Node {
+    /// Whether `test` holds for this expression or any part of it. Subqueries are not entered.
+    pub fn any(self, mut test: impl FnMut(Node) -> bool) -> bool {
+        let mut visitor: Visitor = &mut test;
+        // SAFETY: the context outlives the walk, and the boundary turns an error back into a panic.
+        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| visit(self.raw(), (&raw mut visitor).cast())) }
+    }
+
+    pub fn result_type(self) -> Oid {
+        // SAFETY: it only reads the expression.
+        unsafe { pg_sys::exprType(self.raw()) }
+    }
+
+    pub fn collation(self) -> Oid {
+        // SAFETY: it only reads the expression.
+        unsafe { pg_sys::exprCollation(self.raw()) }
+    }
+
+    pub fn equals(self, other: Node) -> bool {
+        // SAFETY: it only reads both.
+        unsafe { pg_sys::equal(self.raw().cast(), other.raw().cast()) }
+    }
+
+    /// The plain column of this query level that the expression is, casts that change nothing aside.
+    pub fn column(self) -> Option<Ptr<pg_sys::Var>> {
+        self.without_relabel().downcast::<pg_sys::Var>().filter(|var| var.varlevelsup == 0 && var.varattno > 0)
+    }
+
+    pub fn comparison(self) -> Option<Comparison> {
+        let call = self.downcast::<pg_sys::OpExpr>()?;
+        let [left, right] = call.arguments()[..] else { return None };
+        Some(Comparison { operator: call.opno, collation: call.inputcollid, left, right })
+    }
+
+    /// The expression with known parameters and stable functions replaced by their present values.
+    pub fn folded(self, root: Root) -> Node {
+        if matches!(self.type_, NodeTag::T_Const | NodeTag::T_Var) {
+            return self;
+        }
+        // SAFETY: it returns a simplified copy.
+        unsafe { Node::of(pg_sys::estimate_expression_value(root.raw(), self.raw())) }
+    }
+
+    /// The columns that the expression reads, if it can be evaluated from them alone without any effect.
+    pub fn pure_inputs(self) -> Option<Vec<Ptr<pg_sys::Var>>> {
+        use NodeTag::*;
+        let mut columns: Vec<Ptr<pg_sys::Var>> = Vec::new();
+        let impure = self.any(|node| match node.type_ {
+            T_Var => node.column().is_none_or(|var| {
+                if !columns.iter().any(|seen| (seen.varno, seen.varattno) == (var.varno, var.varattno)) {
+                    columns.push(var);
+                }
+                false
+            }),
+            T_Param | T_SubLink | T_SubPlan | T_AlternativeSubPlan | T_PlaceHolderVar | T_Aggref | T_GroupingFunc
+            | T_WindowFunc | T_CurrentOfExpr => true,
+            T_FuncExpr => node.downcast::<pg_sys::FuncExpr>().is_some_and(|call| call.funcretset),
+            _ => false,
+        });
+        // SAFETY: it only reads the expression and the catalog.
+        (!impure && !unsafe { pg_sys::contain_volatile_functions(self.raw()) }).then_some(columns)
+    }
+}

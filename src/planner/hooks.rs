@@ -1,0 +1,210 @@
+//! The server's entry points into our planner. Each also calls the hook that was there before.
+//!
+//! The outer functions have no guard and hold nothing with a destructor, so an error from the server or from another
+//! extension passes through them whole. Our own work runs inside [`guarded`].
+
+use super::statement::{self, Declined, Statement};
+use super::{build, index_paths, joins, scans, stock};
+use crate::pg::errors;
+use crate::pg::nodes::{Ptr, items};
+use once_cell::sync::OnceCell;
+use pgrx::pg_sys::panic::pgrx_extern_c_guard as guarded;
+use pgrx::pg_sys::{self, List, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
+use std::ffi::{c_char, c_int};
+
+mod unguarded {
+    use super::*;
+
+    unsafe extern "C-unwind" {
+        pub fn standard_planner(
+            query: *mut Query,
+            text: *const c_char,
+            options: c_int,
+            parameters: ParamListInfo,
+        ) -> *mut PlannedStmt;
+        pub fn standard_join_search(root: *mut PlannerInfo, count: c_int, inputs: *mut List) -> *mut RelOptInfo;
+        pub fn geqo(root: *mut PlannerInfo, count: c_int, inputs: *mut List) -> *mut RelOptInfo;
+    }
+}
+
+struct Previous {
+    planner: pg_sys::planner_hook_type,
+    relation_info: pg_sys::get_relation_info_hook_type,
+    rel_paths: pg_sys::set_rel_pathlist_hook_type,
+    join_search: pg_sys::join_search_hook_type,
+    join_paths: pg_sys::set_join_pathlist_hook_type,
+}
+
+static PREVIOUS: OnceCell<Previous> = OnceCell::new();
+
+fn previous<T>(hook: impl FnOnce(&Previous) -> Option<T>) -> Option<T> {
+    PREVIOUS.get().and_then(hook)
+}
+
+pub fn install() {
+    use std::ptr::replace;
+    // SAFETY: the library is being loaded, on the server's only thread.
+    PREVIOUS.get_or_init(|| unsafe {
+        Previous {
+            planner: replace(&raw mut pg_sys::planner_hook, Some(planner)),
+            relation_info: replace(&raw mut pg_sys::get_relation_info_hook, Some(relation_info)),
+            rel_paths: replace(&raw mut pg_sys::set_rel_pathlist_hook, Some(rel_paths)),
+            join_search: replace(&raw mut pg_sys::join_search_hook, Some(join_search)),
+            join_paths: replace(&raw mut pg_sys::set_join_pathlist_hook, Some(join_paths)),
+        }
+    });
+}
+
+unsafe extern "C-unwind" fn planner(
+    query: *mut Query,
+    text: *const c_char,
+    options: c_int,
+    parameters: ParamListInfo,
+) -> *mut PlannedStmt {
+    // SAFETY: the arguments are the server's own, or a copy of its query. Every value in this frame is `Copy`, so
+    // errors may jump over it, and each `begin` is matched by an `end` on every way out.
+    unsafe {
+        let plan = |query: *mut Query| {
+            previous(|hooks| hooks.planner).unwrap_or(unguarded::standard_planner)(query, text, options, parameters)
+        };
+        let declined = match guarded(|| statement::admit(Ptr::of(query))) {
+            Err(reason) => reason,
+            Ok(()) => {
+                // Planning changes the query, and a second attempt needs it as it was.
+                let copy = guarded(|| pg_sys::copyObjectImpl(query.cast())).cast();
+                let result = guarded(|| {
+                    statement::begin(Some(Statement::new(Ptr::of(query))));
+                    let result = errors::subtransaction(|| plan(query));
+                    statement::end(result.is_ok());
+                    result
+                });
+                match result {
+                    Ok(planned) => return planned,
+                    Err(error) if error.code() != pgrx::PgSqlErrorCode::ERRCODE_INTERNAL_ERROR => error.jump(),
+                    Err(error) => return without_us(Declined::Fault, Some(error), || plan(copy)),
+                }
+            }
+        };
+        without_us(declined, None, || plan(query))
+    }
+}
+
+/// Lets the server plan a statement on its own.
+///
+/// # Safety
+/// As for [`errors::Caught::jump`].
+unsafe fn without_us(
+    reason: Declined,
+    fault: Option<errors::Caught>,
+    plan: impl FnOnce() -> *mut PlannedStmt + Copy,
+) -> *mut PlannedStmt {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let planned = if statement::is_planning() {
+            // A function that runs while another statement is planned must not meet that statement's state.
+            guarded(|| statement::begin(None));
+            let result = errors::catch(plan);
+            guarded(|| statement::end(false));
+            result.unwrap_or_else(|error| error.jump())
+        } else {
+            plan()
+        };
+        // An error that the server raises without us too was no fault of ours, and never gets here.
+        guarded(|| statement::note_declined(reason, fault));
+        planned
+    }
+}
+
+unsafe extern "C-unwind" fn relation_info(
+    root: *mut PlannerInfo,
+    table: pg_sys::Oid,
+    is_parent: bool,
+    rel: *mut RelOptInfo,
+) {
+    // SAFETY: the arguments are the server's own.
+    unsafe {
+        if let Some(hook) = previous(|hooks| hooks.relation_info) {
+            hook(root, table, is_parent, rel);
+        }
+        if statement::is_planning() {
+            guarded(|| statement::current(Ptr::of(root)).map(|statement| index_paths::watch(&statement, Ptr::of(rel))));
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn rel_paths(
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    index: pg_sys::Index,
+    entry: *mut pg_sys::RangeTblEntry,
+) {
+    // SAFETY: the arguments are the server's own.
+    unsafe {
+        if statement::is_planning() {
+            guarded(|| {
+                statement::current(Ptr::of(root)).map(|statement| scans::plan(&statement, Ptr::of(root), Ptr::of(rel)))
+            });
+        }
+        // Afterwards, so that another extension's paths compete with ours rather than being replaced.
+        if let Some(hook) = previous(|hooks| hooks.rel_paths) {
+            hook(root, rel, index, entry);
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn join_search(root: *mut PlannerInfo, count: c_int, inputs: *mut List) -> *mut RelOptInfo {
+    // SAFETY: the arguments are the server's own; `inputs` is a list of relations.
+    unsafe {
+        let ours =
+            || joins::plan(&*statement::current(Ptr::of(root))?, Ptr::of(root), &items(inputs).collect::<Vec<_>>());
+        guarded(ours).map_or_else(|| stock_join_search(root, count, inputs), Ptr::raw)
+    }
+}
+
+/// The join search that would have run without us.
+///
+/// # Safety
+/// The arguments are those of a call of `join_search_hook`. Errors are not guarded.
+pub(super) unsafe fn stock_join_search(root: *mut PlannerInfo, count: c_int, inputs: *mut List) -> *mut RelOptInfo {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let own = if pg_sys::enable_geqo && count >= pg_sys::geqo_threshold {
+            unguarded::geqo
+        } else {
+            unguarded::standard_join_search
+        };
+        previous(|hooks| hooks.join_search).unwrap_or(own)(root, count, inputs)
+    }
+}
+
+unsafe extern "C-unwind" fn join_paths(
+    root: *mut PlannerInfo,
+    join: *mut RelOptInfo,
+    outer: *mut RelOptInfo,
+    inner: *mut RelOptInfo,
+    kind: pg_sys::JoinType::Type,
+    extra: *mut pg_sys::JoinPathExtraData,
+) {
+    // SAFETY: the arguments are the server's own.
+    unsafe {
+        if let Some(hook) = previous(|hooks| hooks.join_paths) {
+            hook(root, join, outer, inner, kind, extra);
+        }
+        if statement::is_planning() {
+            guarded(|| {
+                let statement = statement::current(Ptr::of(root))?;
+                let call = build::JoinCall {
+                    join: Ptr::of(join),
+                    outer: Ptr::of(outer),
+                    inner: Ptr::of(inner),
+                    kind,
+                    extra: Ptr::of(extra),
+                };
+                if !build::collect(&statement, Ptr::of(root), &call) {
+                    stock::resize(&statement, Ptr::of(root), &call);
+                }
+                Some(())
+            });
+        }
+    }
+}

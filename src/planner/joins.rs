@@ -1,0 +1,246 @@
+//! Orders one list of relations: describes them to the core's search, and hands its plans back.
+
+use super::access::{self, IndexAccess, Priced, Recipe, Scans};
+use super::build::Builder;
+use super::index_paths::Seen;
+use super::level::Level;
+use super::statement::{Declined, Statement};
+use super::{explain, model, stock};
+use crate::pg::nodes::cells;
+use crate::pg::optimizer::{Rel, Root};
+use crate::settings::{self, JoinSearch};
+use cardinal_core::cost::{Cost, CostModel, IndexMethod};
+use cardinal_core::estimate::{Estimate, Sources};
+use cardinal_core::graph::EdgeId;
+use cardinal_core::search::{self, Access, Input, Probe, Problem, Strategy, Tree};
+use pgrx::pg_sys;
+
+/// The joined relation, or `None` if the server should search by itself.
+pub fn plan(statement: &Statement, root: Root, inputs: &[Rel]) -> Option<Rel> {
+    let result = statement.level(root).and_then(|level| order(statement, &level, inputs));
+    let mut record = statement.record.borrow_mut();
+    match result {
+        Ok((_, search)) => record.note_level(root.base_rels().len(), Some(search)),
+        Err(reason) => record.declined = Some(reason),
+    }
+    result.ok().map(|(rel, _)| rel)
+}
+
+/// Whether joins may run inside partitions or on another server. Only the server's search tries those for every pair.
+fn has_local_joins(inputs: &[Rel]) -> bool {
+    let together = |a: &Rel, b: &Rel| {
+        (a.serverid != pg_sys::Oid::INVALID && a.serverid == b.serverid)
+            || (a.consider_partitionwise_join && b.consider_partitionwise_join && a.part_scheme == b.part_scheme)
+    };
+    let candidates: Vec<&Rel> = inputs.iter().filter(|rel| together(rel, rel)).collect();
+    candidates.iter().enumerate().any(|(at, a)| candidates[..at].iter().any(|b| together(a, b)))
+}
+
+fn order(statement: &Statement, level: &Level, inputs: &[Rel]) -> Result<(Rel, &'static str), Declined> {
+    let root = level.numbering.root;
+    let model = model::current(root.total_table_pages);
+    let strategy = match settings::JOIN_SEARCH.get() {
+        JoinSearch::Auto | JoinSearch::Postgres => Strategy::Auto,
+        JoinSearch::Bushy => Strategy::Bushy,
+        JoinSearch::LeftDeep => Strategy::LeftDeep,
+        JoinSearch::Linearized => Strategy::Linearized,
+        JoinSearch::Greedy => Strategy::Greedy,
+    };
+    // SAFETY: the field is a list.
+    let joins_before = unsafe { cells(root.join_rel_list).len() };
+    let mut described = Described { level, model: &*model, recipes: Vec::new() };
+    let by_stock = settings::JOIN_SEARCH.get() == JoinSearch::Postgres;
+    let mut fixed = None;
+    if by_stock || has_local_joins(inputs) {
+        let joined = stock::search(level, inputs, &*model);
+        fixed = joined.cheapest().filter(|_| !has_local_joins(inputs)).and_then(|path| stock::tree_of(path, inputs));
+        if fixed.is_none() {
+            explain::search(statement, level, joined, None);
+            return Ok((joined, "postgres"));
+        }
+    }
+    let found = search_and_build(statement, &mut described, inputs, strategy, fixed.as_ref());
+    let (joined, used) = found.ok_or_else(|| {
+        // SAFETY: the genetic search forgets its joins in the same way. The hash table is rebuilt when it is needed.
+        unsafe {
+            ((*root.raw()).join_rel_list, (*root.raw()).join_rel_hash) =
+                (pg_sys::list_truncate(root.join_rel_list, joins_before as i32), std::ptr::null_mut())
+        };
+        Declined::NoLegalOrder
+    })?;
+    let name = match used {
+        _ if by_stock => "postgres",
+        Strategy::Auto | Strategy::Bushy => "bushy",
+        Strategy::LeftDeep => "left_deep",
+        Strategy::Linearized => "linearized",
+        Strategy::Greedy => "greedy",
+    };
+    Ok((joined, name))
+}
+
+fn search_and_build(
+    statement: &Statement,
+    described: &mut Described,
+    inputs: &[Rel],
+    strategy: Strategy,
+    fixed: Option<&Tree>,
+) -> Option<(Rel, Strategy)> {
+    let (level, root) = (described.level, described.level.numbering.root);
+    let problem = Problem {
+        graph: &level.graph,
+        model: described.model,
+        inputs: inputs.iter().map(|&rel| described.input(rel)).collect(),
+        wanted: level.numbering.order(root.query_pathkeys),
+        stops_early: root.tuple_fraction > 0.0,
+        allowed: model::allowed(),
+        exceptions: Default::default(),
+        check_interrupts: &|| {
+            pgrx::check_for_interrupts!();
+        },
+    };
+    let mut estimates = level.estimates.borrow_mut();
+    let solution = search::solve(&problem, &mut **estimates, strategy, fixed)?;
+    let joined = Builder::new(statement, level, &problem, &solution.memo, &described.recipes).finish(solution.root)?;
+    explain::search(statement, level, joined, Some(&solution.memo));
+    Some((joined, solution.strategy))
+}
+
+/// The inputs as the core sees them. An access's tag is its place in `recipes`.
+struct Described<'a> {
+    level: &'a Level,
+    model: &'a dyn CostModel,
+    recipes: Vec<(Rel, Recipe)>,
+}
+
+impl Described<'_> {
+    fn tag(&mut self, rel: Rel, recipe: Recipe) -> u32 {
+        self.recipes.push((rel, recipe));
+        self.recipes.len() as u32 - 1
+    }
+
+    fn input(&mut self, rel: Rel) -> Input {
+        let level = self.level;
+        let rels = level.numbering.set(rel.relids);
+        let unknown = || Estimate::new(rel.rows, 2.0, f64::MAX, Sources::POSTGRES);
+        let mut input =
+            Input { rels, estimate: level.rows_of(rels).map_or_else(unknown, |known| known.0), ..Input::default() };
+        let mut priced = Vec::new();
+        match rels
+            .only()
+            .and_then(|at| Some((&level.tables[at], level.index_paths[at].as_ref()?)))
+            .filter(|_| access::is_plain(level.numbering.root, rel))
+        {
+            Some((table, seen)) => {
+                let scans = Scans::new(table, self.model);
+                scans.price_others(&mut priced);
+                let mut probes: Vec<(Signature, Probe)> = Vec::new();
+                for seen in seen {
+                    match self.signature(seen, rel) {
+                        Some(signature) => self.add_probe(rel, seen, signature, &mut probes, || scans.describe(seen)),
+                        None => scans.price(&scans.describe(seen), &mut priced),
+                    }
+                }
+                input.probes = probes.into_iter().map(|(_, probe)| probe).collect();
+                input.probes.iter_mut().for_each(|probe| self.rank_suppliers(probe));
+            }
+            None => {
+                let participants =
+                    |path: &crate::pg::optimizer::Path| if path.is_partial() { rel.rows / path.rows } else { 1.0 };
+                let existing = [rel.paths(), rel.partial_paths()].concat().into_iter();
+                priced.extend(existing.map(|path| Priced {
+                    recipe: Recipe::Existing(path),
+                    cost: Cost { startup: path.startup_cost, total: path.total_cost },
+                    rows: path.rows * participants(&path),
+                }));
+            }
+        }
+        for Priced { recipe, cost, rows } in priced {
+            let (needs, order) = recipe.needs_and_order();
+            let parallel_safe =
+                if let Recipe::Existing(path) = recipe { path.parallel_safe } else { rel.consider_parallel };
+            let (order, requires) = (level.numbering.order(order), level.numbering.set(needs));
+            input.accesses.push(Access {
+                tag: self.tag(rel, recipe),
+                cost,
+                rows,
+                order,
+                requires,
+                workers: recipe.workers(),
+                parallel_safe,
+            });
+        }
+        input
+    }
+
+    /// What makes two parameterized paths the same but for the relations that supply their keys.
+    fn signature(&self, seen: &Seen, rel: Rel) -> Option<Signature> {
+        if seen.path.path.param_info.is_null() {
+            return None;
+        }
+        let own = rel.filters();
+        let mut signature =
+            Signature { index: seen.path.indexinfo, edges: Vec::new(), clauses: seen.path.clauses().len() };
+        for used in seen.path.clauses().into_iter().filter(|used| !own.contains(&used.clause())) {
+            signature.edges.push((used.indexcol, self.level.numbering.edge_of(used.clause())?));
+        }
+        // With several suppliers at hand the server may search one column for each of their equal values.
+        let before = signature.edges.len();
+        signature.edges.dedup();
+        signature.clauses -= before - signature.edges.len();
+        (!signature.edges.is_empty()).then_some(signature)
+    }
+
+    fn add_probe(
+        &mut self,
+        rel: Rel,
+        seen: &Seen,
+        signature: Signature,
+        probes: &mut Vec<(Signature, Probe)>,
+        describe: impl FnOnce() -> IndexAccess,
+    ) {
+        let tag = self.tag(rel, Recipe::Index { seen: *seen, method: IndexMethod::Plain, workers: 0 });
+        let supplier = (self.level.numbering.set(seen.path.as_path().parameters()), tag);
+        if let Some((_, probe)) = probes.iter_mut().find(|(known, _)| *known == signature) {
+            return probe.suppliers.push(supplier);
+        }
+        let IndexAccess { scan, index, methods, kept, unique, .. } = describe();
+        let edges = signature.edges.iter().map(|&(_, edge)| edge).collect();
+        if !methods.is_empty() {
+            probes.push((
+                signature,
+                Probe {
+                    edges,
+                    suppliers: vec![supplier],
+                    methods: methods.into(),
+                    scan,
+                    index,
+                    kept,
+                    unique,
+                    parallel_safe: rel.consider_parallel,
+                },
+            ));
+        }
+    }
+
+    /// Puts first the supplier that the server would compare with: the earliest member of each class. Any other
+    /// leaves that comparison to be made again above the probe.
+    fn rank_suppliers(&self, probe: &mut Probe) {
+        let edges = &self.level.graph.edges;
+        let ranks = |supplier| {
+            probe.edges.iter().map(move |&edge| {
+                edges[edge as usize].terms.iter().position(|term| term.rels.is_subset(supplier)).unwrap_or(0)
+            })
+        };
+        let mut suppliers = std::mem::take(&mut probe.suppliers);
+        suppliers.sort_by_cached_key(|&(supplier, _)| (ranks(supplier).sum::<usize>(), supplier.len()));
+        probe.suppliers = suppliers;
+    }
+}
+
+#[derive(PartialEq)]
+struct Signature {
+    index: *mut pg_sys::IndexOptInfo,
+    /// Each index column that takes a parameter, and from which edge.
+    edges: Vec<(i16, EdgeId)>,
+    clauses: usize,
+}

@@ -1,0 +1,70 @@
+//! Spots the statements that any planner gets right, from the query alone, so that they pay almost nothing.
+
+use crate::pg::nodes::{Node, Ptr, cells, items, members};
+use crate::settings;
+use pgrx::pg_sys::{self, NodeTag, Query, RTEKind};
+
+/// Whether there is anything to scan: `SELECT 1` and `INSERT ... VALUES` have nothing.
+pub fn reads_tables(query: Ptr<Query>) -> bool {
+    let is_insert = query.commandType == pg_sys::CmdType::CMD_INSERT;
+    // SAFETY: the field is a list of range table entries.
+    let mut entries = unsafe { items::<pg_sys::RangeTblEntry>(query.rtable) }.skip(usize::from(is_insert));
+    let is_table = |entry: Ptr<pg_sys::RangeTblEntry>| {
+        entry.rtekind == RTEKind::RTE_SUBQUERY || (entry.rtekind == RTEKind::RTE_RELATION && !is_insert)
+    };
+    // SAFETY: a query that is planned has a join tree.
+    let joins = unsafe { query.jointree.as_ref().is_some_and(|tree| cells(tree.fromlist).len() > 1) };
+    query.hasSubLinks || !query.cteList.is_null() || joins || entries.any(is_table)
+}
+
+/// The column that a condition equates with a constant or a parameter.
+fn fixed_column(condition: Node) -> Option<i16> {
+    let comparison = condition.comparison()?;
+    let is_value = |side: Node| matches!(side.without_relabel().type_, NodeTag::T_Const | NodeTag::T_Param);
+    let column = if is_value(comparison.right) {
+        comparison.left
+    } else {
+        is_value(comparison.left).then_some(comparison.right)?
+    };
+    // SAFETY: a catalog look-up.
+    column
+        .column()
+        .filter(|_| unsafe { pg_sys::get_oprrest(comparison.operator) }.to_u32() == pg_sys::F_EQSEL)
+        .map(|var| var.varattno)
+}
+
+/// Whether the statement reads one table, by a value for each column of its primary key.
+pub fn is_key_lookup(query: Ptr<Query>) -> bool {
+    // SAFETY: the fields are a list of range table entries and a join tree with an optional condition.
+    let (entries, condition) =
+        unsafe { (cells(query.rtable).len(), query.jointree.as_ref().and_then(|tree| Node::new(tree.quals))) };
+    let Some(condition) = condition.filter(|_| entries == 1 && !query.hasSubLinks && query.cteList.is_null()) else {
+        return false;
+    };
+    let entry = query.entries()[0];
+    // A user who has changed the prices wants to see them applied.
+    let as_shipped = settings::COST_MODEL.get() == settings::CostModel::Calibrated
+        && settings::IO_WEIGHT.get() == settings::CPU_WEIGHT.get();
+    if entry.rtekind != RTEKind::RTE_RELATION || !as_shipped {
+        return false;
+    }
+    let conjunction =
+        condition.downcast::<pg_sys::BoolExpr>().filter(|all| all.boolop == pg_sys::BoolExprType::AND_EXPR);
+    let fixed: Vec<i16> = conjunction
+        .map_or_else(|| vec![condition], |all| all.arguments())
+        .into_iter()
+        .filter_map(fixed_column)
+        .collect();
+    // SAFETY: the parser has locked the table, and the set of columns is our own copy.
+    !fixed.is_empty()
+        && unsafe {
+            let table = pg_sys::table_open(entry.relid, pg_sys::NoLock as _);
+            let key =
+                pg_sys::RelationGetIndexAttrBitmap(table, pg_sys::IndexAttrBitmapKind::INDEX_ATTR_BITMAP_PRIMARY_KEY);
+            pg_sys::table_close(table, pg_sys::NoLock as _);
+            !key.is_null()
+                && members(key).all(|member| {
+                    fixed.contains(&((member as i32 + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16))
+                })
+        }
+}

@@ -1,0 +1,99 @@
+//! All that is known of one query level that joins: its tables, its graph and its estimates.
+
+use super::graph::Numbering;
+use super::index_paths::{self, Seen};
+use super::statement::{Declined, MAX_TABLES, Statement};
+use super::statistics::LevelStatistics;
+use super::stock::StockEstimates;
+use super::table::{Table, expression_budget, is_unique_lookup};
+use crate::pg::optimizer::{Path, Rel, Root};
+use crate::settings;
+use cardinal_core::estimate::{Estimate, Estimates, Estimator, TableFacts};
+use cardinal_core::graph::Graph;
+use cardinal_core::relset::RelSet;
+use rustc_hash::FxHashMap;
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+pub struct Level {
+    pub numbering: Rc<Numbering>,
+    pub graph: Rc<Graph>,
+    pub tables: Rc<[Table]>,
+    /// Per table, the index paths that the server considered.
+    pub index_paths: Vec<Option<Vec<Seen>>>,
+    pub estimates: RefCell<Box<dyn Estimates>>,
+    /// Per join that has been built: our estimate, and the rows that the server would have expected.
+    pub joins: RefCell<FxHashMap<RelSet, (Estimate, f64)>>,
+    /// Whether the server's own search is running, and should be given our rows.
+    pub resizing: Cell<bool>,
+}
+
+/// A rough price of the whole level by the server's own paths: each table read whole or probed, whichever is less.
+fn rough_cost(rels: &[Rel]) -> f64 {
+    let fewest = rels.iter().map(|rel| rel.rows).fold(f64::MAX, f64::min).max(1.0);
+    let cost = |path: &Path| path.total_cost * if path.param_info.is_null() { 1.0 } else { fewest };
+    rels.iter().map(|rel| rel.paths().iter().map(cost).fold(1e9, f64::min)).sum()
+}
+
+/// Whether one row is looked up by a unique key and each other table follows from it by a unique key.
+fn is_chain_of_lookups(numbering: &Numbering) -> bool {
+    let mut single: RelSet = (0..numbering.rels.len()).filter(|&at| is_unique_lookup(numbering.rels[at])).collect();
+    let follows = |rel: Rel, known: RelSet| {
+        rel.paths().iter().any(|path| {
+            let index =
+                path.downcast::<pgrx::pg_sys::IndexPath>().filter(|_| !path.param_info.is_null() && path.rows <= 1.0);
+            index.is_some_and(|scan| scan.index().unique && scan.clauses().len() >= scan.index().nkeycolumns as usize)
+                && numbering.set(path.parameters()).is_subset(known)
+        })
+    };
+    while let Some(next) = (0..numbering.rels.len())
+        .find(|&at| !single.is_empty() && !single.contains(at) && follows(numbering.rels[at], single))
+    {
+        single = single.with(next);
+    }
+    single.len() == numbering.rels.len()
+}
+
+impl Level {
+    pub fn new(statement: &Statement, root: Root) -> Result<Level, Declined> {
+        let rels = root.base_rels();
+        if rels.len() > MAX_TABLES {
+            return Err(Declined::TooManyTables);
+        }
+        let index_paths = rels.iter().map(|&rel| index_paths::take(statement, rel)).collect();
+        let mut numbering = Numbering::new(root, rels);
+        let budget = expression_budget(rough_cost(&numbering.rels));
+        let sampling = (!is_chain_of_lookups(&numbering)).then_some(budget);
+        let tables: Rc<[Table]> = numbering.rels.iter().map(|&rel| Table::new(root, rel, sampling)).collect();
+        let graph = Rc::new(numbering.read_graph(&tables.iter().map(|table| table.all_rows).collect::<Vec<_>>()));
+        let numbering = Rc::new(numbering);
+        let estimates: Box<dyn Estimates> = if settings::ESTIMATOR.get() == settings::Estimator::Postgres {
+            Box::new(StockEstimates::new(&numbering))
+        } else {
+            let facts = tables.iter().map(|table| TableFacts {
+                estimate: table.estimate,
+                all_rows: table.all_rows,
+                sample: table.sample(),
+            });
+            let statistics =
+                LevelStatistics { numbering: numbering.clone(), graph: graph.clone(), tables: tables.clone(), budget };
+            Box::new(Estimator::new(graph.clone(), facts.collect(), Box::new(statistics)))
+        };
+        Ok(Level {
+            numbering,
+            graph,
+            tables,
+            index_paths,
+            estimates: RefCell::new(estimates),
+            joins: RefCell::default(),
+            resizing: Cell::new(false),
+        })
+    }
+
+    /// Our estimate for a table or a join that has been built, and the server's.
+    pub fn rows_of(&self, set: RelSet) -> Option<(Estimate, f64)> {
+        set.only()
+            .map(|at| (self.tables[at].estimate, self.tables[at].stock_rows))
+            .or_else(|| self.joins.borrow().get(&set).copied())
+    }
+}

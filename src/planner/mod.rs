@@ -1,0 +1,25 @@
+//! The planner's hooks, and all that stands between them and the core.
+//!
+//! Per query level: the server's structures become a join graph ([`graph`]) and filtered tables ([`table`]); each
+//! table's ways of access are priced ([`access`]); the core searches ([`joins`]); the winner becomes paths ([`build`]).
+
+mod access;
+mod build;
+mod compat;
+mod crossover;
+mod explain;
+mod graph;
+mod hooks;
+mod index_paths;
+mod joins;
+mod key_lookup;
+mod level;
+pub mod model;
+mod scans;
+mod statement;
+mod statistics;
+mod stock;
+mod table;
+pub mod trace;
+
+pub use hooks::install;

@@ -1,0 +1,60 @@
+//! Gives our paths to a table that our join search will not see: a level's only table, or a partition.
+
+use super::access::{self, Priced, Scans};
+use super::index_paths::{self, Seen};
+use super::statement::Statement;
+use super::table::{Table, expression_budget, is_unique_lookup};
+use super::{explain, model};
+use crate::pg::optimizer::{Rel, Root};
+use cardinal_core::cost::CostModel;
+use pgrx::pg_sys::RelOptKind;
+
+/// With more partitions than this in one level, loading a synopsis for each would cost more than it gains.
+const MAX_SAMPLED_CHILDREN: i32 = 64;
+
+/// Runs once the server has made a relation's own paths.
+pub fn plan(statement: &Statement, root: Root, rel: Rel) {
+    let is_child = rel.reloptkind != RelOptKind::RELOPT_BASEREL;
+    // SAFETY: both are bitmap sets.
+    if !is_child && !unsafe { pgrx::pg_sys::bms_equal(rel.relids, root.all_baserels) } {
+        return;
+    }
+    let seen = index_paths::take(statement, rel);
+    let stock_cost = rel
+        .paths()
+        .iter()
+        .filter(|path| path.param_info.is_null())
+        .map(|path| path.total_cost)
+        .fold(f64::MAX, f64::min);
+    let worth_sampling = !is_unique_lookup(rel)
+        && !root.entry(rel).inh
+        && (!is_child || root.simple_rel_array_size <= MAX_SAMPLED_CHILDREN);
+    let table = Table::new(root, rel, worth_sampling.then(|| expression_budget(stock_cost)));
+    install(&table, seen.as_deref(), &*model::current(root.total_table_pages));
+    let mut record = statement.record.borrow_mut();
+    record.note_level(1, None);
+    if let Some(trace) = &mut record.trace {
+        trace.estimates.push(explain::table(&table));
+    }
+}
+
+/// Replaces a relation's rows, and if it is a plain table its paths, with ours.
+pub fn install(table: &Table, seen: Option<&[Seen]>, model: &dyn CostModel) {
+    let (root, rel) = (table.root, table.rel);
+    if rel.is_empty() {
+        return;
+    }
+    rel.set_rows(table.estimate.rows);
+    let Some(seen) = seen.filter(|_| access::is_plain(root, rel)) else {
+        return rel.paths().iter().filter(|path| path.param_info.is_null()).for_each(|path| path.set_rows(rel.rows));
+    };
+    let (scans, mut all) = (Scans::new(table, model), Vec::<Priced>::new());
+    scans.price_others(&mut all);
+    seen.iter().for_each(|seen| scans.price(&scans.describe(seen), &mut all));
+    rel.take_paths();
+    for Priced { recipe, cost, rows } in all {
+        let rows = if recipe.needs_and_order().0.is_null() { rel.rows } else { rows.min(rel.rows) };
+        // SAFETY: the path is new, and so are the relation's others.
+        unsafe { rel.add_path(recipe.make(root, rel, cost, rows, model)) };
+    }
+}

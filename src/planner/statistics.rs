@@ -1,0 +1,74 @@
+//! Answers the core estimator's questions about a level's join keys.
+
+use super::graph::{Numbering, Origin};
+use super::table::Table;
+use crate::catalog;
+use crate::pg::nodes::Node;
+use crate::sampling::{self, Budget};
+use cardinal_core::estimate::{Column, KeyIndex, Sources, Statistics};
+use cardinal_core::graph::Graph;
+use std::rc::Rc;
+
+pub struct LevelStatistics {
+    pub numbering: Rc<Numbering>,
+    pub graph: Rc<Graph>,
+    pub tables: Rc<[Table]>,
+    pub budget: Budget,
+}
+
+impl LevelStatistics {
+    fn expressions(&self, (left, right): (Column, Column)) -> Option<(Node, Node)> {
+        Some((self.numbering.term(left.edge, left.term)?, self.numbering.term(right.edge, right.term)?))
+    }
+
+    fn table(&self, column: Column) -> Option<&Table> {
+        Some(&self.tables[self.graph.edges[column.edge as usize].terms[column.term].rels.only()?])
+    }
+
+    fn equality(&self, pair: (Column, Column)) -> Option<f64> {
+        let (root, (left, right)) = (self.numbering.root, self.expressions(pair)?);
+        match &self.numbering.origins[pair.0.edge as usize] {
+            Origin::Class(class, terms) => {
+                let operator = class.equality(terms[pair.0.term].1, terms[pair.1.term].1)?;
+                Some(catalog::equality_selectivity(root, left, right, operator, class.ec_collation))
+            }
+            // The server marks so a clause that holds anyway, because both sides are filtered by one constant.
+            Origin::Clause(clause) if clause.norm_selec > 1.0 => Some(1.0),
+            Origin::Clause(clause) => {
+                let written = clause.expression().comparison()?;
+                Some(catalog::equality_selectivity(
+                    root,
+                    written.left,
+                    written.right,
+                    written.operator,
+                    written.collation,
+                ))
+            }
+        }
+    }
+}
+
+impl Statistics for LevelStatistics {
+    fn keys(&mut self, pairs: &[(Column, Column)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)> {
+        let sampled = |column: Column| Some(&self.table(column)?.sampled.as_ref()?.table);
+        let expressions: Vec<[Node; 2]> =
+            pairs.iter().map(|&pair| self.expressions(pair).map(Into::into)).collect::<Option<_>>()?;
+        sampling::paired_keys([sampled(pairs.first()?.0)?, sampled(pairs.first()?.1)?], &expressions, self.budget)
+    }
+
+    fn selectivity(&mut self, pairs: &[(Column, Column)]) -> (f64, Sources) {
+        let together = || {
+            catalog::composite_selectivity(
+                self.numbering.root,
+                &pairs.iter().map(|&pair| self.expressions(pair)).collect::<Option<Vec<_>>>()?,
+            )
+        };
+        let apart = || {
+            pairs
+                .iter()
+                .map(|&pair| self.equality(pair).unwrap_or(self.graph.edges[pair.0.edge as usize].selectivity))
+                .product()
+        };
+        ((pairs.len() > 1).then(together).flatten().unwrap_or_else(apart), Sources::CATALOG)
+    }
+}

@@ -1,0 +1,114 @@
+//! The mixed settings: the server's join search with our rows, and our search with the server's rows.
+
+use super::build::{JoinCall, Switches};
+use super::graph::{Numbering, join_kind};
+use super::level::Level;
+use super::statement::Statement;
+use super::{compat, hooks, scans};
+use crate::pg::nodes::{Ptr, list_of};
+use crate::pg::optimizer::{Path, Rel, Root};
+use crate::settings;
+use cardinal_core::cost::CostModel;
+use cardinal_core::estimate::{Estimate, Estimates, JoinQuestion, Sources};
+use cardinal_core::relset::RelSet;
+use cardinal_core::search::Tree;
+use pgrx::pg_sys;
+use rustc_hash::FxHashMap;
+
+/// Runs the server's own search, on our scans and with our rows.
+pub fn search(level: &Level, inputs: &[Rel], model: &dyn CostModel) -> Rel {
+    let root = level.numbering.root;
+    for (rel, at) in inputs.iter().filter_map(|&rel| Some((rel, level.numbering.set(rel.relids).only()?))) {
+        scans::install(&level.tables[at], level.index_paths[at].as_deref(), model);
+        if rel.paths().iter().all(|path| path.input().is_none()) {
+            // SAFETY: the server does this after a base relation's paths are made, and they have just been made anew.
+            unsafe { pg_sys::generate_useful_gather_paths(root.raw(), rel.raw(), false) };
+        }
+        rel.choose_cheapest();
+    }
+    level.resizing.set(settings::ESTIMATOR.get() != settings::Estimator::Postgres);
+    let (count, list) = (inputs.len() as i32, list_of(inputs.iter().copied()));
+    // SAFETY: these are the hook's own arguments, and the boundary guards the call.
+    let joined =
+        unsafe { Rel::of(pg_sys::ffi::pg_guard_ffi_boundary(|| hooks::stock_join_search(root.raw(), count, list))) };
+    level.resizing.set(false);
+    joined
+}
+
+/// Gives our rows to a join that the server's search has made, and to its paths.
+pub fn resize(statement: &Statement, root: Root, call: &JoinCall) {
+    let Some(level) = statement
+        .existing_level(root)
+        .filter(|level| level.resizing.get() && call.join.reloptkind == pg_sys::RelOptKind::RELOPT_JOINREL)
+    else {
+        return;
+    };
+    let sides = [call.outer, call.inner].map(|rel| level.numbering.set(rel.relids));
+    let [left, right] = if compat::is_flipped(call.kind) { [sides[1], sides[0]] } else { sides };
+    let special = call.special();
+    let question = JoinQuestion {
+        left,
+        right,
+        kind: join_kind(special.jointype),
+        complete: level.numbering.set(special.min_lefthand).is_subset(left),
+        conditions: &level.graph.conditions(left, right),
+    };
+    let (estimate, before) = (level.estimates.borrow_mut().join(&question), call.join.rows);
+    level.joins.borrow_mut().entry(left | right).or_insert((estimate, before));
+    call.join.set_rows(estimate.rows);
+    for path in
+        [call.join.paths(), call.join.partial_paths()].concat().into_iter().filter(|path| path.param_info.is_null())
+    {
+        path.set_rows(path.rows * call.join.rows / before.max(1.0));
+    }
+}
+
+/// The order in which a path joins `inputs`.
+pub fn tree_of(path: Path, inputs: &[Rel]) -> Option<Tree> {
+    if let Some(at) = inputs.iter().position(|&input| input == path.rel()) {
+        return Some(Tree::Input(at));
+    }
+    match path.join_inputs() {
+        Some((outer, inner)) => {
+            Some(Tree::Join { inputs: Box::new([tree_of(outer, inputs)?, tree_of(inner, inputs)?]), directed: false })
+        }
+        None => tree_of(path.input()?, inputs),
+    }
+}
+
+/// The server's own join sizes, got by letting it make each join.
+pub struct StockEstimates {
+    root: Root,
+    rels: FxHashMap<RelSet, Rel>,
+    numbering: std::rc::Rc<Numbering>,
+}
+
+impl StockEstimates {
+    pub fn new(numbering: &std::rc::Rc<Numbering>) -> StockEstimates {
+        let rels = numbering.rels.iter().enumerate().map(|(at, &rel)| (RelSet::single(at), rel)).collect();
+        StockEstimates { root: numbering.root, rels, numbering: numbering.clone() }
+    }
+
+    fn make(&mut self, left: RelSet, right: RelSet) -> Option<Rel> {
+        let (left, right) = (*self.rels.get(&left)?, *self.rels.get(&right)?);
+        let _switches = Switches::only_nested_loops();
+        // SAFETY: two disjoint relations of this level, each with its cheapest paths.
+        let join = unsafe { Ptr::new(pg_sys::make_join_rel(self.root.raw(), left.raw(), right.raw())) }
+            .filter(|join| !join.pathlist.is_null())?;
+        join.choose_cheapest();
+        Some(join)
+    }
+}
+
+impl Estimates for StockEstimates {
+    fn table_rows(&self, rel: usize) -> f64 {
+        self.numbering.rels[rel].tuples.max(self.numbering.rels[rel].rows)
+    }
+
+    fn join(&mut self, question: &JoinQuestion) -> Estimate {
+        let set = question.left | question.right;
+        let join = self.rels.get(&set).copied().or_else(|| self.make(question.left, question.right));
+        self.rels.extend(join.map(|join| (set, join)));
+        Estimate::new(join.map_or(f64::MAX, |join| join.rows), 2.0, f64::MAX, Sources::POSTGRES)
+    }
+}

@@ -1,0 +1,180 @@
+//! One relation's rows after its own filters, from the best source that can tell.
+
+use crate::catalog;
+use crate::pg::optimizer::{Clause, Index, Rel, Root, stock_selectivity};
+use crate::sampling::{Budget, Filtered, SampledTable};
+use crate::settings::{self, Estimator};
+use cardinal_core::estimate::{Estimate, Sample, Selection, Sources};
+use once_cell::unsync::OnceCell;
+use pgrx::pg_sys;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// How far off one filter may be when only the catalog has judged it.
+const CATALOG_SPREAD: f64 = 2.0;
+
+pub struct Table {
+    pub root: Root,
+    pub rel: Rel,
+    pub filters: Vec<Clause>,
+    pub estimate: Estimate,
+    pub all_rows: f64,
+    pub stock_rows: f64,
+    pub sampled: Option<Sampled>,
+    counted: RefCell<Vec<(Vec<Clause>, f64)>>,
+}
+
+pub struct Sampled {
+    pub table: SampledTable,
+    pub filtered: Filtered,
+    /// The share that passes the filters which the sample cannot run.
+    untested_share: f64,
+    sample: OnceCell<Option<Rc<Sample>>>,
+}
+
+/// What evaluating an expression on a sample may cost, for a query that is expected to cost `cost`.
+pub fn expression_budget(cost: f64) -> Budget {
+    /// About a tenth of the query's time, and enough for a few thousand simple values in any case.
+    const OPERATORS_PER_COST: f64 = 30.0;
+    Budget((cost * OPERATORS_PER_COST).clamp(12_000.0, 2_000_000.0))
+}
+
+/// Whether the filters give a value for every column of a unique index.
+pub fn is_unique_lookup(rel: Rel) -> bool {
+    let filters = rel.filters();
+    let fixes = |index: Index, at: usize| {
+        let Some(key) = index.key_column(at) else { return false };
+        filters
+            .iter()
+            .filter(|filter| !filter.mergeopfamilies.is_null())
+            .filter_map(|filter| Some((filter, filter.expression().comparison()?)))
+            .any(|(filter, equality)| {
+                let column = if filter.right_relids.is_null() { equality.left } else { equality.right };
+                (filter.left_relids.is_null() || filter.right_relids.is_null())
+                    && column.column().is_some_and(|var| var.varattno == key.column)
+            })
+    };
+    !filters.is_empty()
+        && rel.indexes().into_iter().any(|index| {
+            index.unique
+                && (index.indpred.is_null() || index.predOK)
+                && (0..index.nkeycolumns as usize).all(|at| fixes(index, at))
+        })
+}
+
+impl Table {
+    /// With a `budget`, the table's sample is used if there is one.
+    pub fn new(root: Root, rel: Rel, budget: Option<Budget>) -> Table {
+        let filters: Vec<Clause> = rel.filters().into_iter().filter(|filter| !filter.pseudoconstant).collect();
+        let spread = CATALOG_SPREAD.powi(filters.len().min(3) as i32);
+        let estimate = Estimate::new(rel.rows, spread.max(CATALOG_SPREAD), f64::MAX, Sources::POSTGRES);
+        let mut table = Table {
+            root,
+            rel,
+            filters,
+            estimate,
+            all_rows: rel.tuples.max(rel.rows),
+            stock_rows: rel.rows,
+            sampled: None,
+            counted: RefCell::default(),
+        };
+        let entry = root.entry(rel);
+        let is_table = entry.rtekind == pg_sys::RTEKind::RTE_RELATION && entry.tablesample.is_null();
+        if !is_table || rel.is_empty() || settings::ESTIMATOR.get() == Estimator::Postgres {
+            return table;
+        }
+        let sampled = budget
+            .filter(|_| settings::ESTIMATOR.get() == Estimator::Synopsis)
+            .and_then(|budget| Some((SampledTable::open(root, rel, budget)?, budget)));
+        if let Some((sampled, budget)) = sampled {
+            table.use_sample(sampled, budget);
+        } else if entry.inh {
+            // Each child has been estimated on its own.
+            let leaves = root.leaves(rel);
+            table.estimate =
+                Estimate::new(leaves.iter().map(|leaf| leaf.rows).sum(), spread, f64::MAX, Sources::CATALOG);
+            table.all_rows = leaves.iter().map(|leaf| leaf.tuples).sum::<f64>().max(table.estimate.rows);
+        } else if rel.fdwroutine.is_null() {
+            table.estimate =
+                Estimate::new(rel.tuples * table.catalog_share(&table.filters), spread, f64::MAX, Sources::CATALOG);
+        }
+        if is_unique_lookup(rel) {
+            table.estimate = Estimate::new(1.0, 1.0, 1.0, Sources::UNIQUE_KEY);
+        }
+        table
+    }
+
+    fn catalog_share(&self, clauses: &[Clause]) -> f64 {
+        match settings::ESTIMATOR.get() {
+            _ if clauses.is_empty() => 1.0,
+            Estimator::Postgres => stock_selectivity(self.root, self.rel, clauses),
+            _ => catalog::filter_selectivity(self.root, self.rel, clauses),
+        }
+    }
+
+    fn use_sample(&mut self, table: SampledTable, budget: Budget) {
+        let filtered = Filtered::new(&table, &self.filters, budget);
+        // A filter that cannot be run is often a comparison with a parameter, for which the server's defaults are wiser.
+        let untested_share = if filtered.skipped.is_empty() { 1.0 } else { self.catalog_share(&filtered.skipped) };
+        self.all_rows = table.rows();
+        let tested: Vec<Clause> =
+            self.filters.iter().copied().filter(|filter| !filtered.skipped.contains(filter)).collect();
+        let (rows, spread) =
+            if tested.is_empty() { (self.all_rows, 1.0) } else { self.count(&table, &filtered.selection, &tested) };
+        let spread = spread * CATALOG_SPREAD.powi(filtered.skipped.len().min(3) as i32);
+        let sources = if filtered.skipped.is_empty() { table.source } else { table.source | Sources::CATALOG };
+        self.estimate = Estimate::new(rows * untested_share, spread, f64::MAX, sources);
+        // Even a count of the whole table is of the past.
+        self.estimate.high += 2.0;
+        if table.source == Sources::PAGE_SAMPLE {
+            // A table that was never analyzed is often still being filled, and the plan may be kept.
+            self.estimate.high = self.estimate.high.max(self.stock_rows.min(20.0 * self.estimate.rows));
+        }
+        self.sampled = Some(Sampled { table, filtered, untested_share, sample: OnceCell::new() });
+    }
+
+    /// The rows that a selection stands for, and how many times too low that may be.
+    fn count(&self, table: &SampledTable, selection: &Selection, clauses: &[Clause]) -> (f64, f64) {
+        let (hits, rows) = (selection.count() as f64, selection.total(&table.weights) * table.growth);
+        let new_rows = table.rows() * (1.0 - 1.0 / table.growth).max(0.0);
+        if hits > 0.0 {
+            let is_exact = table.is_whole() && selection.is_certain();
+            return (rows, if is_exact { 1.0 } else { 1.0 + 2.0 / hits.min(rows).max(0.5).sqrt() });
+        }
+        // No sampled row passes. A sample would probably have caught more rows than one of its own stands for.
+        let missable = if table.is_whole() { 0.0 } else { table.rows() / table.sample_rows() as f64 };
+        let rows = (table.rows() * self.catalog_share(clauses)).min(0.7 * missable + new_rows).max(1.0);
+        (rows, (3.0 * missable + 0.1 * new_rows) / rows)
+    }
+
+    /// The rows that pass some of the filters.
+    pub fn rows_passing(&self, clauses: &[Clause]) -> f64 {
+        if clauses.is_empty() {
+            return self.all_rows;
+        }
+        if self.filters.iter().all(|filter| clauses.contains(filter)) {
+            return self.estimate.rows;
+        }
+        if let Some((_, rows)) = self.counted.borrow().iter().find(|(known, _)| known == clauses) {
+            return *rows;
+        }
+        let rows = match &self.sampled {
+            Some(Sampled { table, filtered, .. }) => {
+                let (selection, share, untested) = filtered.subset(table, clauses);
+                self.count(table, &selection, clauses).0 * share * self.catalog_share(&untested)
+            }
+            None => self.all_rows * self.catalog_share(clauses),
+        };
+        let rows = rows.max(self.estimate.rows);
+        self.counted.borrow_mut().push((clauses.to_vec(), rows));
+        rows
+    }
+
+    /// The sampled rows that pass, if there are any.
+    pub fn sample(&self) -> Option<Rc<Sample>> {
+        let Sampled { table, filtered, untested_share, sample } = self.sampled.as_ref()?;
+        let make =
+            || filtered.selection.to_sample(table.weights.clone(), table.is_whole(), *untested_share, table.growth);
+        sample.get_or_init(|| Some(Rc::new(make())).filter(|sample| !sample.rows.is_empty())).clone()
+    }
+}

@@ -1,0 +1,106 @@
+//! A table's filters, run on its sample: simple ones on dictionary codes first, then the rest on the rows that are left.
+
+use super::evaluator::{Budget, Evaluator};
+use super::{SampledTable, range};
+use crate::pg::errors;
+use crate::pg::nodes::Node;
+use crate::pg::optimizer::Clause;
+use crate::synopsis::datum;
+use cardinal_core::estimate::Selection;
+use cardinal_core::synopsis::Column;
+use pgrx::pg_sys::Datum;
+
+/// What became of one filter.
+enum Outcome {
+    /// The rows that pass it, whatever the other filters say.
+    Rows(Selection),
+    /// The share that passed, of the rows that the filters before it had left.
+    Share(f64),
+}
+
+pub struct Filtered {
+    /// The rows that pass every filter that could be run.
+    pub selection: Selection,
+    outcomes: Vec<(Clause, Outcome)>,
+    /// The filters that could not.
+    pub skipped: Vec<Clause>,
+}
+
+/// A code's value; the outer `None` if it was not kept.
+pub(super) fn value_of(column: &Column, code: usize) -> Option<Option<Datum>> {
+    (code <= column.null_code()).then(|| (code < column.null_code()).then(|| datum(column, code)))
+}
+
+/// Narrows a selection by any pure expression: once per distinct value if it reads one column, else once per row.
+fn evaluate(table: &SampledTable, filter: Node, before: &Selection, budget: Budget) -> Option<Selection> {
+    let inputs = filter
+        .pure_inputs()
+        .filter(|inputs| !inputs.is_empty() && inputs.iter().all(|var| var.varno as u32 == table.rel.relid))?;
+    let columns: Vec<_> = inputs.iter().map(|var| table.column(var.varattno)).collect::<Option<_>>()?;
+    errors::attempt(|| {
+        let (mut evaluator, mut selection) = (Evaluator::new(filter, &inputs, budget), before.clone());
+        let mut test = |code_in: &dyn Fn(&Column) -> usize| {
+            evaluator.can_afford(1).then_some(())?;
+            for (input, column) in columns.iter().enumerate() {
+                // SAFETY: the synopsis has checked that the column still has the type that it was stored with.
+                unsafe { evaluator.set(input, value_of(column, code_in(column))?) };
+            }
+            evaluator.holds()
+        };
+        let tested = match &columns[..] {
+            [column] => selection.keep_codes(column, &mut |code| test(&|_| code)),
+            _ => selection.keep_rows(|row| test(&|column| column.codes.get(row))),
+        };
+        tested.then_some(selection)
+    })?
+}
+
+impl Filtered {
+    pub fn new(table: &SampledTable, clauses: &[Clause], budget: Budget) -> Filtered {
+        let mut filtered =
+            Filtered { selection: Selection::all(table.sample_rows()), outcomes: Vec::new(), skipped: Vec::new() };
+        let mut others = Vec::new();
+        for &clause in clauses {
+            let mut filter = Some(clause.expression());
+            let simple = range::select(table, clause.expression()).or_else(|| {
+                // Folding may run a stable function that the server would not have run until there was a row.
+                filter = errors::attempt(|| clause.expression().folded(table.root));
+                range::select(table, filter?)
+            });
+            match (simple, filter) {
+                (Some(rows), _) => {
+                    filtered.selection.intersect(&rows);
+                    filtered.outcomes.push((clause, Outcome::Rows(rows)));
+                }
+                (None, Some(filter)) => others.push((clause, filter)),
+                (None, None) => filtered.skipped.push(clause),
+            }
+        }
+        others.sort_by(|a, b| a.0.operators(table.root).total_cmp(&b.0.operators(table.root)));
+        for (clause, filter) in others {
+            match evaluate(table, filter, &filtered.selection, budget) {
+                Some(after) => {
+                    let share = (after.total(&table.weights) + 0.5) / (filtered.selection.total(&table.weights) + 1.0);
+                    filtered.outcomes.push((clause, Outcome::Share(share)));
+                    filtered.selection = after;
+                }
+                None => filtered.skipped.push(clause),
+            }
+        }
+        filtered
+    }
+
+    /// For some of the filters: the rows that pass the simple ones, the share that passes the other tested ones, and
+    /// those that were not tested.
+    pub fn subset(&self, table: &SampledTable, clauses: &[Clause]) -> (Selection, f64, Vec<Clause>) {
+        let (mut selection, mut share, mut untested) = (Selection::all(table.sample_rows()), 1.0, Vec::new());
+        for &clause in clauses {
+            match self.outcomes.iter().find(|(tested, _)| *tested == clause) {
+                Some((_, Outcome::Rows(rows))) => selection.intersect(rows),
+                Some((_, Outcome::Share(part))) => share *= part,
+                None => untested.push(clause),
+            }
+        }
+        (selection, share, untested)
+    }
+}

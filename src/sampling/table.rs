@@ -1,0 +1,108 @@
+//! One table of a query, with the synopsis that describes it.
+
+use super::{Budget, privacy};
+use crate::pg::optimizer::{Rel, Root};
+use crate::settings;
+use crate::synopsis::{self, Synopsis};
+use cardinal_core::estimate::Sources;
+use cardinal_core::synopsis::{Column, Weights};
+use pgrx::pg_sys;
+use std::rc::Rc;
+
+/// The server's own row count is itself an estimate. Within this share of ours it is taken to mean no change.
+const COUNT_NOISE: f64 = 0.03;
+
+/// Once a table is this many times its sampled size, a few of its pages say more about it than the old sample does.
+const MAX_GROWTH: f64 = 4.0;
+
+/// Merging more children's synopses than this takes longer than a query can wait.
+const MAX_MERGED: usize = 128;
+
+fn is_never_analyzed(table: pg_sys::Oid) -> bool {
+    // SAFETY: the table is locked, and an open relation has its pg_class row.
+    unsafe { (*pgrx::PgRelation::open(table).rd_rel).reltuples < 0.0 }
+}
+
+pub struct SampledTable {
+    pub root: Root,
+    pub rel: Rel,
+    pub(super) synopsis: Rc<Synopsis>,
+    pub weights: Rc<Weights>,
+    /// The table's size now, over its size when it was sampled.
+    pub growth: f64,
+    pub source: Sources,
+    /// Whether the user may read every column.
+    all_readable: bool,
+}
+
+impl SampledTable {
+    /// `None` if nothing describes the relation, or the user may read none of it.
+    pub fn open(root: Root, rel: Rel, budget: Budget) -> Option<SampledTable> {
+        let entry = root.entry(rel);
+        if entry.rtekind != pg_sys::RTEKind::RTE_RELATION || !entry.tablesample.is_null() {
+            return None;
+        }
+        let all_readable = privacy::may_read(root, rel, &[]);
+        if !all_readable && !(1..=rel.max_attr).any(|column| privacy::may_read(root, rel, &[column])) {
+            return None;
+        }
+        let leaves = root.leaves(rel);
+        let stored = match entry.inh {
+            true if leaves.len() > MAX_MERGED => None,
+            true => {
+                synopsis::merged(entry.relid, &leaves.iter().map(|&leaf| root.entry(leaf).relid).collect::<Vec<_>>())
+            }
+            false => synopsis::lookup(entry.relid),
+        };
+        let (rows, pages) =
+            leaves.iter().fold((0.0, 0), |(rows, pages), leaf| (rows + leaf.tuples, pages + u64::from(leaf.pages)));
+        let growth = |synopsis: &Synopsis| match rows / synopsis.rows() {
+            growth
+                if !rel.fdwroutine.is_null()
+                    || (pages == u64::from(synopsis.pages()) && (growth - 1.0).abs() < COUNT_NOISE) =>
+            {
+                1.0
+            }
+            growth => growth,
+        };
+        let is_outgrown = stored.as_deref().map_or_else(
+            || is_never_analyzed(entry.relid),
+            |stored| stored.sample_rows() == 0 || growth(stored) > MAX_GROWTH,
+        );
+        let fresh = (is_outgrown && !entry.inh && settings::PLAN_TIME_SAMPLING.get())
+            .then(|| synopsis::transient(entry.relid, budget.pages()))
+            .flatten();
+        let (growth, source) =
+            if fresh.is_some() { (1.0, Sources::PAGE_SAMPLE) } else { (growth(stored.as_deref()?), Sources::SYNOPSIS) };
+        let synopsis = fresh.or(stored).filter(|synopsis| synopsis.sample_rows() > 0 && growth > 0.0)?;
+        Some(SampledTable { root, rel, weights: synopsis.weights()?, synopsis, growth, source, all_readable })
+    }
+
+    pub(super) fn may_read(&self, columns: &[i16]) -> bool {
+        self.all_readable || privacy::may_read(self.root, self.rel, columns)
+    }
+
+    pub fn column(&self, column: i16) -> Option<Rc<Column>> {
+        self.may_read(&[column]).then(|| self.synopsis.column(column))?
+    }
+
+    /// The table's rows now.
+    pub fn rows(&self) -> f64 {
+        self.synopsis.rows() * self.growth
+    }
+
+    pub fn sample_rows(&self) -> usize {
+        self.weights.weights.len()
+    }
+
+    /// Whether every row was in the sample when it was taken.
+    pub fn is_whole(&self) -> bool {
+        self.sample_rows() as f64 >= self.synopsis.rows()
+    }
+
+    /// The share of a key's rows that lie on another page than the row before, if these columns are a key.
+    pub fn scatter(&self, columns: &[i16]) -> Option<f64> {
+        let key = self.synopsis.keys().iter().position(|key| key.columns == columns)?;
+        Some(self.synopsis.key(key)?.scatter)
+    }
+}
