@@ -3,6 +3,7 @@
 //! The algorithms live in `cardinal-core`. This crate turns the server's structures into the core's, and back.
 
 mod catalog;
+mod inspect;
 mod pg;
 mod planner;
 mod sampling;
