@@ -39,13 +39,20 @@ pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
     println!();
 }
 
+/// How a [`Tally`] names NULL.
+pub const NONE: &str = "(none)";
+
 /// How often each text came up.
 #[derive(Default, serde::Serialize)]
 pub struct Tally(BTreeMap<String, usize>);
 
 impl Tally {
     pub fn add(&mut self, text: Option<&str>) {
-        *self.0.entry(text.unwrap_or("(none)").into()).or_default() += 1;
+        *self.0.entry(text.unwrap_or(NONE).into()).or_default() += 1;
+    }
+
+    pub fn count(&self, text: &str) -> usize {
+        self.0.get(text).copied().unwrap_or(0)
     }
 
     pub fn total(&self) -> usize {

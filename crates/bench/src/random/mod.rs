@@ -181,6 +181,9 @@ pub fn main(options: &Options) -> Result<()> {
     );
     totals.join_searches.print("join search");
     totals.left_to_stock.print("left to stock");
+    let joins = totals.agreed - totals.asked_for_stock - totals.join_searches.count(output::NONE);
+    let by_stock = totals.join_searches.count("postgres") + totals.left_to_stock.total();
+    println!("ordered by cardinal's own search: {}", output::share(joins - by_stock, joins));
     options.json.write(&totals)?;
     finished?;
     ensure!(totals.failures.is_empty(), "{} of {} statements failed", totals.failures.len(), totals.queries);
