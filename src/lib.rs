@@ -2,7 +2,9 @@
 //!
 //! The algorithms live in `cardinal-core`. This crate turns the server's structures into the core's, and back.
 
+mod calibrate;
 mod catalog;
+mod hints;
 mod inspect;
 mod pg;
 mod planner;
@@ -17,6 +19,7 @@ pgrx::pg_module_magic!();
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
     synopsis::install();
+    pg::own_table::install();
     planner::install();
     settings::reserve_prefix();
 }

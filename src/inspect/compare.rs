@@ -1,7 +1,7 @@
 //! One query under both planners: as rows (`compare`, `estimates`) and as a page (`report`).
 
-use super::encoding::{from_server, to_server};
 use super::statement::{Mode, Planner, Statement};
+use crate::pg::encoding::{from_server, to_server};
 use crate::planner::trace::{self, HintOutcome, Trace};
 use cardinal_core::report::comparison::{Comparison, Estimate};
 use cardinal_core::report::plan::{Plan, Step};

@@ -1,9 +1,9 @@
 //! `plan_diagram` and `crossover_diagram`.
 
-use super::encoding::from_server;
-use super::spi::{self, Parameter};
 use super::statement::{Mode, Planner, Statement, refuse};
 use crate::pg::arrays;
+use crate::pg::encoding::from_server;
+use crate::pg::spi::{self, Parameter};
 use cardinal_core::report::crossover::{self, Point};
 use cardinal_core::report::diagram::Diagram;
 use pgrx::AnyArray;

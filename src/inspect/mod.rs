@@ -5,6 +5,4 @@
 
 mod compare;
 mod diagrams;
-mod encoding;
-mod spi;
 mod statement;

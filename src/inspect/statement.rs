@@ -1,8 +1,8 @@
 //! A user's query, checked to be one statement that has a plan, and explained by either planner.
 
-use super::encoding::terminated;
-use super::spi::{self, Parameter};
+use crate::pg::encoding::terminated;
 use crate::pg::nodes::{Node, Ptr, items};
+use crate::pg::spi::{self, Parameter};
 use cardinal_core::report::plan::Plan;
 use pgrx::PgSqlErrorCode::{self, *};
 use pgrx::pg_sys::panic::ErrorReport;

@@ -7,8 +7,16 @@ use pgrx::{PgSqlErrorCode, pg_sys};
 use std::ffi::CStr;
 
 /// The server's functions that raise errors, without pgrx's guard.
-mod unguarded {
+pub mod unguarded {
+    use std::ffi::{c_char, c_int};
+
     unsafe extern "C-unwind" {
+        pub fn errstart(level: c_int, domain: *const c_char) -> bool;
+        pub fn errcode(code: c_int) -> c_int;
+        pub fn errmsg(format: *const c_char, ...) -> c_int;
+        pub fn errdetail(format: *const c_char, ...) -> c_int;
+        pub fn errhint(format: *const c_char, ...) -> c_int;
+        pub fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
         pub fn ReThrowError(error: *mut pgrx::pg_sys::ErrorData) -> !;
     }
 }
@@ -124,5 +132,19 @@ pub fn attempt<T>(body: impl FnOnce() -> T) -> Option<T> {
     match subtransaction(body) {
         Err(error) if error.is_interruption() => error.raise(),
         result => result.ok(),
+    }
+}
+
+/// Sends a notice whose text is in the database's encoding, which pgrx's own macros cannot carry.
+pub fn notice(message: &[u8]) {
+    let message = super::encoding::terminated(message);
+    // SAFETY: the format has one `%s` and gets one C string, and the closure holds nothing with a destructor.
+    unsafe {
+        pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            if unguarded::errstart(pg_sys::NOTICE as i32, std::ptr::null()) {
+                unguarded::errmsg(c"%s".as_ptr(), message.as_ptr());
+                unguarded::errfinish(c"errors.rs".as_ptr(), line!() as i32, c"notice".as_ptr());
+            }
+        });
     }
 }

@@ -299,6 +299,16 @@ impl Path {
         })
     }
 
+    /// The paths that an Append or a MergeAppend puts together.
+    pub fn appended(self) -> Vec<Path> {
+        // SAFETY: both start like an AppendPath: a Path, then the list of inputs.
+        if matches!(self.type_, NodeTag::T_AppendPath | NodeTag::T_MergeAppendPath) {
+            unsafe { items((*self.raw().cast::<pg_sys::AppendPath>()).subpaths).collect() }
+        } else {
+            Vec::new()
+        }
+    }
+
     /// The input of a path that only passes on, keeps, sorts or thins another's rows.
     pub fn input(self) -> Option<Path> {
         use NodeTag::*;

@@ -52,11 +52,14 @@ pub struct IndexAccess {
 }
 
 /// Whether all of a relation's paths are of kinds that we can price and make ourselves.
-pub fn is_plain(root: Root, rel: Rel) -> bool {
+pub fn is_plain(table: &Table) -> bool {
     use NodeTag::*;
-    let entry = root.entry(rel);
-    let is_usual = |path: &Path| {
-        matches!(path.pathtype, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan | T_Gather | T_GatherMerge)
+    let (rel, entry) = (table.rel, table.root.entry(table.rel));
+    let needs_tid = table.rule.tid != Some(false)
+        || table.filters.iter().any(|filter| filter.expression().type_ == T_CurrentOfExpr);
+    let is_usual = |path: &Path| match path.pathtype {
+        T_TidScan | T_TidRangeScan => !needs_tid,
+        kind => matches!(kind, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan | T_Gather | T_GatherMerge),
     };
     entry.rtekind == pg_sys::RTEKind::RTE_RELATION
         && !entry.inh
@@ -64,16 +67,22 @@ pub fn is_plain(root: Root, rel: Rel) -> bool {
         && rel.paths().iter().all(is_usual)
 }
 
-/// The workers that the server would give a scan of that many pages; a negative count does not matter.
-fn workers_for(rel: Rel, heap_pages: f64, index_pages: f64) -> u16 {
+/// The workers for a scan of that many pages; a negative count does not matter.
+fn workers_for(table: &Table, heap_pages: f64, index_pages: f64) -> u16 {
     // SAFETY: it only reads the relation and settings.
-    if rel.consider_parallel {
-        unsafe {
-            pg_sys::compute_parallel_worker(rel.raw(), heap_pages, index_pages, pg_sys::max_parallel_workers_per_gather)
-                as u16
-        }
-    } else {
-        0
+    let usual = || unsafe {
+        pg_sys::compute_parallel_worker(
+            table.rel.raw(),
+            heap_pages,
+            index_pages,
+            pg_sys::max_parallel_workers_per_gather,
+        ) as u16
+    };
+    match table.rule.workers {
+        _ if !table.rel.consider_parallel => 0,
+        Some((workers, true)) => workers,
+        Some((most, false)) => usual().min(most),
+        None => usual(),
     }
 }
 
@@ -130,7 +139,9 @@ impl<'a> Scans<'a> {
     }
 
     fn priced(&self, recipe: Recipe, cost: Cost, rows: f64, allowed: bool) -> Priced {
-        Priced { recipe, cost: (cost + Cost::new(self.setup, self.per_row * rows)).penalized_unless(allowed), rows }
+        let must_be_parallel = self.table.rel.consider_parallel && matches!(self.table.rule.workers, Some((1.., true)));
+        let cost = (cost + Cost::new(self.setup, self.per_row * rows)).penalized_unless(allowed);
+        Priced { recipe, cost: cost.penalized_unless(!must_be_parallel || recipe.workers() > 0), rows }
     }
 
     /// How many of an index path's clauses narrow the stretch of a B-tree that is read, how many key columns have one
@@ -242,12 +253,17 @@ impl<'a> Scans<'a> {
             info.amhasgettuple && (info.amsearcharray || !used.iter().flat_map(|used| used.conditions()).any(is_list));
         let by_bitmap =
             info.amhasgetbitmap && seen.path.indexorderbys.is_null() && (!used.is_empty() || !info.indpred.is_null());
-        // SAFETY: settings, read on the server's only thread.
-        let (index_scans, bitmap_scans) = unsafe { (pg_sys::enable_indexscan, pg_sys::enable_bitmapscan) };
-        let row_method = if seen.is_index_only() { IndexMethod::IndexOnly } else { IndexMethod::Plain };
-        [by_row.then_some((row_method, index_scans)), by_bitmap.then_some((IndexMethod::Bitmap, bitmap_scans))]
+        let rule = &self.table.rule;
+        let row_method = if seen.is_index_only() && !rule.tells_index_scans_apart {
+            (IndexMethod::IndexOnly, rule.index_only)
+        } else {
+            (IndexMethod::Plain, rule.index)
+        };
+        let methods = [by_row.then_some(row_method), by_bitmap.then_some((IndexMethod::Bitmap, rule.bitmap))];
+        methods
             .into_iter()
             .flatten()
+            .map(|(method, allowed)| (method, allowed && !rule.barred_indexes.contains(&info.indexoid)))
             .collect()
     }
 
@@ -270,15 +286,15 @@ impl<'a> Scans<'a> {
 
     /// Prices an index path by each method, for an average key if it takes parameters.
     pub fn price(&self, access: &IndexAccess, all: &mut Vec<Priced>) {
-        let (seen, index, rel) = (access.seen, &access.index, self.table.rel);
+        let (seen, index) = (access.seen, &access.index);
         let heap_pages = cardinal_core::cost::pages_touched(index.fetched, access.scan.pages);
         for &(method, allowed) in &access.methods {
             let leaves = index.entries / index.index_rows.max(1.0) * index.pages;
             let parallel = match method {
                 _ if !seen.path.path.param_info.is_null() => 0,
-                IndexMethod::Bitmap => workers_for(rel, heap_pages, -1.0),
+                IndexMethod::Bitmap => workers_for(self.table, heap_pages, -1.0),
                 _ if !seen.parallel => 0,
-                _ => workers_for(rel, if method == IndexMethod::IndexOnly { -1.0 } else { heap_pages }, leaves),
+                _ => workers_for(self.table, if method == IndexMethod::IndexOnly { -1.0 } else { heap_pages }, leaves),
             };
             let late =
                 if method == IndexMethod::Bitmap { 0.0 } else { self.share_before_first_row(access).unwrap_or(0.0) };
@@ -297,15 +313,14 @@ impl<'a> Scans<'a> {
     /// Prices the sequential scan, and the server's bitmap scans over several indexes.
     pub fn price_others(&self, all: &mut Vec<Priced>) {
         let (rel, scan) = (self.table.rel, self.filtering(self.table.filters.iter().copied()));
-        // SAFETY: settings, read on the server's only thread.
-        let (seq_scans, bitmap_scans) = unsafe { (pg_sys::enable_seqscan, pg_sys::enable_bitmapscan) };
-        let parallel = workers_for(rel, scan.pages, -1.0);
+        let rule = &self.table.rule;
+        let parallel = workers_for(self.table, scan.pages, -1.0);
         for workers in std::iter::once(0).chain((parallel > 0).then_some(parallel)) {
             all.push(self.priced(
                 Recipe::Sequential { workers },
                 self.model.seq_scan(&Scan { workers, ..scan }),
                 scan.rows,
-                seq_scans,
+                rule.sequential,
             ));
         }
         for path in [rel.paths(), rel.partial_paths()].concat() {
@@ -322,7 +337,12 @@ impl<'a> Scans<'a> {
                 IndexUse { descents: 1.0, entries: fetched, fetched, loops: 1.0, quoted, ..IndexUse::default() };
             let workers = path.parallel_workers as u16;
             let cost = self.model.index_scan(&Scan { rows, workers, ..scan }, &index, IndexMethod::Bitmap);
-            all.push(self.priced(Recipe::Combined { bitmap, workers }, cost, rows, bitmap_scans));
+            all.push(self.priced(
+                Recipe::Combined { bitmap, workers },
+                cost,
+                rows,
+                rule.bitmap && rule.barred_indexes.is_empty(),
+            ));
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::pg::optimizer::{Path, Rel, Root};
 use cardinal_core::search::{Memo, Method, Operator, Plan};
 
 fn name(root: Root, rel: Rel) -> String {
-    String::from_utf8_lossy(&root.alias(rel)).into_owned()
+    crate::pg::encoding::from_server(&root.alias(rel))
 }
 
 pub fn table(table: &Table) -> Estimate {

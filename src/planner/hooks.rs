@@ -10,7 +10,7 @@ use crate::pg::nodes::{Ptr, items};
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys::panic::pgrx_extern_c_guard as guarded;
 use pgrx::pg_sys::{self, List, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
-use std::ffi::{c_char, c_int};
+use std::ffi::{CStr, c_char, c_int};
 
 mod unguarded {
     use super::*;
@@ -67,25 +67,22 @@ unsafe extern "C-unwind" fn planner(
         let plan = |query: *mut Query| {
             previous(|hooks| hooks.planner).unwrap_or(unguarded::standard_planner)(query, text, options, parameters)
         };
-        let declined = match guarded(|| statement::admit(Ptr::of(query))) {
-            Err(reason) => reason,
-            Ok(()) => {
-                // Planning changes the query, and a second attempt needs it as it was.
-                let copy = guarded(|| pg_sys::copyObjectImpl(query.cast())).cast();
-                let result = guarded(|| {
-                    statement::begin(Some(Statement::new(Ptr::of(query))));
-                    let result = errors::subtransaction(|| plan(query));
-                    statement::end(result.is_ok());
-                    result
-                });
-                match result {
-                    Ok(planned) => return planned,
-                    Err(error) if error.code() != pgrx::PgSqlErrorCode::ERRCODE_INTERNAL_ERROR => error.jump(),
-                    Err(error) => return without_us(Declined::Fault, Some(error), || plan(copy)),
-                }
-            }
+        let attempt = || {
+            let hints = statement::admit(Ptr::of(query), text.as_ref().map(|text| CStr::from_ptr(text)))?;
+            // Planning changes the query, and a second attempt needs it as it was.
+            let copy: *mut Query = pg_sys::copyObjectImpl(query.cast()).cast();
+            let _settings = hints.apply_settings();
+            statement::begin(Some(Statement::new(hints)));
+            let result = errors::subtransaction(|| plan(query));
+            statement::end(result.is_ok());
+            Ok(result.map_err(|error| (error, copy)))
         };
-        without_us(declined, None, || plan(query))
+        match guarded(attempt) {
+            Ok(Ok(planned)) => planned,
+            Ok(Err((error, _))) if error.code() != pgrx::PgSqlErrorCode::ERRCODE_INTERNAL_ERROR => error.jump(),
+            Ok(Err((error, copy))) => without_us(Declined::Fault, Some(error), || plan(copy)),
+            Err(reason) => without_us(reason, None, || plan(query)),
+        }
     }
 }
 

@@ -50,8 +50,8 @@ fn order(statement: &Statement, level: &Level, inputs: &[Rel]) -> Result<(Rel, &
     let joins_before = unsafe { cells(root.join_rel_list).len() };
     let mut described = Described { level, model: &*model, recipes: Vec::new() };
     let by_stock = settings::JOIN_SEARCH.get() == JoinSearch::Postgres;
-    let mut fixed = None;
-    if by_stock || has_local_joins(inputs) {
+    let mut fixed = level.rules.leading(&inputs.iter().map(|rel| level.numbering.set(rel.relids)).collect::<Vec<_>>());
+    if fixed.is_none() && (by_stock || has_local_joins(inputs)) {
         let joined = stock::search(level, inputs, &*model);
         fixed = joined.cheapest().filter(|_| !has_local_joins(inputs)).and_then(|path| stock::tree_of(path, inputs));
         if fixed.is_none() {
@@ -93,7 +93,7 @@ fn search_and_build(
         wanted: level.numbering.order(root.query_pathkeys),
         stops_early: root.tuple_fraction > 0.0,
         allowed: model::allowed(),
-        exceptions: Default::default(),
+        exceptions: level.rules.exceptions(model::allowed()),
         check_interrupts: &|| {
             pgrx::check_for_interrupts!();
         },
@@ -102,6 +102,9 @@ fn search_and_build(
     let solution = search::solve(&problem, &mut **estimates, strategy, fixed)?;
     let joined = Builder::new(statement, level, &problem, &solution.memo, &described.recipes).finish(solution.root)?;
     explain::search(statement, level, joined, Some(&solution.memo));
+    level
+        .rules
+        .review(&statement.hints, root, joined.cheapest()?, solution.followed, &|rel| level.numbering.set(rel.relids));
     Some((joined, solution.strategy))
 }
 
@@ -128,7 +131,7 @@ impl Described<'_> {
         match rels
             .only()
             .and_then(|at| Some((&level.tables[at], level.index_paths[at].as_ref()?)))
-            .filter(|_| access::is_plain(level.numbering.root, rel))
+            .filter(|(table, _)| access::is_plain(table))
         {
             Some((table, seen)) => {
                 let scans = Scans::new(table, self.model);

@@ -6,9 +6,10 @@ use super::statement::{Declined, MAX_TABLES, Statement};
 use super::statistics::LevelStatistics;
 use super::stock::StockEstimates;
 use super::table::{Table, expression_budget, is_unique_lookup};
+use crate::hints::JoinRules;
 use crate::pg::optimizer::{Path, Rel, Root};
 use crate::settings;
-use cardinal_core::estimate::{Estimate, Estimates, Estimator, TableFacts};
+use cardinal_core::estimate::{Corrected, Estimate, Estimates, Estimator, Sources, TableFacts};
 use cardinal_core::graph::Graph;
 use cardinal_core::relset::RelSet;
 use rustc_hash::FxHashMap;
@@ -18,6 +19,7 @@ use std::rc::Rc;
 pub struct Level {
     pub numbering: Rc<Numbering>,
     pub graph: Rc<Graph>,
+    pub rules: JoinRules,
     pub tables: Rc<[Table]>,
     /// Per table, the index paths that the server considered.
     pub index_paths: Vec<Option<Vec<Seen>>>,
@@ -64,10 +66,14 @@ impl Level {
         let mut numbering = Numbering::new(root, rels);
         let budget = expression_budget(rough_cost(&numbering.rels));
         let sampling = (!is_chain_of_lookups(&numbering)).then_some(budget);
-        let tables: Rc<[Table]> = numbering.rels.iter().map(|&rel| Table::new(root, rel, sampling)).collect();
+        let tables: Rc<[Table]> = numbering
+            .rels
+            .iter()
+            .map(|&rel| Table::new(root, rel, sampling, statement.hints.scan_rule(root, rel)))
+            .collect();
         let graph = Rc::new(numbering.read_graph(&tables.iter().map(|table| table.all_rows).collect::<Vec<_>>()));
         let numbering = Rc::new(numbering);
-        let estimates: Box<dyn Estimates> = if settings::ESTIMATOR.get() == settings::Estimator::Postgres {
+        let mut estimates: Box<dyn Estimates> = if settings::ESTIMATOR.get() == settings::Estimator::Postgres {
             Box::new(StockEstimates::new(&numbering))
         } else {
             let facts = tables.iter().map(|table| TableFacts {
@@ -79,7 +85,14 @@ impl Level {
                 LevelStatistics { numbering: numbering.clone(), graph: graph.clone(), tables: tables.clone(), budget };
             Box::new(Estimator::new(graph.clone(), facts.collect(), Box::new(statistics)))
         };
+        let rules = statement.hints.join_rules(root, &numbering.rels);
+        let corrections = rules.row_corrections();
+        if !corrections.is_empty() {
+            let correct = move |set, rows| Some((corrections.get(&set)?.apply(rows), Sources::HINT));
+            estimates = Box::new(Corrected::new(estimates, Box::new(correct)));
+        }
         Ok(Level {
+            rules,
             numbering,
             graph,
             tables,

@@ -1,7 +1,7 @@
 //! The cost model and the allowed operators, from the settings.
 
 use crate::settings::{self, CostModel as Choice};
-use cardinal_core::cost::{Calibrated, Constants, CostModel, Postgres, Settings, SystemR};
+use cardinal_core::cost::{Calibrated, CostModel, Postgres, Settings, SystemR};
 use cardinal_core::search::Allowed;
 use once_cell::sync::Lazy;
 use pgrx::pg_sys;
@@ -33,7 +33,7 @@ pub fn current(query_pages: f64) -> Box<dyn CostModel> {
         }
     };
     match settings::COST_MODEL.get() {
-        Choice::Calibrated => Box::new(Calibrated::new(settings, &Constants::SHIPPED)),
+        Choice::Calibrated => Box::new(Calibrated::new(settings, &crate::calibrate::constants())),
         Choice::Postgres => Box::new(Postgres::new(settings)),
         Choice::SystemR => Box::new(SystemR(settings)),
     }

@@ -29,8 +29,16 @@ pub fn plan(statement: &Statement, root: Root, rel: Rel) {
     let worth_sampling = !is_unique_lookup(rel)
         && !root.entry(rel).inh
         && (!is_child || root.simple_rel_array_size <= MAX_SAMPLED_CHILDREN);
-    let table = Table::new(root, rel, worth_sampling.then(|| expression_budget(stock_cost)));
+    let table = Table::new(
+        root,
+        rel,
+        worth_sampling.then(|| expression_budget(stock_cost)),
+        statement.hints.scan_rule(root, rel),
+    );
     install(&table, seen.as_deref(), &*model::current(root.total_table_pages));
+    if let Some(&path) = rel.paths().first() {
+        statement.hints.review_scan(root, path);
+    }
     let mut record = statement.record.borrow_mut();
     record.note_level(1, None);
     if let Some(trace) = &mut record.trace {
@@ -45,7 +53,7 @@ pub fn install(table: &Table, seen: Option<&[Seen]>, model: &dyn CostModel) {
         return;
     }
     rel.set_rows(table.estimate.rows);
-    let Some(seen) = seen.filter(|_| access::is_plain(root, rel)) else {
+    let Some(seen) = seen.filter(|_| access::is_plain(table)) else {
         return rel.paths().iter().filter(|path| path.param_info.is_null()).for_each(|path| path.set_rows(rel.rows));
     };
     let (scans, mut all) = (Scans::new(table, model), Vec::<Priced>::new());

@@ -3,12 +3,14 @@
 use super::level::Level;
 use super::trace::{self, Record};
 use super::{build, index_paths, key_lookup};
+use crate::hints::{self, Hinted};
 use crate::pg::errors::{self, Caught};
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::Root;
 use crate::{sampling, settings, synopsis};
 use pgrx::pg_sys::{self, Query};
 use std::cell::{Cell, RefCell};
+use std::ffi::CStr;
 use std::fmt;
 use std::rc::Rc;
 
@@ -22,6 +24,7 @@ pub enum Declined {
     Disabled,
     NotInstalled,
     KeyLookup,
+    HintPlan,
     TooManyTables,
     ParallelOperation,
     InsideSampling,
@@ -36,6 +39,7 @@ impl fmt::Display for Declined {
             Declined::Disabled => "cardinal.enabled is off",
             Declined::NotInstalled => "the extension is not installed in this database",
             Declined::KeyLookup => "a look-up by primary key needs no estimate",
+            Declined::HintPlan => "the statement has hints, and pg_hint_plan is loaded",
             Declined::TooManyTables => return write!(out, "the query joins more than {MAX_TABLES} tables"),
             Declined::ParallelOperation => "the statement was planned during a parallel operation",
             Declined::InsideSampling => "the statement belongs to a function that was run on a sample",
@@ -52,6 +56,9 @@ pub struct Statement {
     pub index_paths: RefCell<index_paths::Watched>,
     pub harvest: RefCell<Option<build::Harvest>>,
     pub record: RefCell<Record>,
+    pub hints: Hinted,
+    /// False if a hint has switched us off.
+    enabled: bool,
 }
 
 /// `from_collapse_limit` and `join_collapse_limit`.
@@ -103,16 +110,19 @@ fn count_tables(query: Ptr<Query>) -> usize {
     if query.setOperations.is_null() { counts.sum() } else { counts.max().unwrap_or(0) }
 }
 
-/// Whether we plan this statement.
-pub fn admit(query: Ptr<Query>) -> Result<(), Declined> {
+/// The statement's hints, if we plan it.
+pub fn admit(query: Ptr<Query>, text: Option<&CStr>) -> Result<Hinted, Declined> {
     let unless = |fine: bool, reason: Declined| if fine { Ok(()) } else { Err(reason) };
     unless(key_lookup::reads_tables(query), Declined::NoTable)?;
     unless(settings::ENABLED.get(), Declined::Disabled)?;
     unless(synopsis::installed(), Declined::NotInstalled)?;
-    unless(trace::is_capturing() || !key_lookup::is_key_lookup(query), Declined::KeyLookup)?;
+    let hints = hints::of_statement(query, text);
+    unless(hints.is_empty() || !hints::is_left_to_pg_hint_plan(), Declined::HintPlan)?;
+    unless(trace::is_capturing() || !hints.is_empty() || !key_lookup::is_key_lookup(query), Declined::KeyLookup)?;
     unless(errors::can_roll_back(), Declined::ParallelOperation)?;
     unless(!sampling::is_evaluating(), Declined::InsideSampling)?;
-    unless(count_tables(query) <= MAX_TABLES, Declined::TooManyTables)
+    unless(count_tables(query) <= MAX_TABLES, Declined::TooManyTables)?;
+    Ok(hints)
 }
 
 #[inline]
@@ -124,7 +134,8 @@ pub fn begin(statement: Option<Statement>) {
     FRAMES.with_borrow_mut(|frames| {
         let found = Limits::get();
         let users = frames.last().map(|frame| frame.users).filter(|users| users.lifted() == found).unwrap_or(found);
-        let is_ours = statement.is_some() && settings::JOIN_SEARCH.get() != settings::JoinSearch::Postgres;
+        let is_ours = statement.as_ref().is_some_and(|statement| statement.enabled)
+            && settings::JOIN_SEARCH.get() != settings::JoinSearch::Postgres;
         if is_ours { users.lifted() } else { users }.set();
         frames.push(Frame { statement: statement.map(Rc::new), found, users });
         DEPTH.set(frames.len());
@@ -136,7 +147,12 @@ pub fn end(planned: bool) {
     DEPTH.set(DEPTH.get() - 1);
     frame.found.set();
     if let Some(statement) = frame.statement.filter(|_| planned) {
-        trace::publish(statement.record.take(), !is_planning());
+        let (mut record, hints) = (statement.record.take(), statement.hints.report());
+        record.declined = record.declined.or((!statement.enabled).then_some(Declined::Disabled));
+        if let Some(trace) = &mut record.trace {
+            trace.hints = hints;
+        }
+        trace::publish(record, !is_planning());
     }
 }
 
@@ -149,7 +165,8 @@ pub fn note_declined(reason: Declined, fault: Option<Caught>) {
 
 /// The statement that a query level belongs to, if we plan it.
 pub fn current(root: Root) -> Option<Rc<Statement>> {
-    let statement = FRAMES.with_borrow(|frames| frames.last()?.statement.clone())?;
+    let statement =
+        FRAMES.with_borrow(|frames| frames.last()?.statement.clone()).filter(|statement| statement.enabled)?;
     if statement.global.get().is_null() {
         statement.global.set(root.glob);
     }
@@ -157,8 +174,10 @@ pub fn current(root: Root) -> Option<Rc<Statement>> {
 }
 
 impl Statement {
-    pub fn new(_query: Ptr<Query>) -> Statement {
+    pub fn new(hints: Hinted) -> Statement {
         Statement {
+            hints,
+            enabled: settings::ENABLED.get(),
             global: Cell::default(),
             levels: RefCell::default(),
             index_paths: RefCell::default(),

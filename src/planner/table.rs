@@ -1,6 +1,7 @@
 //! One relation's rows after its own filters, from the best source that can tell.
 
 use crate::catalog;
+use crate::hints::ScanRule;
 use crate::pg::optimizer::{Clause, Index, Rel, Root, stock_selectivity};
 use crate::sampling::{Budget, Filtered, SampledTable};
 use crate::settings::{self, Estimator};
@@ -16,6 +17,7 @@ const CATALOG_SPREAD: f64 = 2.0;
 pub struct Table {
     pub root: Root,
     pub rel: Rel,
+    pub rule: ScanRule,
     pub filters: Vec<Clause>,
     pub estimate: Estimate,
     pub all_rows: f64,
@@ -64,13 +66,14 @@ pub fn is_unique_lookup(rel: Rel) -> bool {
 
 impl Table {
     /// With a `budget`, the table's sample is used if there is one.
-    pub fn new(root: Root, rel: Rel, budget: Option<Budget>) -> Table {
+    pub fn new(root: Root, rel: Rel, budget: Option<Budget>, rule: ScanRule) -> Table {
         let filters: Vec<Clause> = rel.filters().into_iter().filter(|filter| !filter.pseudoconstant).collect();
         let spread = CATALOG_SPREAD.powi(filters.len().min(3) as i32);
         let estimate = Estimate::new(rel.rows, spread.max(CATALOG_SPREAD), f64::MAX, Sources::POSTGRES);
         let mut table = Table {
             root,
             rel,
+            rule,
             filters,
             estimate,
             all_rows: rel.tuples.max(rel.rows),

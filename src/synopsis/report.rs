@@ -1,17 +1,9 @@
 //! Messages that name a table. The name stays in the database's encoding, which need not be UTF-8.
 
+use crate::pg::errors::unguarded::{errcode, errdetail, errfinish, errhint, errmsg, errstart};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary};
-use std::ffi::{CStr, CString, c_char, c_int};
-
-unsafe extern "C-unwind" {
-    fn errstart(level: c_int, domain: *const c_char) -> bool;
-    fn errcode(code: c_int) -> c_int;
-    fn errmsg(format: *const c_char, ...) -> c_int;
-    fn errdetail(format: *const c_char, ...) -> c_int;
-    fn errhint(format: *const c_char, ...) -> c_int;
-    fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
-}
+use std::ffi::{CStr, CString, c_int};
 
 pub struct Report<'a> {
     pub code: PgSqlErrorCode,

@@ -3,12 +3,14 @@
 //! [`Estimator`] answers the search's questions. It takes what the tables' samples can tell by passing messages along
 //! the join tree, and covers the rest with one selectivity per condition.
 
+mod corrected;
 mod estimator;
 mod key_index;
 mod messages;
 mod sample;
 mod source;
 
+pub use corrected::{Corrected, Corrector};
 pub use estimator::Estimator;
 pub use key_index::KeyIndex;
 pub use sample::{Sample, Selection};

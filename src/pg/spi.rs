@@ -57,3 +57,13 @@ pub fn rows<const N: usize>(sql: &CStr, parameters: &[Parameter]) -> Vec<[String
         rows
     }
 }
+
+/// Runs a statement for its effect.
+pub fn run(sql: &CStr) {
+    // SAFETY: the text is a C string. After an error the transaction's clean-up closes the connection.
+    unsafe {
+        pg_sys::SPI_connect();
+        pg_sys::SPI_execute(sql.as_ptr(), false, 0);
+        pg_sys::SPI_finish();
+    }
+}

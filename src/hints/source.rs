@@ -1,0 +1,67 @@
+//! Finds a statement's hints: in the table `cardinal.hints` by its query id, or else in its own text.
+
+use super::Hinted;
+use crate::pg::encoding::from_server;
+use crate::pg::nodes::Ptr;
+use crate::pg::own_table::{self, OwnTable};
+use cardinal_core::hints::Hints;
+use pgrx::pg_sys::{self, Query};
+use rustc_hash::FxHashMap;
+use std::ffi::CStr;
+
+thread_local! {
+    /// By query id: each application name, or none for any, with its hints.
+    static TABLE: OwnTable<FxHashMap<u64, Vec<(String, String)>>> = const { OwnTable::new(c"hints", &[pg_sys::INT8OID, pg_sys::TEXTOID, pg_sys::TEXTOID]) };
+}
+
+fn from_table(query: Ptr<Query>) -> Option<Hints> {
+    #[allow(clippy::unnecessary_cast)] // The field is signed from version 18 on.
+    let id = Some(query.queryId as u64).filter(|&id| id != 0)?;
+    // SAFETY: the second and the third column are text.
+    let table = TABLE.with(|table| {
+        table.get(|all, row| {
+            all.entry(row[0].value() as u64)
+                .or_default()
+                .push(unsafe { (own_table::text(row[1]), own_table::text(row[2])) })
+        })
+    });
+    let rows = table.get(&id)?;
+    // SAFETY: a string setting is a C string.
+    let application = from_server(unsafe { CStr::from_ptr(pg_sys::application_name) }.to_bytes());
+    let row = rows.iter().find(|row| row.0 == application).or_else(|| rows.iter().find(|row| row.0.is_empty()))?;
+    Some(Hints::parse(&row.1))
+}
+
+/// The statement's own part of a text that may hold several, with the comments before it.
+fn own_text<'a>(query: Ptr<Query>, all: &'a [u8]) -> &'a [u8] {
+    let start = (query.stmt_location.max(0) as usize).min(all.len());
+    let end = if query.stmt_len > 0 { (start + query.stmt_len as usize).min(all.len()) } else { all.len() };
+    &all[all[..start].iter().rposition(|&byte| byte == b';').map_or(0, |at| at + 1)..end]
+}
+
+fn from_comment(query: Ptr<Query>, text: &CStr) -> Option<Hints> {
+    // SAFETY: both are C strings.
+    if unsafe { libc::strstr(text.as_ptr(), c"/*+".as_ptr()) }.is_null() {
+        return None;
+    }
+    // SAFETY: a setting, read on the server's only thread.
+    Some(Hints::in_statement(&from_server(own_text(query, text.to_bytes())), unsafe {
+        pg_sys::standard_conforming_strings
+    }))
+}
+
+pub fn of_statement(query: Ptr<Query>, text: Option<&CStr>) -> Hinted {
+    from_table(query).or_else(|| from_comment(query, text?)).map_or_else(Hinted::default, Hinted::new)
+}
+
+/// Whether pg_hint_plan is loaded and switched on, so that hints are its business.
+pub fn is_left_to_pg_hint_plan() -> bool {
+    let name = c"pg_hint_plan.enable_hint".as_ptr();
+    // SAFETY: both take a C string and allow the setting to be missing; the value is null or a C string.
+    unsafe {
+        let value = pg_sys::GetConfigOption(name, true, false);
+        !value.is_null()
+            && pg_sys::GetConfigOptionFlags(name, true) & pg_sys::GUC_CUSTOM_PLACEHOLDER as i32 == 0
+            && CStr::from_ptr(value) == c"on"
+    }
+}
