@@ -218,7 +218,7 @@ impl Scan<'_> {
             let content = pg_sys::BufferGetPage(buffer);
             let flags = u32::from((*content.cast::<pg_sys::PageHeaderData>()).pd_flags);
             let all_visible = flags & pg_sys::PD_ALL_VISIBLE != 0 && !(*self.snapshot).takenDuringRecovery;
-            for offset in 1..=pg_sys::PageGetMaxOffsetNumber(content) {
+            for offset in 1..=line_pointers(content).len() as u16 {
                 let id = RowId { page, offset };
                 if let Some(mut tuple) = self.tuple(content, id)
                     && (all_visible || pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, self.snapshot, buffer))
@@ -231,16 +231,16 @@ impl Scan<'_> {
     }
 
     /// # Safety
-    /// `content` is the locked page of `id`, and has a line pointer for it.
+    /// `content` is the locked page of `id`.
     unsafe fn tuple(&self, content: pg_sys::Page, id: RowId) -> Option<pg_sys::HeapTupleData> {
         // SAFETY: the caller's promise; a normal line pointer leads to a tuple.
         unsafe {
-            let item = pg_sys::PageGetItemId(content, id.offset);
-            ((*item).lp_flags() == pg_sys::LP_NORMAL).then(|| {
+            let item = line_pointers(content).get(usize::from(id.offset) - 1)?;
+            (item.lp_flags() == pg_sys::LP_NORMAL).then(|| {
                 let mut t_self = pg_sys::ItemPointerData::default();
                 pgrx::itemptr::item_pointer_set_all(&mut t_self, id.page, id.offset);
-                let t_data = pg_sys::PageGetItem(content, item).cast();
-                pg_sys::HeapTupleData { t_len: (*item).lp_len(), t_self, t_tableOid: self.table.relid(), t_data }
+                let t_data = content.add(item.lp_off() as usize).cast();
+                pg_sys::HeapTupleData { t_len: item.lp_len(), t_self, t_tableOid: self.table.relid(), t_data }
             })
         }
     }
@@ -276,5 +276,18 @@ impl Scan<'_> {
         if unsafe { pg_sys::LockHasWaitersRelation(self.table.relation, lock) } {
             ereport!(ERROR, PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE, "another command is waiting for the table");
         }
+    }
+}
+
+/// A page's line pointers; none for a page that was never initialized.
+///
+/// # Safety
+/// The page stays locked while the slice is in use.
+unsafe fn line_pointers<'a>(page: pg_sys::Page) -> &'a [pg_sys::ItemIdData] {
+    let start = std::mem::offset_of!(pg_sys::PageHeaderData, pd_linp);
+    // SAFETY: the pointers fill the page from its header up to `pd_lower`, which was checked when it was read in.
+    unsafe {
+        let end = usize::from((*page.cast::<pg_sys::PageHeaderData>()).pd_lower);
+        std::slice::from_raw_parts(page.add(start).cast(), end.saturating_sub(start) / size_of::<pg_sys::ItemIdData>())
     }
 }
