@@ -47,7 +47,6 @@ pub struct Synopsis {
     bytes: Cell<usize>,
 }
 
-#[allow(dead_code)]
 impl Synopsis {
     pub(super) fn new(header: Header, build: u64, source: impl Source + 'static) -> Synopsis {
         let (columns, keys) = (vec![Lazy::new(); header.columns.len()], vec![Lazy::new(); header.keys.len()]);

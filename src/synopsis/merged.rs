@@ -14,7 +14,6 @@ const MAX_UNSAMPLED_SHARE: f64 = 0.2;
 /// The synopsis of these children together, by the parent's column numbers. The caller has them all locked.
 ///
 /// Its `rows` and `pages` are the sums over the children that have a synopsis.
-#[allow(dead_code)]
 pub fn merged(parent: Oid, children: &[Oid]) -> Option<Rc<Synopsis>> {
     let (mut found, mut unsampled) = (Vec::new(), 0.0);
     for &relid in children {

@@ -23,11 +23,13 @@ mod upkeep;
 mod values;
 mod worker;
 
-#[allow(unused_imports)]
-pub use {
-    cache::lookup, cardinal_core::synopsis::KeyInfo, hasher::KeyHasher, loaded::Synopsis, merged::merged,
-    store::installed, transient::transient, values::datum,
-};
+pub use cache::lookup;
+pub use hasher::KeyHasher;
+pub use loaded::Synopsis;
+pub use merged::merged;
+pub use store::installed;
+pub use transient::transient;
+pub use values::datum;
 
 pub fn install() {
     settings::define();

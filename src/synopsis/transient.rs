@@ -17,7 +17,6 @@ const MAX_VALUES: usize = 20_000;
 /// An even sample of up to `max_pages` of a table that the caller has locked, as the active snapshot sees it.
 ///
 /// It has no keys, and its columns are not sorted. It is reused for as long as the snapshot sees the same rows.
-#[allow(dead_code)]
 pub fn transient(relid: Oid, max_pages: u32) -> Option<Rc<Synopsis>> {
     // SAFETY: these only read the transaction's state, and an active snapshot is alive.
     let (snapshot, view) = unsafe {

@@ -17,7 +17,6 @@ const BLOB_BYTES_PER_ROW: usize = 80;
 const MIN_BLOB_BUDGET: usize = 16 * MAX_VALUE_BYTES;
 
 /// A dictionary entry as a datum. It is valid while the column lives, and must not be written to.
-#[allow(dead_code)]
 pub fn datum(column: &Column, code: usize) -> Datum {
     entry(&column.dictionary, code)
 }

@@ -1,8 +1,9 @@
-//! Building, storing and looking after synopses. These tests read the stored parts; they do not plan with them.
+//! Building, storing and looking after synopses.
 
 mod access;
 mod building;
 mod ddl;
+mod planning;
 mod servers;
 mod stored;
 mod worker;

@@ -1,0 +1,69 @@
+//! Stored, merged and plan-time synopses as the planner gets them.
+
+use cardinal_test::{Session, database, q_error};
+
+/// `a` and `b` are always equal, which statistics on single columns cannot tell.
+const ROWS: &str = "SELECT i AS id, i % 20 AS a, 'v' || i % 20 AS b FROM generate_series(1, 4000) i";
+const QUERY: &str = "SELECT * FROM t x JOIN t y USING (id) WHERE x.a = 3 AND x.b = 'v3'";
+
+fn error(db: &mut Session) -> f64 {
+    let estimate = db.estimate(QUERY);
+    db.assert_planned();
+    q_error(estimate, 200.0)
+}
+
+#[test]
+fn damaged_or_mixed_parts_make_the_planner_fall_back() {
+    let mut db = database();
+    db.run(&format!("CREATE TABLE t AS {ROWS}; ALTER TABLE t ADD PRIMARY KEY (id); ANALYZE t"));
+    db.run("CREATE TABLE old AS TABLE cardinal.synopsis_parts");
+    for (change, warnings) in [
+        ("data = substr(data, 1, 40) WHERE part IN (10002, 10003)", 1),
+        ("data = (SELECT data FROM cardinal.synopsis_parts WHERE part = 10002) WHERE part = 10003", 1),
+        ("data = (SELECT data FROM old WHERE old.part = p.part) WHERE part IN (10002, 10003)", 0),
+    ] {
+        db.run("ANALYZE t");
+        assert!(error(&mut db) < 1.05);
+        db.run(&format!("UPDATE cardinal.synopsis_parts p SET {change}"));
+        let mut other = db.another();
+        assert!(error(&mut other) > 2.0, "{change}");
+        assert_eq!((other.assert_same_rows(QUERY), other.notices().len()), (200, warnings), "{change}");
+    }
+}
+
+#[test]
+fn build_replaces_the_cached_plans_of_other_connections() {
+    let mut db = database();
+    db.run(&format!("CREATE TABLE t AS {ROWS}; ALTER TABLE t ADD PRIMARY KEY (id); ANALYZE t"));
+    let mut other = db.another();
+    other.run(&format!("PREPARE q AS {QUERY}"));
+    assert_eq!(other.estimate("EXECUTE q"), 200.0);
+    db.run("UPDATE t SET b = 'other' WHERE a = 3 AND id > 400; SELECT cardinal.analyze('t')");
+    assert!(q_error(other.estimate("EXECUTE q"), 20.0) < 1.1);
+}
+
+#[test]
+fn parent_gets_its_partitions_samples_by_column_name() {
+    let mut db = database();
+    db.run(
+        "CREATE TABLE t (id int PRIMARY KEY, a int, b text) PARTITION BY RANGE (id);
+         CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (1000);
+         CREATE TABLE empty PARTITION OF t FOR VALUES FROM (9000) TO (9999);
+         CREATE TABLE high (b text, a int, id int NOT NULL);
+         ALTER TABLE t ATTACH PARTITION high FOR VALUES FROM (1000) TO (9000)",
+    );
+    db.run(&format!("INSERT INTO t {ROWS}; ANALYZE low, high, empty"));
+    assert!(error(&mut db) < 1.1);
+}
+
+#[test]
+fn table_that_was_never_analyzed_is_sampled_while_planning() {
+    let mut db = database();
+    db.run(&format!("CREATE TEMP TABLE t AS {ROWS}"));
+    let query = "SELECT * FROM t JOIN (VALUES (1), (2)) v (n) ON true WHERE a = 3 AND b = 'v3'";
+    assert!(q_error(db.estimate(query), 400.0) < 1.5);
+    db.assert_planned();
+    db.run("UPDATE t SET a = 3, b = 'v3'");
+    assert!(q_error(db.estimate(query), 8000.0) < 1.5);
+    assert_eq!(db.text("SELECT count(*) FROM cardinal.synopsis_parts"), "0");
+}
