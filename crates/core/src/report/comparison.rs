@@ -30,13 +30,14 @@ pub struct Estimate {
 }
 
 impl Comparison {
-    /// Where the estimate of a step of our plan came from.
+    /// Where the estimate of a step of our plan came from. None if subqueries that share an alias leave it open.
     pub fn source_of(&self, step: &Step) -> Option<&str> {
         let covers = |estimate: &&Estimate| {
             estimate.relations.len() == step.relations.len()
                 && estimate.relations.iter().all(|alias| step.relations.binary_search(alias).is_ok())
         };
-        self.estimates.iter().find(covers).map(|estimate| estimate.source.as_str())
+        let mut sources = self.estimates.iter().filter(covers).map(|estimate| estimate.source.as_str());
+        sources.next().filter(|&first| sources.all(|other| other == first))
     }
 
     pub fn to_html(&self) -> String {
@@ -149,6 +150,16 @@ mod tests {
         }
         .to_html();
         assert_eq!((html.matches("<x>").count(), html.matches("&#60;x&#62;").count()), (0, 10));
+    }
+
+    #[test]
+    fn an_alias_with_two_different_sources_shows_neither() {
+        let estimate =
+            |source: &str| Estimate { relations: vec!["a".into()], rows: 1.0, stock_rows: 1.0, source: source.into() };
+        for (other, shown) in [("synopsis", Some("synopsis")), ("catalog", None)] {
+            let both = Comparison { estimates: vec![estimate("synopsis"), estimate(other)], ..Default::default() };
+            assert_eq!(both.source_of(&plan(scan("a", 1.0, 1.0)).steps[0]), shown);
+        }
     }
 
     #[test]
