@@ -10,6 +10,7 @@ use crate::pg::nodes::{Node, Ptr, items};
 use cardinal_core::catalog::text::like_prefix;
 use pgrx::pg_sys::{self, BoolExprType, Const, Datum, Oid, PlannerInfo};
 
+#[expect(clippy::large_enum_variant, reason = "nearly every predicate is a test")]
 pub enum Predicate {
     Test(Test),
     And(Vec<Predicate>),

@@ -23,13 +23,11 @@ pub fn within_limits(column: &Column, limits: &[Limit]) -> Option<f64> {
         }
         let constant = limit.constant.constvalue;
         // SAFETY: the bounds are values of the column, and the constant stood opposite it.
-        let cut = histogram.cut(
-            |at| unsafe { limit.operator.holds(slot.values()[at], constant) } == limit.is_upper,
-            |at| {
-                unsafe { Point::of(constant, limit.constant.consttype) }
-                    .position(&bound(slot, at), &bound(slot, at + 1))
-            },
-        );
+        let holds = |at: usize| unsafe { limit.operator.holds(slot.values()[at], constant) };
+        // SAFETY: a constant holds a value of its type.
+        let point = || unsafe { Point::of(constant, limit.constant.consttype) };
+        let position = |at| point().position(&bound(slot, at), &bound(slot, at + 1));
+        let cut = histogram.cut(|at| holds(at) == limit.is_upper, position);
         if limit.is_upper && cut < to {
             to = cut;
         } else if !limit.is_upper && cut > from {
