@@ -149,3 +149,15 @@ fn a_statement_left_to_postgresql_shows_why() {
     assert_eq!(db.text("SELECT * FROM cardinal.estimates('SELECT 1')"), format!("|||{expected}"));
     assert!(db.text("SELECT cardinal.report('SELECT 1')").contains(expected));
 }
+
+#[test]
+fn compare_tells_what_became_of_each_hint() {
+    let hinted = format!("/*+ MergeJoin(a b) SeqScan(missing) HashJoin(a) */ {JOIN}");
+    let mut db = correlated();
+    db.run(&format!("CREATE TEMP TABLE seen AS SELECT * FROM cardinal.compare($${hinted}$$)"));
+    assert_eq!(db.text("SELECT item FROM seen WHERE step = 1"), "Hash Join\nMerge Join");
+    assert_eq!(
+        db.text("SELECT item, split_part(note, ':', 1) FROM seen WHERE item LIKE 'Hint %' ORDER BY 1"),
+        "Hint HashJoin(a)|not used\nHint MergeJoin(a b)|used\nHint SeqScan(missing)|not used"
+    );
+}
