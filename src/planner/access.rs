@@ -211,14 +211,17 @@ impl<'a> Scans<'a> {
         if unique {
             (fetched, entries, scan.rows) = (fetched.min(1.0), entries.min(1.0), scan.rows.min(1.0));
         }
-        let key: Vec<i16> = (0..fixed).filter_map(|at| Some(info.key_column(at)?.column)).collect();
-        let is_probe = !seen.path.path.param_info.is_null() && !unique;
+        let key: Vec<i16> = (0..fixed.max(1)).filter_map(|at| Some(info.key_column(at)?.column)).collect();
+        // The correlation speaks of the whole index, where a long run of one value or of NULLs can hide how the others lie.
+        let is_probe = !seen.path.path.param_info.is_null();
+        let may_merge = !seen.path.path.pathkeys.is_null() && table.rel.has_eclass_joins;
+        let by_key = table.sampled.as_ref().filter(|_| !unique && (is_probe || may_merge)).and_then(|sampled| sampled.table.scatter(&key));
         let index = IndexUse {
             index_rows: info.tuples,
             pages: f64::from(info.pages),
             height: f64::from(info.tree_height.max(0)),
             correlation: seen.correlation,
-            scatter: table.sampled.as_ref().filter(|_| is_probe).and_then(|sampled| sampled.table.scatter(&key)),
+            scatter: by_key.map(|scatter| if is_probe { scatter } else { scatter.max(1.0 - seen.correlation.powi(2)) }),
             descents,
             conditions: used.iter().map(|used| used.conditions().len() as f64).sum(),
             entries: entries.max(fetched),

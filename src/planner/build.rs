@@ -105,6 +105,8 @@ pub struct Switches {
     merge: bool,
     materialize: bool,
     memoize: bool,
+    /// Makes any cache look large enough.
+    hash_mem_multiplier: Option<f64>,
 }
 
 /// Puts the user's settings back when dropped.
@@ -118,7 +120,7 @@ impl Drop for Switched {
 
 impl Switches {
     const NESTED_LOOPS: Switches =
-        Switches { nested_loop: true, hash: false, merge: false, materialize: false, memoize: false };
+        Switches { nested_loop: true, hash: false, merge: false, materialize: false, memoize: false, hash_mem_multiplier: None };
 
     /// Returns the settings as they were.
     fn set(self) -> Switches {
@@ -131,6 +133,7 @@ impl Switches {
                 merge: replace(&raw mut pg_sys::enable_mergejoin, self.merge),
                 materialize: replace(&raw mut pg_sys::enable_material, self.materialize),
                 memoize: replace(&raw mut pg_sys::enable_memoize, self.memoize),
+hash_mem_multiplier: self.hash_mem_multiplier.map(|value| replace(&raw mut pg_sys::hash_mem_multiplier, value)),
             }
         }
     }
@@ -143,7 +146,7 @@ impl Switches {
         let none = Switches { nested_loop: false, ..Switches::NESTED_LOOPS };
         Switched(Switches::set(match method {
             Method::NestedLoop | Method::Materialize => Switches::NESTED_LOOPS,
-            Method::Memoize(_) => Switches { memoize: true, ..Switches::NESTED_LOOPS },
+            Method::Memoize(_) => Switches { memoize: true, hash_mem_multiplier: Some(1e9), ..Switches::NESTED_LOOPS },
             Method::Hash { .. } => Switches { hash: true, ..none },
             Method::Merge { .. } => Switches { merge: true, materialize, ..none },
         }))
@@ -308,12 +311,11 @@ impl<'a> Builder<'a> {
             Method::Merge { .. } => NodeTag::T_MergeJoin,
             _ => NodeTag::T_NestLoop,
         };
+        let is_cached = |path: Path| path.join_inputs().is_some_and(|(_, inner)| inner.pathtype == NodeTag::T_Memoize);
         // If the server could not make what we asked for, the nearest thing will do.
         let best = |paths: &[(Path, bool)]| {
             let misses = |&(path, wanted): &(Path, bool)| {
-                (
-                    path.pathtype != operator,
-                    !wanted,
+                (path.pathtype != operator, !wanted, is_cached(path) != matches!(method, Method::Memoize(_)),
                     !numbering.order(path.pathkeys).satisfies(plan.order),
                     path.total_cost.to_bits(),
                 )
@@ -328,7 +330,7 @@ impl<'a> Builder<'a> {
         // Never leave the relation without paths: the server tells an empty relation by its first.
         join.set_paths(vec![whole], Vec::new());
         let path = best(if plan.workers > 0 { &harvest.partial } else { &harvest.whole })?;
-        if path.pathtype != operator {
+        if path.pathtype != operator || is_cached(path) != matches!(method, Method::Memoize(_)) {
             pgrx::debug1!(
                 "pg_cardinal asked for {method:?} on {:?} and {:?}, and got {:?}",
                 sets[0],

@@ -9,10 +9,13 @@ use super::{memo_bytes, miss_share, pages_touched};
 
 /// At this rate a sequential scan costs about what the server would say, so its thresholds for parallel plans and
 /// JIT, and its prices for what it adds on top, keep their meaning.
-pub const NANOSECONDS_PER_UNIT: f64 = 2500.0;
+pub const NANOSECONDS_PER_UNIT: f64 = 3000.0;
 
 /// Random accesses within this many bytes hit a core's own cache.
 const NEAR_CACHE_BYTES: f64 = 1048576.0;
+
+/// Within this many they hit the cache that the cores share, as far as one process can count on it.
+const FAR_CACHE_BYTES: f64 = 6.0 * 1048576.0;
 
 /// The share of the way to an estimate's pessimistic value: roughly the chance that things turn out that badly.
 const CAUTION: f64 = 0.15;
@@ -45,51 +48,52 @@ macro_rules! constants {
 
 constants! {
     /// Opening a page that is in the server's buffers, in a sequential scan.
-    scan_page = 200.0,
+    scan_page = 350.0,
     /// Copying a page from the operating system's cache.
-    cached_read = 1800.0,
+    cached_read = 3200.0,
     /// Reading a page from storage, after its neighbour and at random.
-    seq_read = 8000.0,
-    random_read = 90000.0,
-    scan_row = 18.0,
+    seq_read = 17000.0,
+    random_read = 92000.0,
+    scan_row = 45.0,
     /// Unpacking one column of a row.
-    column = 2.5,
+    column = 4.1,
     /// A comparison, or another simple operator.
-    operator = 8.0,
+    operator = 15.0,
     /// Handing a row from a scan to its parent.
-    scan_output = 8.0,
+    scan_output = 6.1,
     /// Starting an index scan, and one comparison on the way down.
-    index_descent = 250.0,
-    index_compare = 15.0,
-    index_entry = 12.0,
-    index_only_row = 25.0,
+    index_descent = 54.0,
+    index_compare = 47.0,
+    index_entry = 15.0,
+    index_only_row = 26.0,
     /// Fetching the row that an entry points to, and first moving to another page.
-    heap_fetch = 40.0,
-    heap_page = 70.0,
-    bitmap_start = 1200.0,
-    bitmap_row = 35.0,
-    bitmap_page = 160.0,
-    /// A random access that misses the core's cache.
-    cache_miss = 15.0,
+    heap_fetch = 43.0,
+    heap_page = 30.0,
+    bitmap_start = 650.0,
+    bitmap_row = 70.0,
+    bitmap_page = 330.0,
+    /// A random access that misses the core's cache, and what it adds to miss the shared one too.
+    cache_miss = 76.0,
+    memory_miss = 140.0,
     /// Handing a row from a join to its parent, and copying 8 bytes of it.
-    join_output = 12.0,
-    word = 1.5,
-    hash_start = 3000.0,
-    hash_build = 45.0,
-    hash_probe = 25.0,
-    hash_match = 20.0,
+    join_output = 0.55,
+    word = 9.6,
+    hash_start = 4900.0,
+    hash_build = 9.3,
+    hash_probe = 34.0,
+    hash_match = 40.0,
     /// Writing a row to a temporary file and reading it back.
-    spill_row = 60.0,
-    loop_outer = 35.0,
-    store_row = 30.0,
-    replay_row = 12.0,
-    memo_lookup = 45.0,
-    memo_miss = 120.0,
-    memo_row = 8.0,
-    sort_row = 50.0,
-    sort_compare = 6.0,
-    merge_step = 22.0,
-    merge_match = 22.0,
+    spill_row = 37.0,
+    loop_outer = 13.0,
+    store_row = 12.0,
+    replay_row = 30.0,
+    memo_lookup = 160.0,
+    memo_miss = 83.0,
+    memo_row = 24.0,
+    sort_row = 89.0,
+    sort_compare = 1.1,
+    merge_step = 15.0,
+    merge_match = 14.0,
 }
 
 pub struct Calibrated {
@@ -99,12 +103,6 @@ pub struct Calibrated {
     /// The shares of the query's pages that are beyond the server's buffers, and beyond every cache.
     unbuffered: f64,
     uncached: f64,
-}
-
-/// The share of random accesses within `bytes` that miss the core's cache.
-#[inline]
-fn misses(bytes: f64) -> f64 {
-    (1.0 - NEAR_CACHE_BYTES / bytes.max(1.0)).max(0.0)
 }
 
 /// The base-2 logarithm to within 0.09, read off the number's bits.
@@ -135,6 +133,13 @@ impl Calibrated {
             unbuffered: beyond(settings.buffer_pages),
             uncached: beyond(settings.cache_pages.max(settings.buffer_pages)),
         }
+    }
+
+    /// What a random access within `bytes` costs on average beyond one that hits the core's cache.
+    #[inline]
+    fn cold(&self, bytes: f64) -> f64 {
+        let inverse = 1.0 / bytes.max(1.0);
+        (1.0 - NEAR_CACHE_BYTES * inverse).max(0.0) * self.unit.cache_miss + (1.0 - FAR_CACHE_BYTES * inverse).max(0.0) * self.unit.memory_miss
     }
 
     /// Bringing pages into the buffers for `visits` visits among `pages` pages, at `disk` for each that is in no cache.
@@ -176,8 +181,8 @@ impl Calibrated {
         }
         let leaves = index.descents + index.entries * index.pages / index.index_rows.max(1.0);
         // The last few steps of a search land in a leaf that is cold unless the previous search was near it.
-        let cold = if index.ascending { 0.0 } else { 8.0 * misses(index.pages * PAGE_BYTES) };
-        let descent = unit.index_descent + rough_log2(index.index_rows) * unit.index_compare + cold * unit.cache_miss;
+        let cold = if index.ascending { 0.0 } else { 8.0 * self.cold(index.pages * PAGE_BYTES) };
+        let descent = unit.index_descent + rough_log2(index.index_rows) * unit.index_compare + cold;
         let reads = self.reads(leaves * index.loops, index.pages, unit.random_read) / index.loops;
         let entries = index.entries * (unit.index_entry + 0.5 * (index.conditions - 1.0).max(0.0) * unit.operator);
         Cost::new(descent, descent * (index.descents - 1.0) + entries + reads)
@@ -219,7 +224,7 @@ impl CostModel for Calibrated {
         let first = index.fetched.min(index.descents);
         let moves = first + (index.fetched - first) * scatter;
         // A row on another page is cold, and so are that page's header and its buffer's.
-        let cold = 3.0 * misses(scan.pages * PAGE_BYTES) * unit.cache_miss;
+        let cold = 3.0 * self.cold(scan.pages * PAGE_BYTES);
         let disk = unit.random_read
             + index.correlation.powi(2) * (1.0 - first / moves.max(1e-9)) * (unit.seq_read - unit.random_read);
         let speedup = self.speedup(scan.workers);
@@ -256,7 +261,7 @@ impl CostModel for Calibrated {
 
     fn deduplicate(&self, input: &Stream, groups: f64) -> Cost {
         let unit = &self.unit;
-        let lookups = input.rows * (unit.memo_lookup + misses(groups * 80.0) * unit.cache_miss);
+        let lookups = input.rows * (unit.memo_lookup + self.cold(groups * 80.0));
         Cost::new(input.cost.total + unit.hash_start + lookups + groups * unit.hash_build, groups * unit.replay_row)
     }
 
@@ -271,10 +276,10 @@ impl CostModel for Calibrated {
                 let spill = if inner.bytes() > self.settings.work_mem { 0.5 * unit.spill_row } else { 0.0 };
                 inner.cost.total + inner.rows * store + pairs * (unit.replay_row + spill)
             }
-            Rescan::Memoize { keys, miss, rows } => {
-                let bytes = memo_bytes(keys, rows, inner.width);
+            Rescan::Memoize { keys, miss, rows, grouped } => {
+                let bytes = memo_bytes(keys, rows, inner.width) / if grouped { keys } else { 1.0 };
                 let again = (calls * miss_share(calls, keys, bytes, self.settings.hash_mem) - keys).max(0.0);
-                let lookups = calls * (unit.memo_lookup + 2.0 * misses(bytes) * unit.cache_miss);
+                let lookups = calls * (unit.memo_lookup + 2.0 * self.cold(bytes));
                 let fills = keys * (miss.total + unit.memo_miss) + rows * store;
                 let refills = again * (inner.cost.total + 2.0 * unit.memo_miss + inner.rows * store);
                 unit.hash_start + lookups + fills + refills + pairs * unit.memo_row
@@ -295,7 +300,7 @@ impl CostModel for Calibrated {
         let bytes = builders * (inner.bytes() + 20.0 * inner.rows);
         let memory = builders * self.settings.hash_mem;
         let spilled = if bytes > memory { 1.0 - 0.75 * memory / bytes } else { 0.0 };
-        let cold = misses(bytes.min(memory)) * unit.cache_miss;
+        let cold = self.cold(bytes.min(memory));
         let keys = (join.keys - 1.0) * unit.operator;
         let spill = |stream: &Stream| spilled * (unit.spill_row + self.copy(stream.width));
         // Processes that share a table wait for each other, and reach its entries by a longer way.

@@ -209,7 +209,8 @@ pub enum Rescan {
     /// Runs it once and keeps the rows.
     Materialize,
     /// Keeps the rows per key. The `keys` distinct ones take `miss` each to look up, and keep `rows` rows in all.
-    Memoize { keys: f64, miss: Cost, rows: f64 },
+    /// If equal keys arrive `grouped`, none is needed again once it is evicted.
+    Memoize { keys: f64, miss: Cost, rows: f64, grouped: bool },
 }
 
 /// What a merge join does beyond stepping through both inputs.

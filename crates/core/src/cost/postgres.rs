@@ -123,7 +123,7 @@ impl CostModel for Postgres {
             Rescan::Materialize => {
                 inner.cost.total + replay + calls * share * (replay + self.spill(inner, self.0.work_mem))
             }
-            Rescan::Memoize { keys, miss, rows } => {
+            Rescan::Memoize { keys, miss, rows, .. } => {
                 let missed = miss_share(calls, keys, memo_bytes(keys, rows, inner.width), self.0.hash_mem);
                 keys * miss.total
                     + (calls * missed - keys).max(0.0) * inner.cost.total

@@ -69,7 +69,7 @@ impl Estimates for Corrected {
         self.inner.rows_per_key(outer, inner, edges)
     }
 
-    fn share_up_to_last_key(&mut self, edge: EdgeId, read: RelSet, other: RelSet) -> f64 {
-        self.inner.share_up_to_last_key(edge, read, other)
+    fn share_up_to_last_key(&mut self, edge: EdgeId, table: usize, is_alone: bool, other: RelSet) -> f64 {
+        self.inner.share_up_to_last_key(edge, table, is_alone, other)
     }
 }

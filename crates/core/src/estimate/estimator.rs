@@ -4,6 +4,7 @@
 //! the condition: on all of A and B while that is affordable, so that the formula cancels out, and on the nearest few
 //! in a large query. Conditions that no sample covers add the catalog's selectivities.
 
+use super::key_range;
 use super::messages::{Messages, Pairs};
 use super::{Column, Estimate, Estimates, JoinQuestion, Sources, Statistics, TableFacts, distinct_left};
 use crate::graph::{EdgeId, Graph, JoinKind, Role};
@@ -61,7 +62,7 @@ pub struct Estimator {
     budget: usize,
     selectivities: FxHashMap<Pairs, (f64, Sources)>,
     per_key: FxHashMap<(RelSet, Pairs), Option<f64>>,
-    key_ranges: FxHashMap<(EdgeId, usize, usize), f64>,
+    key_ranges: FxHashMap<(EdgeId, usize, usize), key_range::Shares>,
 }
 
 fn spread_of(doubt: f64) -> f64 {
@@ -410,51 +411,17 @@ impl Estimates for Estimator {
         answer
     }
 
-    fn share_up_to_last_key(&mut self, edge: EdgeId, read: RelSet, other: RelSet) -> f64 {
+    fn share_up_to_last_key(&mut self, edge: EdgeId, table: usize, is_alone: bool, other: RelSet) -> f64 {
         let holds = |rel: &usize| self.messages.equalities[*rel].iter().any(|equality| equality.0 == edge);
         // The smallest table on the other side limits its keys the most. Joins can only lower the last one further.
         let limit = other.iter().filter(holds).min_by_key(|&rel| self.messages.tables[rel].estimate.rows as u64);
-        let (Some(read), Some(limit)) = (read.only().filter(holds), limit) else { return 1.0 };
-        if let Some(&share) = self.key_ranges.get(&(edge, read, limit)) {
-            return share;
-        }
-        let mut pairs = self.messages.pairs(read, limit);
-        pairs.retain(|(column, _)| column.edge == edge);
-        let share = self.messages.share_up_to_last_key(&pairs, read, limit).unwrap_or(1.0);
-        self.key_ranges.insert((edge, read, limit), share);
-        share
-    }
-}
-
-impl Messages {
-    fn share_up_to_last_key(&mut self, pairs: &Pairs, read: usize, limit: usize) -> Option<f64> {
-        let (sample, other) = (self.sample(read)?, self.sample(limit)?);
-        // Many rows come close to any range's end; and a table that has grown has keys that the sample does not know.
-        if other.rows.len() > 4096 && other.rows.len() < other.weights.weights.len() || other.growth > 1.0 {
-            return None;
-        }
-        let link = self.link(pairs).filter(|link| link.0.ordered && link.1.ordered)?;
-        let (ours, theirs) = (link.0.key(), link.1.key());
-        let last = match other.rows.len() == other.weights.weights.len() {
-            true => theirs.values.last(),
-            false => theirs.values.get(
-                other
-                    .rows
-                    .iter()
-                    .map(|&row| theirs.slots.get(row as usize))
-                    .filter(|&slot| slot < theirs.values.len())
-                    .max()?,
-            ),
-        }?;
-        let end = ours.values.partition_point(|value| value <= last);
-        let (mut within, mut all) = (0.0, 0.0);
-        for &row in sample.rows.iter().step_by(sample.rows.len() / 256 + 1) {
-            let weight = f64::from(sample.weights.weights[row as usize]);
-            all += weight;
-            within += if ours.slots.get(row as usize) < end { weight } else { 0.0 };
-        }
-        // The true last key lies beyond the last sampled one, by about the gap between two of them.
-        let gap = if other.whole { 0.01 } else { 2.0 / (other.rows.len() as f64 + 1.0) };
-        Some((within / f64::max(all, 1.0) + gap).min(1.0))
+        let Some(limit) = limit.filter(|_| holds(&table)) else { return 1.0 };
+        let messages = &mut self.messages;
+        let shares = *self.key_ranges.entry((edge, table, limit)).or_insert_with(|| {
+            let mut pairs = messages.pairs(table, limit);
+            pairs.retain(|(column, _)| column.edge == edge);
+            key_range::shares(messages, &pairs, table, limit).unwrap_or(key_range::Shares::ALL)
+        });
+        if is_alone { shares.scanned } else { shares.scanned.max(shares.passing) }
     }
 }

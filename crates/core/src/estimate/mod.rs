@@ -6,6 +6,7 @@
 mod corrected;
 mod estimator;
 mod key_index;
+mod key_range;
 mod messages;
 mod sample;
 mod source;
@@ -113,8 +114,9 @@ pub trait Estimates {
         None
     }
 
-    /// The share of `read`'s rows whose value on `edge` is not above the last that `other` has.
-    fn share_up_to_last_key(&mut self, _edge: EdgeId, _read: RelSet, _other: RelSet) -> f64 {
+    /// The share of a scan of `table`, in the order of `edge`, that is read before `other` runs out of keys. Unless
+    /// the scan `is_alone`, the rows that pass its filters drive further work, and their share counts too.
+    fn share_up_to_last_key(&mut self, _edge: EdgeId, _table: usize, _is_alone: bool, _other: RelSet) -> f64 {
         1.0
     }
 }

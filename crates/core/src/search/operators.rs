@@ -354,18 +354,28 @@ impl Memo<'_> {
             let rereads = !step.first_match_only() && join.pairs > join.inner.rows;
             let buffered = presorted && (rereads || self.entry(step.inner).input.is_none());
             // Only an input that arrives sorted saves much by stopping early, and one that is preserved never stops.
-            let mut share = |stops: bool, read: RelSet, other: RelSet| match edge {
-                Some(edge) if stops => self.estimates.share_up_to_last_key(edge, read, other),
-                _ => 1.0,
+            let mut share = |stops: bool, read: PlanId, other: RelSet| match edge.filter(|_| stops).and_then(|edge| Some((edge, self.ordering_scan(read)?))) {
+                Some((edge, (table, is_alone))) => self.estimates.share_up_to_last_key(edge, table, is_alone, other),
+                None => 1.0,
             };
             let outer_share =
-                share(sort.is_none() && matches!(step.kind, JoinKind::Inner | JoinKind::Semi), outer_rels, inner_rels);
-            let inner_share = share(presorted && !step.emits_inner(), inner_rels, outer_rels);
+                share(sort.is_none() && matches!(step.kind, JoinKind::Inner | JoinKind::Semi), outer, inner_rels);
+            let inner_share = share(presorted && !step.emits_inner(), inner, outer_rels);
             let cost = model
                 .merge_join(&join, &Merge { outer_share, inner_share, buffered })
                 .penalized_unless(step.allowed.merge);
             let method = Method::Merge { sort_outer: sort.is_some(), buffered };
             self.offer(self.joined(step, method, outer, (inner, &inner_plan), cost, order));
+        }
+    }
+
+    /// The table whose scan gives a plan its order, and whether the plan is only that scan.
+    fn ordering_scan(&self, plan: PlanId) -> Option<(usize, bool)> {
+        match self.plan(plan).operator {
+            Operator::Access(_) => Some((self.rels(self.plan(plan).entry).only()?, true)),
+            Operator::Join { method: Method::NestedLoop | Method::Materialize | Method::Memoize(_), outer, .. } => Some((self.ordering_scan(outer)?.0, false)),
+            // A merge join has had the discount for its own inputs.
+            _ => None,
         }
     }
 
@@ -462,7 +472,7 @@ impl Memo<'_> {
                 offer(
                     self,
                     Method::Memoize(keys),
-                    Rescan::Memoize { keys, miss: join.inner.cost, rows: keys * join.inner.rows },
+                    Rescan::Memoize { keys, miss: join.inner.cost, rows: keys * join.inner.rows, grouped: false },
                     true,
                 );
             }
