@@ -215,7 +215,11 @@ impl<'a> Scans<'a> {
         // The correlation speaks of the whole index, where a long run of one value or of NULLs can hide how the others lie.
         let is_probe = !seen.path.path.param_info.is_null();
         let may_merge = !seen.path.path.pathkeys.is_null() && table.rel.has_eclass_joins;
-        let by_key = table.sampled.as_ref().filter(|_| !unique && (is_probe || may_merge)).and_then(|sampled| sampled.table.scatter(&key));
+        let by_key = table
+            .sampled
+            .as_ref()
+            .filter(|_| !unique && (is_probe || may_merge))
+            .and_then(|sampled| sampled.table.scatter(&key));
         let index = IndexUse {
             index_rows: info.tuples,
             pages: f64::from(info.pages),

@@ -119,8 +119,14 @@ impl Drop for Switched {
 }
 
 impl Switches {
-    const NESTED_LOOPS: Switches =
-        Switches { nested_loop: true, hash: false, merge: false, materialize: false, memoize: false, hash_mem_multiplier: None };
+    const NESTED_LOOPS: Switches = Switches {
+        nested_loop: true,
+        hash: false,
+        merge: false,
+        materialize: false,
+        memoize: false,
+        hash_mem_multiplier: None,
+    };
 
     /// Returns the settings as they were.
     fn set(self) -> Switches {
@@ -133,7 +139,9 @@ impl Switches {
                 merge: replace(&raw mut pg_sys::enable_mergejoin, self.merge),
                 materialize: replace(&raw mut pg_sys::enable_material, self.materialize),
                 memoize: replace(&raw mut pg_sys::enable_memoize, self.memoize),
-hash_mem_multiplier: self.hash_mem_multiplier.map(|value| replace(&raw mut pg_sys::hash_mem_multiplier, value)),
+                hash_mem_multiplier: self
+                    .hash_mem_multiplier
+                    .map(|value| replace(&raw mut pg_sys::hash_mem_multiplier, value)),
             }
         }
     }
@@ -315,7 +323,10 @@ impl<'a> Builder<'a> {
         // If the server could not make what we asked for, the nearest thing will do.
         let best = |paths: &[(Path, bool)]| {
             let misses = |&(path, wanted): &(Path, bool)| {
-                (path.pathtype != operator, !wanted, is_cached(path) != matches!(method, Method::Memoize(_)),
+                (
+                    path.pathtype != operator,
+                    !wanted,
+                    is_cached(path) != matches!(method, Method::Memoize(_)),
                     !numbering.order(path.pathkeys).satisfies(plan.order),
                     path.total_cost.to_bits(),
                 )

@@ -69,7 +69,7 @@ fn key(table: &SampledTable, expressions: &[Node], budget: Budget) -> Option<Rc<
         let all = parts.try_fold(first, |all, next| {
             Some(all.into_iter().zip(next?).map(|(a, b)| Some(combine(a?, b?))).collect())
         })?;
-        Some(KeyIndex::from_sample(&all, table.is_whole(), ordered))
+        Some(KeyIndex::from_sample(&all, &table.weights, table.is_whole(), ordered))
     };
     let Some(columns) = columns(expressions) else { return from_sample().map(Rc::new) };
     table.may_read(&columns).then_some(())?;

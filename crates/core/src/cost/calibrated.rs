@@ -139,7 +139,8 @@ impl Calibrated {
     #[inline]
     fn cold(&self, bytes: f64) -> f64 {
         let inverse = 1.0 / bytes.max(1.0);
-        (1.0 - NEAR_CACHE_BYTES * inverse).max(0.0) * self.unit.cache_miss + (1.0 - FAR_CACHE_BYTES * inverse).max(0.0) * self.unit.memory_miss
+        (1.0 - NEAR_CACHE_BYTES * inverse).max(0.0) * self.unit.cache_miss
+            + (1.0 - FAR_CACHE_BYTES * inverse).max(0.0) * self.unit.memory_miss
     }
 
     /// Bringing pages into the buffers for `visits` visits among `pages` pages, at `disk` for each that is in no cache.

@@ -4,9 +4,9 @@
 //! the condition: on all of A and B while that is affordable, so that the formula cancels out, and on the nearest few
 //! in a large query. Conditions that no sample covers add the catalog's selectivities.
 
-use super::key_range;
 use super::messages::{Messages, Pairs};
 use super::{Column, Estimate, Estimates, JoinQuestion, Sources, Statistics, TableFacts, distinct_left};
+use super::{delivery, key_range};
 use crate::graph::{EdgeId, Graph, JoinKind, Role};
 use crate::relset::RelSet;
 use rustc_hash::FxHashMap;
@@ -135,7 +135,7 @@ impl Estimator {
         for &root in roots.iter().take(3) {
             let Some(sample) = self.messages.sample(root) else { continue };
             let values = self.messages.values(root, &sample, set);
-            measured = Measured { rows: values.sum(&sample, |_| 1.0), doubt: values.doubt_with(&sample) };
+            measured = Measured { rows: values.sum(&sample), doubt: values.doubt_with(&sample) };
             if measured.rows > 0.0 || measured.doubt == 0.0 {
                 break;
             }
@@ -149,11 +149,8 @@ impl Estimator {
         let (sample, child) = (self.messages.sample(a)?, self.messages.sample(b)?);
         let link = self.messages.link(&self.messages.pairs(a, b))?;
         let below = self.messages.values(b, &child, right);
-        let mut values = self.messages.values(a, &sample, left);
-        let all = values.sum(&sample, |_| 1.0);
-        let chances = self.messages.deliver(&link, &child, &below, &values.rows, true);
-        values.values.to_mut().iter_mut().zip(chances).for_each(|(value, chance)| *value *= chance);
-        (all > 0.0).then(|| (values.sum(&sample, |_| 1.0) / all).min(1.0))
+        let values = self.messages.values(a, &sample, left);
+        values.mean(&sample, self.messages.deliver_existence(&link, &below, &values.rows)).map(|share| share.min(1.0))
     }
 
     /// The term of an edge that speaks for one side: one that is not behind a special join, with the fewest values.
@@ -402,11 +399,9 @@ impl Estimates for Estimator {
         }
         let (sample, table) = (self.messages.sample(root)?, self.messages.sample(inner)?);
         let values = self.messages.values(root, &sample, asked.0);
-        let (degrees, places) = (link.1.degrees(&table.weights), link.0.places_in(&link.1));
-        let all = values.sum(&sample, |_| 1.0);
-        let fetched = values.sum(&sample, |row| degrees[places.get(link.0.key().slots.get(row))]);
-        let answer =
-            (all > 0.0).then(|| fetched / all * table.growth / self.messages.domain_growth(&asked.1, &sample, &table));
+        self.messages.work += values.rows.len();
+        let fetched = values.mean(&sample, delivery::look_up(&link.0, &link.1, &link.1.degrees(), &values.rows));
+        let answer = fetched.map(|rows| rows * table.growth / self.messages.domain_growth(&asked.1, &sample, &table));
         self.per_key.insert(asked, answer);
         answer
     }

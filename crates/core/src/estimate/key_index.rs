@@ -3,93 +3,112 @@
 //!
 //! A value has `rest` unsampled rows: known exactly if it is heavy, else from the tail's average. They count at a
 //! shrunken mean: that of the value's `n` sampled rows, with one more row at the mean of all heavy, or all tail, values.
+//! That is linear in the sampled rows, so it comes down to one factor per row and one per value.
 
 use crate::synopsis::{Codes, Key, KeyValue, Weights};
 use crate::with_codes;
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::{Rc, Weak};
 
-/// A key remembers its value's places in this many other keys.
-const MAX_PARTNERS: usize = 8;
+/// A key remembers its rows' places in this many other keys.
+const MAX_PARTNERS: usize = 12;
 
-/// How one value's unsampled rows enter its count.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Guess {
-    /// What each unit of a sampled row's `weight - 1` adds, per unit of that row's own value.
-    pub gain: f32,
-    /// The rows that count at the heavy values' mean (negative) or at the tail's (positive).
-    pub at_mean: f32,
-    pub rest: f32,
+/// How the unsampled rows enter the counts. A negative sign marks a heavy value.
+#[derive(Default)]
+pub(super) struct Guesses {
+    /// Per sampled row: the rows of its value that it stands for.
+    pub stands_for: Vec<f32>,
+    /// Per sampled row: its part in the mean of the heavy or of the tail values. Each kind sums to 1.
+    pub in_mean: Vec<f32>,
+    /// Per place in a message: the rows that count at that mean.
+    pub at_mean: Vec<f32>,
+    /// Per slot: its unsampled rows.
+    pub rest: Vec<f32>,
+    /// Whether the heavy, and the tail, values have any sampled row to take a mean from.
+    pub has_mean: [bool; 2],
+    /// The chance that a value which is in no slot has rows.
+    pub presence: f32,
 }
 
 pub struct KeyIndex {
     pub(super) key: Rc<Key>,
-    /// Per slot, then one for NULL; empty if the table is whole.
-    pub(super) guesses: Vec<Guess>,
-    /// The sums of `weight - 1` over the sampled rows with a heavy value, and with a tail value.
-    pub(super) extra: [f32; 2],
-    /// The chance that a value which is in no slot has rows, and how many it then has.
-    pub(super) unseen: (f32, f32),
+    /// `None` if the table is whole.
+    pub(super) guesses: Option<Guesses>,
+    /// The table's rows with a value, if they were counted.
+    pub(super) counted_rows: Option<f64>,
     /// Whether the order of the values is that of the column.
     pub(super) ordered: bool,
     partners: RefCell<Vec<(Weak<Key>, Rc<Codes>)>>,
-    degrees: RefCell<Option<Rc<[f32]>>>,
-    bytes: Cell<usize>,
+    degrees: OnceCell<Rc<[f32]>>,
+    own_bytes: Cell<usize>,
+}
+
+impl Guesses {
+    fn new(key: &Key, weights: &[f32]) -> Guesses {
+        let slots = key.values.len();
+        // Per slot: its rows' sum of `weight - 1`, how many have any, and how many rows it has in the sample.
+        let mut tallies = vec![[0.0_f32; 3]; slots + 1];
+        with_codes!(&key.slots, codes => for (&slot, &weight) in codes.iter().zip(weights) {
+            let tally = &mut tallies[slot as usize];
+            *tally = [tally[0] + weight - 1.0, tally[1] + f32::from(weight > 1.0), tally[2] + 1.0];
+        });
+        tallies[slots] = [0.0; 3];
+        let tail_degree = (key.tail_rows / key.tail_values.max(1.0)) as f32;
+        let mut rest: Vec<f32> = tallies[..slots].iter().map(|tally| (tail_degree - tally[2]).max(0.0)).collect();
+        key.heavy.iter().for_each(|&(slot, rows)| rest[slot as usize] = (rows - tallies[slot as usize][2]).max(0.0));
+        let heavy: f32 = key.heavy.iter().map(|&(slot, _)| tallies[slot as usize][0]).sum();
+        let tail = (tallies.iter().map(|tally| f64::from(tally[0])).sum::<f64>() as f32 - heavy).max(0.0);
+        let mut at_mean: Vec<f32> = rest.iter().zip(&tallies).map(|(rest, tally)| rest / (tally[1] + 1.0)).collect();
+        // Per slot, what each unit of a row's `weight - 1` adds to its own value's rows, and to the mean.
+        let mut rates: Vec<[f32; 2]> = at_mean
+            .iter()
+            .zip(&tallies)
+            .map(|(rows, tally)| [rows * tally[1] / tally[0].max(1e-9), 1.0 / tail.max(0.5)])
+            .collect();
+        for &(slot, _) in &key.heavy {
+            (at_mean[slot as usize], rates[slot as usize][1]) = (-at_mean[slot as usize], -1.0 / heavy.max(0.5));
+        }
+        rates.push([0.0; 2]);
+        let per_row = |kind: usize, base: f32| with_codes!(&key.slots, codes => codes.iter().zip(weights).map(|(&slot, weight)| base + rates[slot as usize][kind] * (weight - 1.0)).collect());
+        let seen = (slots - key.heavy.len()) as f64;
+        let presence = ((key.tail_values - seen) / (key.domain_tail_values - seen).max(1.0)).clamp(0.0, 1.0) as f32;
+        at_mean.extend([0.0, presence * tail_degree]);
+        Guesses {
+            stands_for: per_row(0, 1.0),
+            in_mean: per_row(1, 0.0),
+            at_mean,
+            rest,
+            has_mean: [heavy > 0.5, tail > 0.5],
+            presence,
+        }
+    }
 }
 
 impl KeyIndex {
-    fn with(key: Rc<Key>, guesses: Vec<Guess>, extra: [f32; 2], unseen: (f32, f32), ordered: bool) -> KeyIndex {
-        let bytes = Cell::new(size_of_val(&guesses[..]));
+    fn with(key: Rc<Key>, guesses: Option<Guesses>, counted_rows: Option<f64>, ordered: bool) -> KeyIndex {
+        let floats = guesses.as_ref().map_or(0, |guesses| {
+            guesses.stands_for.len() + guesses.in_mean.len() + guesses.at_mean.len() + guesses.rest.len()
+        });
         KeyIndex {
             key,
             guesses,
-            extra,
-            unseen,
+            counted_rows,
             ordered,
             partners: RefCell::default(),
-            degrees: RefCell::default(),
-            bytes,
+            degrees: OnceCell::new(),
+            own_bytes: Cell::new(4 * floats),
         }
     }
 
     /// For a key whose degrees were counted over the whole table.
     pub fn new(key: Rc<Key>, weights: &Weights, whole: bool, ordered: bool) -> KeyIndex {
-        if whole {
-            return KeyIndex::with(key, Vec::new(), [0.0; 2], (0.0, 0.0), ordered);
-        }
-        let slots = key.values.len();
-        let tail_degree = (key.tail_rows / key.tail_values.max(1.0)) as f32;
-        // The three fields first gather the value's `weight - 1`, its rows that have any, and its rows not yet seen.
-        let mut guesses = vec![Guess { gain: 0.0, at_mean: 0.0, rest: tail_degree }; slots + 1];
-        key.heavy.iter().for_each(|&(slot, rows)| guesses[slot as usize].rest = rows);
-        with_codes!(&key.slots, codes => for (&slot, &weight) in codes.iter().zip(&weights.weights) {
-            let guess = &mut guesses[slot as usize];
-            guess.gain += weight - 1.0;
-            guess.at_mean += f32::from(weight > 1.0);
-            guess.rest -= 1.0;
-        });
-        guesses[slots] = Guess::default();
-        let all_extra: f32 = guesses.iter().map(|guess| guess.gain).sum();
-        let heavy_extra: f32 = key.heavy.iter().map(|&(slot, _)| guesses[slot as usize].gain).sum();
-        for guess in &mut guesses {
-            let (extra, rows, rest) = (guess.gain, guess.at_mean, guess.rest.max(0.0));
-            let at_mean = rest / (rows + 1.0);
-            *guess = Guess { gain: at_mean * rows / extra.max(f32::MIN_POSITIVE), at_mean, rest };
-        }
-        key.heavy.iter().for_each(|&(slot, _)| guesses[slot as usize].at_mean *= -1.0);
-        let seen = (slots - key.heavy.len()) as f64;
-        let present = ((key.tail_values - seen) / (key.domain_tail_values - seen).max(1.0)).clamp(0.0, 1.0);
-        KeyIndex::with(
-            key,
-            guesses,
-            [heavy_extra, (all_extra - heavy_extra).max(0.0)],
-            (present as f32, tail_degree),
-            ordered,
-        )
+        let counted = key.tail_rows + key.heavy.iter().map(|&(_, rows)| f64::from(rows)).sum::<f64>();
+        let guesses = (!whole).then(|| Guesses::new(&key, &weights.weights));
+        KeyIndex::with(key, guesses, Some(counted), ordered)
     }
 
     /// For values that only the sample knows: each sampled row simply counts at its weight.
-    pub fn from_sample(values: &[Option<KeyValue>], whole: bool, ordered: bool) -> KeyIndex {
+    pub fn from_sample(values: &[Option<KeyValue>], weights: &Weights, whole: bool, ordered: bool) -> KeyIndex {
         let mut sorted: Vec<(KeyValue, u32)> =
             values.iter().zip(0..).filter_map(|(value, row)| Some(((*value)?, row))).collect();
         sorted.sort_unstable_by_key(|&(value, _)| value);
@@ -107,11 +126,10 @@ impl KeyIndex {
             max_degree: if whole { most } else { f64::INFINITY },
             scatter: 1.0,
         };
-        let mut guesses = vec![Guess { gain: 1.0, ..Guess::default() }; if whole { 0 } else { groups.len() }];
-        guesses.extend((!whole).then(Guess::default));
-        let own_bytes = 8 * key.values.len() + 2 * values.len();
-        let index = KeyIndex::with(Rc::new(key), guesses, [0.0; 2], (0.0, 0.0), ordered);
-        index.bytes.set(index.bytes.get() + own_bytes);
+        let key_bytes = 8 * key.values.len() + key.slots.bytes();
+        let guesses = (!whole).then(|| Guesses { stands_for: weights.weights.clone(), ..Guesses::default() });
+        let index = KeyIndex::with(Rc::new(key), guesses, None, ordered);
+        index.own_bytes.set(index.own_bytes.get() + key_bytes);
         index
     }
 
@@ -121,12 +139,15 @@ impl KeyIndex {
 
     /// The memory that it holds beyond a stored key's own.
     pub fn bytes(&self) -> usize {
-        let places = |codes: &Codes| with_codes!(codes, codes => size_of_val(&codes[..]));
-        self.bytes.get() + self.partners.borrow().iter().map(|(_, codes)| places(codes)).sum::<usize>()
+        self.own_bytes.get() + self.partners.borrow().iter().map(|(_, places)| places.bytes()).sum::<usize>()
     }
 
-    /// For each of our slots and for NULL, the place of that value in a message of `other`: its slot there, `other`'s
-    /// number of slots for NULL, and one more for a value that `other` has not seen.
+    /// The length of its messages: a place per slot, then one for NULL, then one for any value that is in no slot.
+    pub(super) fn places(&self) -> usize {
+        self.key.values.len() + 2
+    }
+
+    /// For each of our sampled rows, the place of its value in a message of `other`.
     pub(super) fn places_in(&self, other: &KeyIndex) -> Rc<Codes> {
         let mut partners = self.partners.borrow_mut();
         if let Some((_, places)) = partners.iter().find(|(key, _)| key.as_ptr() == Rc::as_ptr(&other.key)) {
@@ -134,15 +155,18 @@ impl KeyIndex {
         }
         let (ours, theirs) = (&self.key.values, &other.key.values);
         let null = theirs.len() as u32;
-        let mut places = vec![null + 1; ours.len()];
+        let mut by_slot = vec![null + 1; ours.len()];
         let (mut a, mut b) = (0, 0);
         while let (Some(&x), Some(&y)) = (ours.get(a), theirs.get(b)) {
-            places[a] = if x == y { b as u32 } else { null + 1 };
+            by_slot[a] = if x == y { b as u32 } else { null + 1 };
             a += usize::from(x <= y);
             b += usize::from(y <= x);
         }
-        places.push(null);
-        let places = Rc::new(Codes::new(places));
+        by_slot.push(null);
+        let places = Rc::new(with_codes!(&self.key.slots, codes => match u16::try_from(null + 1) {
+            Ok(_) => Codes::U16(codes.iter().map(|&slot| by_slot[slot as usize] as u16).collect()),
+            Err(_) => Codes::U32(codes.iter().map(|&slot| by_slot[slot as usize]).collect()),
+        }));
         partners.retain(|(key, _)| key.strong_count() > 0);
         if partners.len() >= MAX_PARTNERS {
             partners.remove(0);
@@ -151,19 +175,22 @@ impl KeyIndex {
         places
     }
 
-    /// The table's rows per slot, then 0 for NULL, then those of a value that is in no slot.
-    pub(super) fn degrees(&self, weights: &Weights) -> Rc<[f32]> {
+    /// The message of the unfiltered table: its rows per place.
+    pub(super) fn degrees(&self) -> Rc<[f32]> {
         let count = || {
-            let slots = self.key.values.len();
-            let mut degrees = vec![0.0; slots + 2];
-            with_codes!(&self.key.slots, codes => for (&slot, &weight) in codes.iter().zip(&weights.weights) {
-                degrees[slot as usize] += 1.0 + self.guesses.get(slot as usize).map_or(0.0, |guess| guess.gain * (weight - 1.0));
+            let mut degrees = vec![0.0; self.places()];
+            with_codes!(&self.key.slots, codes => match &self.guesses {
+                None => codes.iter().for_each(|&slot| degrees[slot as usize] += 1.0),
+                Some(guesses) => codes.iter().zip(&guesses.stands_for).for_each(|(&slot, rows)| degrees[slot as usize] += rows),
             });
-            degrees.iter_mut().zip(&self.guesses).for_each(|(degree, guess)| *degree += guess.at_mean.abs());
-            degrees[slots..].copy_from_slice(&[0.0, self.unseen.0 * self.unseen.1]);
-            self.bytes.set(self.bytes.get() + size_of_val(&degrees[..]));
+            degrees
+                .iter_mut()
+                .zip(self.guesses.iter().flat_map(|guesses| &guesses.at_mean))
+                .for_each(|(degree, rows)| *degree += rows.abs());
+            degrees[self.key.values.len()] = 0.0;
+            self.own_bytes.set(self.own_bytes.get() + size_of_val(&degrees[..]));
             degrees.into()
         };
-        self.degrees.borrow_mut().get_or_insert_with(count).clone()
+        self.degrees.get_or_init(count).clone()
     }
 }

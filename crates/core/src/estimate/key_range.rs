@@ -5,7 +5,7 @@
 use super::messages::{Messages, Pairs};
 
 /// Rows that are looked at, evenly spread over the sample.
-const ROWS: usize = 256;
+const ROWS: usize = 128;
 
 /// With more passing rows than this, the last of them is as good as the table's last.
 const MAX_ROWS_FOR_LAST: usize = 2048;
@@ -26,7 +26,12 @@ pub(super) fn shares(messages: &mut Messages, pairs: &Pairs, table: usize, limit
     let link = messages.link(pairs)?;
     let (ours, theirs, weights) = (link.0.key(), link.1.key(), &sample.weights.weights);
     let last = match other.rows.len() {
-        ..MAX_ROWS_FOR_LAST => other.rows.iter().map(|&row| theirs.slots.get(row as usize)).filter(|&slot| slot < theirs.values.len()).max(),
+        ..MAX_ROWS_FOR_LAST => other
+            .rows
+            .iter()
+            .map(|&row| theirs.slots.get(row as usize))
+            .filter(|&slot| slot < theirs.values.len())
+            .max(),
         _ => theirs.values.len().checked_sub(1),
     };
     // A table that has grown has keys that its sample does not know.
@@ -44,9 +49,10 @@ pub(super) fn shares(messages: &mut Messages, pairs: &Pairs, table: usize, limit
         (if keyed > 0.0 { (before / keyed + gap).min(1.0) } else { 1.0 }, keyed / all.max(1.0))
     };
     let (before, keyed) = tally(&mut (0..weights.len()).step_by(weights.len() / ROWS + 1));
-    // A stored key has counted its rows.
-    let counted = ours.tail_rows + ours.heavy.iter().map(|&(_, rows)| f64::from(rows)).sum::<f64>();
-    let keyed = if counted > 0.0 { (counted * sample.growth / messages.tables[table].all_rows).min(1.0) } else { keyed };
+    let keyed = link
+        .0
+        .counted_rows
+        .map_or(keyed, |counted| (counted * sample.growth / messages.tables[table].all_rows).min(1.0));
     let passing = tally(&mut sample.rows.iter().step_by(sample.rows.len() / ROWS + 1).map(|&row| row as usize));
     Some(Shares { scanned: before * keyed, passing: passing.0 * passing.1 })
 }

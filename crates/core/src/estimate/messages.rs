@@ -6,10 +6,10 @@
 //!
 //! The search asks for many overlapping sets, so each subtree's effect on its parent's rows is kept.
 
+use super::delivery::{self, weighted_sum};
 use super::{Column, KeyIndex, Sample, Statistics, TableFacts};
 use crate::graph::{EdgeId, Graph, components};
 use crate::relset::RelSet;
-use crate::with_codes;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use std::borrow::Cow;
@@ -43,18 +43,17 @@ pub(super) struct Values<'s> {
 }
 
 impl Values<'_> {
-    /// The weighted sum of the values, each times `factor` of its row.
-    #[inline]
-    pub fn sum(&self, sample: &Sample, factor: impl Fn(usize) -> f32) -> f64 {
-        let weights = &sample.weights.weights;
-        let term = |(&row, &value): (&u32, &f32)| value * weights[row as usize] * factor(row as usize);
-        // Four chains of additions keep the processor busy.
-        let ((rows, rows_rest), (values, rest)) = (self.rows.as_chunks::<4>(), self.values.as_chunks::<4>());
-        let mut sums = [0.0_f64; 4];
-        for (rows, values) in rows.iter().zip(values) {
-            (0..4).for_each(|lane| sums[lane] += f64::from(term((&rows[lane], &values[lane]))));
-        }
-        sums.into_iter().chain(rows_rest.iter().zip(rest).map(|pair| f64::from(term(pair)))).sum::<f64>() * self.scale
+    /// The weighted sum of the values.
+    pub fn sum(&self, sample: &Sample) -> f64 {
+        weighted_sum(&self.rows, &self.values, &sample.weights.weights, |weight| weight) * self.scale
+    }
+
+    /// The mean of one number per row, each row counting by its weight and its value.
+    pub fn mean(&self, sample: &Sample, mut numbers: Vec<f32>) -> Option<f64> {
+        numbers.iter_mut().zip(self.values.iter()).for_each(|(number, value)| *number *= value);
+        let all = self.sum(sample);
+        (all > 0.0)
+            .then(|| weighted_sum(&self.rows, &numbers, &sample.weights.weights, |weight| weight) * self.scale / all)
     }
 
     /// The doubt, with what this table's own sampling adds: the fewer of its rows count, the more.
@@ -163,29 +162,29 @@ impl Messages {
             .collect();
         let scale = factors.iter().map(|factor| factor.scale).product::<f64>() * sample.growth;
         let doubt = factors.iter().map(|factor| factor.doubt).sum();
+        let (working, pass) = sample.working();
         let varying = factors.iter().filter(|factor| !factor.values.is_empty());
         let support =
             varying.clone().filter_map(|factor| factor.support.as_deref()).min_by_key(|support| support.len());
         let (rows, values): (Cow<[u32]>, Cow<[f32]>) = match support {
             Some(support) => {
-                let product =
-                    |at: usize| varying.clone().fold(sample.pass[at], |value, factor| value * factor.values[at]);
+                let product = |at: usize| varying.clone().fold(pass[at], |value, factor| value * factor.values[at]);
                 let (rows, values) = support
                     .iter()
-                    .map(|&at| (sample.rows[at as usize], product(at as usize)))
+                    .map(|&at| (working[at as usize], product(at as usize)))
                     .filter(|(_, value)| *value > 0.0)
                     .unzip();
                 (Cow::Owned(rows), Cow::Owned(values))
             }
             None => {
-                let mut values = Cow::from(&sample.pass);
+                let mut values = Cow::from(pass);
                 varying.for_each(|factor| {
                     values.to_mut().iter_mut().zip(&factor.values).for_each(|(value, by)| *value *= by)
                 });
-                (Cow::from(&sample.rows), values)
+                (Cow::from(working), values)
             }
         };
-        self.work += 50 + rows.len();
+        self.work += 50 + if support.is_some() { rows.len() } else { rows.len() / 4 };
         Values { rows, values, scale, doubt }
     }
 
@@ -200,11 +199,11 @@ impl Messages {
             let below = self.values(child, &child_sample, branch);
             factor.doubt = below.doubt_with(&child_sample) + if factor.scale < 1.0 { 0.5 } else { 0.0 };
             if let Some(link) = self.link(&pairs) {
-                factor.values = self.deliver(&link, &child_sample, &below, &sample.rows, false);
+                factor.values = self.deliver(&link, &child_sample, &below, sample.working().0);
                 factor.scale *= below.scale / self.domain_growth(&pairs, sample, &child_sample);
                 factor.support = support_of(&factor.values);
             } else {
-                factor.scale *= below.sum(&child_sample, |_| 1.0) * self.statistics.selectivity(&pairs).0;
+                factor.scale *= below.sum(&child_sample) * self.statistics.selectivity(&pairs).0;
                 factor.doubt += 0.25;
             }
         }
@@ -246,95 +245,31 @@ impl Messages {
         }
     }
 
-    /// The child's message at each of the parent's `rows`: its number of rows, or with `exists` the chance of any.
-    pub fn deliver(&mut self, link: &Link, child: &Sample, below: &Values, rows: &[u32], exists: bool) -> Vec<f32> {
-        let (parent_key, key) = (&link.0, &link.1);
-        let slots = key.key.values.len();
-        self.scratch.resize(self.scratch.len().max(slots + 2), 0.0);
-        self.work += 2 * below.rows.len() + 2 * rows.len();
-        let capped: Vec<f32>;
-        let values: &[f32] = if exists {
-            capped = below.values.iter().map(|value| (value * below.scale as f32).min(1.0)).collect();
-            &capped
-        } else {
-            &below.values
-        };
-        let message = &mut self.scratch[..slots + 2];
-        let means = with_codes!(&key.key.slots, codes => scatter(message, key, codes, &child.weights.weights, &below.rows, values));
-        let (present, degree) = key.unseen;
-        message[slots] = 0.0;
-        message[slots + 1] =
-            present * if exists { 1.0 - (1.0 - means[1].min(1.0)).powf(degree) } else { degree * means[1] };
-        let places = parent_key.places_in(key);
-        let mut result: Vec<f32> = with_codes!(&parent_key.key.slots, codes => with_codes!(&*places, places => {
-            let at = rows.iter().map(|&row| places[codes[row as usize] as usize] as usize);
-            match key.guesses.is_empty() {
-                true => at.map(|at| message[at]).collect(),
-                false => at.map(|at| {
-                    let at_mean = key.guesses[at.min(slots)].at_mean;
-                    message[at] + at_mean.abs() * means[usize::from(at_mean > 0.0)]
-                }).collect(),
-            }
-        }));
-        let clear = |message: &mut [f32]| match below.rows.len() < slots / 8 {
-            true => below
-                .rows
-                .iter()
-                .map(|&row| key.key.slots.get(row as usize))
-                .chain([slots, slots + 1])
-                .for_each(|slot| message[slot] = 0.0),
-            false => message.fill(0.0),
-        };
-        clear(message);
-        if exists {
-            // A sampled match is certain. Each unsampled row is one more try, at the rate that the count implies.
-            below.rows.iter().zip(values).for_each(|(&row, value)| message[key.key.slots.get(row as usize)] += value);
-            message[slots] = 0.0;
-            for (count, &row) in result.iter_mut().zip(rows) {
-                let at = places.get(parent_key.key.slots.get(row as usize));
-                let rest = key.guesses.get(at).map_or(0.0, |guess| guess.rest);
-                let none_unsampled =
-                    if rest > 0.0 { (1.0 - ((*count - message[at]) / rest).clamp(0.0, 1.0)).powf(rest) } else { 1.0 };
-                let none = if rest > 0.0 { (1.0 - message[at].min(1.0)) * none_unsampled } else { 1.0 - *count };
-                // Without degrees a sampled match stands for others that were missed, so it may count more than once.
-                *count = if key.key.max_degree.is_finite() { 1.0 - none.max(0.0) } else { 1.0 - none };
-            }
-            clear(message);
+    /// The child's rows for each of the parent's `rows`.
+    pub fn deliver(&mut self, link: &Link, child: &Sample, below: &Values, rows: &[u32]) -> Vec<f32> {
+        let (parent, key) = (&link.0, &link.1);
+        self.work += below.rows.len() + rows.len();
+        // A table that no filter or join has touched sends the same message in every query.
+        let is_plain = matches!(below.values, Cow::Borrowed(_))
+            && child.rows.len() == child.weights.weights.len()
+            && child.pass.iter().fold(true, |all, &pass| all & (pass == 1.0));
+        if is_plain {
+            return delivery::look_up(parent, key, &key.degrees(), rows);
         }
-        result
+        delivery::counts(&mut self.scratch, parent, key, &below.rows, &below.values, rows)
     }
-}
 
-/// Adds each row's value to its slot, and returns the mean value of unsampled rows with a heavy and with a tail value.
-fn scatter<C: Copy + Into<u32>>(
-    message: &mut [f32],
-    key: &KeyIndex,
-    slots: &[C],
-    weights: &[f32],
-    rows: &[u32],
-    values: &[f32],
-) -> [f32; 2] {
-    let rows = rows.iter().zip(values).map(|(&row, &value)| (row as usize, slots[row as usize].into() as usize, value));
-    if key.guesses.is_empty() {
-        rows.for_each(|(_, slot, value)| message[slot] += value);
-        return [0.0; 2];
+    /// For each of the parent's `rows`, the chance that the child has any row for it.
+    pub fn deliver_existence(&mut self, link: &Link, below: &Values, rows: &[u32]) -> Vec<f32> {
+        self.work += 3 * (below.rows.len() + rows.len());
+        let chances: Vec<f32> = below.values.iter().map(|value| (value * below.scale as f32).min(1.0)).collect();
+        delivery::chances(&link.0, &link.1, &below.rows, &chances, rows)
     }
-    let null = key.guesses.len() - 1;
-    let (mut heavy, mut all) = (0.0_f32, 0.0_f32);
-    for (row, slot, value) in rows {
-        let (guess, extra) = (key.guesses[slot], (weights[row] - 1.0) * value);
-        message[slot] += value + guess.gain * extra;
-        all += if slot == null { 0.0 } else { extra };
-        heavy += if guess.at_mean.is_sign_negative() { extra } else { 0.0 };
-    }
-    let overall = all / (key.extra[0] + key.extra[1]).max(f32::MIN_POSITIVE);
-    let mean = |sum: f32, extra: f32| if extra > 0.5 { sum.max(0.0) / extra } else { overall.min(f32::MAX) };
-    [mean(heavy, key.extra[0]), mean(all - heavy, key.extra[1])]
 }
 
 fn support_of(values: &[f32]) -> Option<Vec<u32>> {
     let count = values.iter().map(|&value| u32::from(value > 0.0)).sum::<u32>() as usize;
-    (count <= values.len() / 2).then(|| {
+    (count <= values.len() / 4).then(|| {
         let (mut places, mut next) = (vec![0; count + 1], 0);
         for (at, &value) in values.iter().enumerate() {
             places[next] = at as u32;

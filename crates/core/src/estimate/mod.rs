@@ -4,6 +4,7 @@
 //! the join tree, and covers the rest with one selectivity per condition.
 
 mod corrected;
+mod delivery;
 mod estimator;
 mod key_index;
 mod key_range;

@@ -5,6 +5,7 @@
 
 use crate::synopsis::{Column, Weights};
 use crate::with_codes;
+use std::cell::OnceCell;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -30,6 +31,24 @@ pub struct Sample {
     pub pass: Vec<f32>,
     /// The table's size now, over its size when it was sampled.
     pub growth: f64,
+    /// If many rows pass: every row, with a chance of 0 for the others. Loops over these need no indirection.
+    padded: OnceCell<(Vec<u32>, Vec<f32>)>,
+}
+
+impl Sample {
+    /// The rows that joins work on, with their chances: those that pass, or all.
+    pub(super) fn working(&self) -> (&[u32], &[f32]) {
+        let all = self.weights.weights.len();
+        if self.rows.len() == all || self.rows.len() < all / 2 {
+            return (&self.rows, &self.pass);
+        }
+        let (rows, pass) = self.padded.get_or_init(|| {
+            let mut pass = vec![0.0; all];
+            self.rows.iter().zip(&self.pass).for_each(|(&row, &chance)| pass[row as usize] = chance);
+            ((0..all as u32).collect(), pass)
+        });
+        (rows, pass)
+    }
 }
 
 impl Selection {
@@ -130,7 +149,11 @@ impl Selection {
 
     /// The rows that may pass.
     pub fn rows(&self) -> Vec<u32> {
-        let mut rows = vec![0; self.count() + 1];
+        let count = self.count();
+        if count == self.mask.len() {
+            return (0..count as u32).collect();
+        }
+        let mut rows = vec![0; count + 1];
         let mut next = 0;
         let (chunks, rest) = self.mask.as_chunks::<8>();
         let mut take = |first: usize, keeps: &[u8]| {
@@ -190,7 +213,7 @@ impl Selection {
             true => vec![share as f32; rows.len()],
             false => rows.iter().map(|&row| self.chance[row as usize] * share as f32).collect(),
         };
-        Sample { weights, whole, rows, pass, growth }
+        Sample { weights, whole, rows, pass, growth, padded: OnceCell::new() }
     }
 
     /// The share of these rows that comes, in a sorted column's order, before the first of `wanted`.

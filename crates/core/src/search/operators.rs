@@ -354,7 +354,10 @@ impl Memo<'_> {
             let rereads = !step.first_match_only() && join.pairs > join.inner.rows;
             let buffered = presorted && (rereads || self.entry(step.inner).input.is_none());
             // Only an input that arrives sorted saves much by stopping early, and one that is preserved never stops.
-            let mut share = |stops: bool, read: PlanId, other: RelSet| match edge.filter(|_| stops).and_then(|edge| Some((edge, self.ordering_scan(read)?))) {
+            let mut share = |stops: bool, read: PlanId, other: RelSet| match edge
+                .filter(|_| stops)
+                .and_then(|edge| Some((edge, self.ordering_scan(read)?)))
+            {
                 Some((edge, (table, is_alone))) => self.estimates.share_up_to_last_key(edge, table, is_alone, other),
                 None => 1.0,
             };
@@ -373,7 +376,9 @@ impl Memo<'_> {
     fn ordering_scan(&self, plan: PlanId) -> Option<(usize, bool)> {
         match self.plan(plan).operator {
             Operator::Access(_) => Some((self.rels(self.plan(plan).entry).only()?, true)),
-            Operator::Join { method: Method::NestedLoop | Method::Materialize | Method::Memoize(_), outer, .. } => Some((self.ordering_scan(outer)?.0, false)),
+            Operator::Join { method: Method::NestedLoop | Method::Materialize | Method::Memoize(_), outer, .. } => {
+                Some((self.ordering_scan(outer)?.0, false))
+            }
             // A merge join has had the discount for its own inputs.
             _ => None,
         }

@@ -124,7 +124,8 @@ impl Memo<'_> {
                 ascending: order.keys().next().is_some_and(leads),
             };
             let join = Join { outer: stream, rows: output, ..Join::default() };
-            let is_whole_answer = step.kind == JoinKind::Inner && operators == 0.0 && probe.probe.scan.operators_run == 0.0;
+            let is_whole_answer =
+                step.kind == JoinKind::Inner && operators == 0.0 && probe.probe.scan.operators_run == 0.0;
             if !is_whole_answer {
                 let hopeful = self.loops_over(step, outer, probe, &join, lookup, kept_order);
                 if !hopeful.iter().flatten().any(|(candidate, _)| self.would_keep(candidate)) {
@@ -187,7 +188,16 @@ impl Memo<'_> {
             let each_once = (probe.scan.table_rows * probe.kept / (keys * lookup.fetched).max(1e-9)).min(1.0);
             let each_once = if probe.edges.len() < step.conditions.len() { 1.0 } else { each_once };
             let miss = Cost::new(inner.cost.startup, inner.cost.run() * each_once);
-            with(Method::Memoize(keys), Rescan::Memoize { keys, miss, rows: keys * lookup.rows * each_once, grouped: lookup.ascending && probe.edges.len() == 1 }, true)
+            with(
+                Method::Memoize(keys),
+                Rescan::Memoize {
+                    keys,
+                    miss,
+                    rows: keys * lookup.rows * each_once,
+                    grouped: lookup.ascending && probe.edges.len() == 1,
+                },
+                true,
+            )
         });
         [Some(with(Method::NestedLoop, Rescan::Repeat, step.allowed.unmemoized)), memoized]
     }

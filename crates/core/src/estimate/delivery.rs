@@ -1,0 +1,137 @@
+//! The inner loops of message passing: a child's rows are summed by key value, and read at the parent's rows.
+//!
+//! A list of rows that is as long as the sample is all of it, in order, and gets loops without indirection.
+
+use super::KeyIndex;
+use super::key_index::Guesses;
+use crate::with_codes;
+
+/// The sum over `rows` of each one's value times `term` of its entry in `per_row`.
+#[inline]
+pub(super) fn weighted_sum(rows: &[u32], values: &[f32], per_row: &[f32], term: impl Fn(f32) -> f32) -> f64 {
+    if rows.len() != per_row.len() {
+        return rows.iter().zip(values).map(|(&row, value)| f64::from(value * term(per_row[row as usize]))).sum();
+    }
+    // Sixteen running sums, since floating-point additions in one chain cannot be done side by side.
+    let ((values, values_left), (entries, entries_left)) = (values.as_chunks::<16>(), per_row.as_chunks::<16>());
+    let mut sums = [0.0_f32; 16];
+    for (values, entries) in values.iter().zip(entries) {
+        sums = std::array::from_fn(|lane| sums[lane] + values[lane] * term(entries[lane]));
+    }
+    sums.into_iter()
+        .chain(values_left.iter().zip(entries_left).map(|(value, &entry)| value * term(entry)))
+        .map(f64::from)
+        .sum()
+}
+
+/// Adds each row's value, times what it stands for if that is given, to its slot.
+fn scatter(message: &mut [f32], key: &KeyIndex, stands_for: Option<&[f32]>, rows: &[u32], values: &[f32]) {
+    with_codes!(&key.key.slots, slots => match (rows.len() == slots.len(), stands_for) {
+        (true, None) => slots.iter().zip(values).for_each(|(&slot, value)| message[slot as usize] += value),
+        (true, Some(factors)) => slots.iter().zip(values).zip(factors).for_each(|((&slot, value), factor)| message[slot as usize] += value * factor),
+        (false, _) => for (&row, value) in rows.iter().zip(values) {
+            message[slots[row as usize] as usize] += value * stands_for.map_or(1.0, |factors| factors[row as usize]);
+        },
+    });
+    message[key.key.values.len()] = 0.0;
+}
+
+/// The mean value of unsampled rows with a heavy value, and with a tail value. One stands in for the other at need.
+fn means(guesses: &Guesses, rows: &[u32], values: &[f32]) -> [f32; 2] {
+    if guesses.in_mean.is_empty() {
+        return [0.0; 2];
+    }
+    let heavy = weighted_sum(rows, values, &guesses.in_mean, |part| if part < 0.0 { -part } else { 0.0 }) as f32;
+    let tail = weighted_sum(rows, values, &guesses.in_mean, |part| if part > 0.0 { part } else { 0.0 }) as f32;
+    [if guesses.has_mean[0] { heavy } else { tail }, if guesses.has_mean[1] { tail } else { heavy }]
+}
+
+#[inline]
+fn guessed(at_mean: f32, means: [f32; 2]) -> f32 {
+    at_mean * if at_mean < 0.0 { -means[0] } else { means[1] }
+}
+
+/// `read` of the place in `child`'s messages that each of the parent's `rows` has.
+#[inline]
+fn gather(parent: &KeyIndex, child: &KeyIndex, rows: &[u32], read: impl Fn(usize) -> f32) -> Vec<f32> {
+    with_codes!(&*parent.places_in(child), places => match rows.len() == places.len() {
+        true => places.iter().map(|&place| read(place as usize)).collect(),
+        false => rows.iter().map(|&row| read(places[row as usize] as usize)).collect(),
+    })
+}
+
+/// A finished message at each of the parent's `rows`.
+pub(super) fn look_up(parent: &KeyIndex, child: &KeyIndex, message: &[f32], rows: &[u32]) -> Vec<f32> {
+    gather(parent, child, rows, |place| message[place])
+}
+
+/// The sum of the child's values, unsampled rows included, at each of the parent's `rows`. `scratch` is all zeros,
+/// and is left so.
+pub(super) fn counts(
+    scratch: &mut Vec<f32>,
+    parent: &KeyIndex,
+    child: &KeyIndex,
+    child_rows: &[u32],
+    values: &[f32],
+    rows: &[u32],
+) -> Vec<f32> {
+    scratch.resize(scratch.len().max(child.places()), 0.0);
+    let message = &mut scratch[..child.places()];
+    scatter(message, child, child.guesses.as_ref().map(|guesses| &guesses.stands_for[..]), child_rows, values);
+    let few = message.len() / 8;
+    let result = match child.guesses.as_ref().map(|guesses| (&guesses.at_mean, means(guesses, child_rows, values))) {
+        None | Some((_, [0.0, 0.0])) => look_up(parent, child, message, rows),
+        Some((at_mean, means)) if rows.len() < few => {
+            gather(parent, child, rows, |place| message[place] + guessed(at_mean[place], means))
+        }
+        Some((at_mean, means)) => {
+            message.iter_mut().zip(at_mean).for_each(|(count, &rows)| *count += guessed(rows, means));
+            look_up(parent, child, message, rows)
+        }
+    };
+    if child_rows.len() < few / 4 && rows.len() < few {
+        child_rows.iter().for_each(|&row| message[child.key.slots.get(row as usize)] = 0.0);
+    } else {
+        message.fill(0.0);
+    }
+    result
+}
+
+/// The chance that the child has a row at each of the parent's `rows`, when each of its rows counts by `values`.
+pub(super) fn chances(
+    parent: &KeyIndex,
+    child: &KeyIndex,
+    child_rows: &[u32],
+    values: &[f32],
+    rows: &[u32],
+) -> Vec<f32> {
+    let mut seen = vec![0.0; child.places()];
+    scatter(&mut seen, child, None, child_rows, values);
+    let Some(guesses) = &child.guesses else { return gather(parent, child, rows, |place| seen[place].min(1.0)) };
+    let mut all = vec![0.0; child.places()];
+    scatter(&mut all, child, Some(&guesses.stands_for), child_rows, values);
+    if guesses.at_mean.is_empty() {
+        // Without degrees, a value that was sampled only once stands for others that were missed.
+        return gather(parent, child, rows, |place| if seen[place] > 1.0 { 1.0 } else { all[place] });
+    }
+    // A sampled match is certain. Each unsampled row is one more try, at the rate that the count implies.
+    let means = means(guesses, child_rows, values);
+    let any_of = |tries: f32, expected: f32| {
+        if tries > 1.0 {
+            1.0 - (1.0 - (expected / tries).clamp(0.0, 1.0)).powf(tries)
+        } else {
+            expected.clamp(0.0, 1.0)
+        }
+    };
+    let unseen = guesses.at_mean[child.places() - 1] / guesses.presence.max(1e-9);
+    let unseen = guesses.presence * any_of(unseen, unseen * means[1]);
+    gather(parent, child, rows, |place| match guesses.rest.get(place) {
+        _ if seen[place] >= 1.0 => 1.0,
+        Some(&rest) => {
+            1.0 - (1.0 - seen[place])
+                * (1.0 - any_of(rest, all[place] - seen[place] + guessed(guesses.at_mean[place], means)))
+        }
+        None if place == child.places() - 1 => unseen,
+        None => 0.0,
+    })
+}
