@@ -2,8 +2,10 @@
 //!
 //! The algorithms live in `cardinal-core`. This crate turns the server's structures into the core's, and back.
 
+mod activity;
 mod calibrate;
 mod catalog;
+mod feedback;
 mod hints;
 mod inspect;
 mod pg;
@@ -21,5 +23,7 @@ pub extern "C-unwind" fn _PG_init() {
     synopsis::install();
     pg::own_table::install();
     planner::install();
+    feedback::install();
+    activity::install();
     settings::reserve_prefix();
 }

@@ -13,5 +13,6 @@ mod predicate;
 mod range;
 mod values;
 
+pub use column::Column;
 pub use filter::filter_selectivity;
 pub use join::{composite_selectivity, distinct_values, equality_selectivity, null_fraction};

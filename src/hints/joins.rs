@@ -61,6 +61,10 @@ impl Hinted {
 }
 
 impl JoinRules {
+    pub fn is_empty(&self) -> bool {
+        self.sets.is_empty() && self.leading.is_none()
+    }
+
     pub fn row_corrections(&self) -> FxHashMap<RelSet, Correction> {
         self.sets
             .iter()

@@ -1,5 +1,6 @@
 //! Hints in pg_hint_plan's syntax: where a statement's come from, what they ask of the planner, and what came of them.
 
+mod indexes;
 mod joins;
 mod scans;
 mod settings;
@@ -19,7 +20,7 @@ use std::cell::RefCell;
 type Verdict = Option<String>;
 
 /// One statement's hints.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Hinted {
     hints: Hints,
     /// Per accepted hint, once some query level has its relations.

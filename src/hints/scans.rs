@@ -1,17 +1,10 @@
 //! What hints and settings allow in the scan of one table.
 
 use super::{Hinted, alias};
-use crate::pg::encoding::{from_server, to_server};
-use crate::pg::errors;
-use crate::pg::optimizer::{Index, Path, Rel, Root};
-use cardinal_core::hints::{Indexes, Kind, ScanMethod};
-use pgrx::IntoDatum;
-use pgrx::pg_sys::{self, NodeTag, Oid};
-use std::ffi::CStr;
-
-unsafe extern "C-unwind" {
-    fn get_partition_parent(relation: Oid, even_if_detached: bool) -> Oid;
-}
+use crate::pg::optimizer::{Path, Rel, Root};
+use cardinal_core::cost::DISABLED;
+use cardinal_core::hints::{Kind, ScanMethod};
+use pgrx::pg_sys::{self, NodeTag};
 
 #[derive(Clone)]
 pub struct ScanRule {
@@ -23,43 +16,8 @@ pub struct ScanRule {
     pub tid: Option<bool>,
     /// Whether an index-only scan may also run as a plain one, because a hint tells the two apart.
     pub tells_index_scans_apart: bool,
-    pub barred_indexes: Vec<Oid>,
     /// The most workers, and whether exactly that many are forced.
     pub workers: Option<(u16, bool)>,
-}
-
-/// An index's name and those of the partitioned indexes that it is part of.
-fn names(index: Index) -> Vec<String> {
-    // SAFETY: catalog look-ups; a name is null or a C string.
-    unsafe {
-        let parent = |&index: &Oid| {
-            pg_sys::get_rel_relispartition(index)
-                .then(|| pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_parent(index, true)))
-        };
-        let name =
-            |index: Oid| pg_sys::get_rel_name(index).as_ref().map(|name| from_server(CStr::from_ptr(name).to_bytes()));
-        std::iter::successors(Some(index.indexoid), parent).filter_map(name).collect()
-    }
-}
-
-fn matches(name: &str, pattern: &str) -> bool {
-    let arguments = [name, pattern].map(|text| to_server(text).into_datum());
-    let [Some(name), Some(pattern)] = arguments else { return false };
-    // SAFETY: the function takes two texts.
-    errors::attempt(|| unsafe {
-        pg_sys::OidFunctionCall2Coll(pg_sys::F_TEXTREGEXEQ.into(), pg_sys::C_COLLATION_OID, name, pattern).value() != 0
-    })
-    .unwrap_or(false)
-}
-
-fn is_among(index: Index, wanted: &Indexes) -> bool {
-    match wanted {
-        Indexes::Any => true,
-        Indexes::Named(wanted) => names(index).iter().any(|name| wanted.contains(name)),
-        Indexes::Matching(patterns) => {
-            names(index).iter().any(|name| patterns.iter().any(|pattern| matches(name, pattern)))
-        }
-    }
 }
 
 fn method_of(path: Path) -> Option<ScanMethod> {
@@ -94,13 +52,12 @@ impl Hinted {
             bitmap,
             tid: None,
             tells_index_scans_apart: false,
-            barred_indexes: Vec::new(),
             workers: None,
         };
         let is_this = |name: &String| *name == alias(root, rel);
         for (_, kind) in self.each() {
             match kind {
-                Kind::Scan { relation, method: hinted, forbid, indexes } if is_this(relation) => {
+                Kind::Scan { relation, method: hinted, forbid, .. } if is_this(relation) => {
                     let allow =
                         |method: ScanMethod, before: bool| permits(*hinted, *forbid, method) && (before || !forbid);
                     // Asking for an index-only scan accepts a plain one only where the other cannot run.
@@ -111,18 +68,6 @@ impl Hinted {
                     rule.tid =
                         (*hinted == ScanMethod::Tid || !forbid).then_some(permits(*hinted, *forbid, ScanMethod::Tid));
                     rule.tells_index_scans_apart = !rule.index_only;
-                    rule.barred_indexes.extend(
-                        rel.indexes()
-                            .into_iter()
-                            .filter(|&index| !is_among(index, indexes))
-                            .map(|index| index.indexoid),
-                    );
-                }
-                Kind::DisableIndex { relation, indexes } if is_this(relation) => {
-                    let named = Indexes::Named(indexes.clone());
-                    rule.barred_indexes.extend(
-                        rel.indexes().into_iter().filter(|&index| is_among(index, &named)).map(|index| index.indexoid),
-                    );
                 }
                 Kind::Parallel { relation, workers, hard } if is_this(relation) => {
                     rule.workers = Some(((*workers).min(1024) as u16, *hard))
@@ -133,26 +78,37 @@ impl Hinted {
         rule
     }
 
+    /// The server has dropped a scan by `ctid` if another looked cheaper, but a hint may rule that other out.
+    pub fn restore_tid_scans(&self, root: Root, rel: Rel) {
+        let hint = self.each().find_map(|(_, kind)| match *kind {
+            Kind::Scan { ref relation, method, forbid, .. } if *relation == alias(root, rel) => Some((method, forbid)),
+            _ => None,
+        });
+        let Some((hinted, forbid)) = hint.filter(|&(hinted, forbid)| permits(hinted, forbid, ScanMethod::Tid)) else {
+            return;
+        };
+        // A parent, a foreign table and a sampled one have paths of other kinds.
+        if !rel.paths().into_iter().all(|path| method_of(path).is_some()) {
+            return;
+        }
+        for path in [rel.paths(), rel.partial_paths()].concat() {
+            if method_of(path).is_some_and(|method| !permits(hinted, forbid, method)) {
+                path.set_cost(path.startup_cost + DISABLED, path.total_cost + DISABLED);
+            }
+        }
+        // SAFETY: a plain table, to whose paths nothing refers yet.
+        unsafe { pg_sys::create_tidscan_paths(root.raw(), rel.raw()) };
+    }
+
     /// Judges the hints about a table by the scan that it got.
     pub fn review_scan(&self, root: Root, path: Path) {
         let Some(method) = method_of(path).filter(|_| !self.is_empty()) else { return };
         let name = alias(root, path.rel());
-        // SAFETY: a bitmap heap path has a bitmap.
-        let source =
-            path.downcast::<pg_sys::BitmapHeapPath>().map_or(path, |heap| unsafe { Path::of(heap.bitmapqual) });
-        let index = source.downcast::<pg_sys::IndexPath>().map(|scan| scan.index());
         for (hint, kind) in self.each() {
             match kind {
-                Kind::Scan { relation, method: hinted, forbid, indexes } if *relation == name => {
-                    let holds = permits(*hinted, *forbid, method) && index.is_none_or(|index| is_among(index, indexes));
+                Kind::Scan { relation, method: hinted, forbid, .. } if *relation == name => {
+                    let holds = permits(*hinted, *forbid, method);
                     self.judge(hint, holds, "the table cannot be read in that way in this query");
-                }
-                Kind::DisableIndex { relation, indexes } if *relation == name => {
-                    self.judge(
-                        hint,
-                        !index.is_some_and(|index| is_among(index, &Indexes::Named(indexes.clone()))),
-                        "there is no other way to read the table",
-                    );
                 }
                 Kind::Parallel { relation, workers, hard } if *relation == name => {
                     let could =

@@ -148,3 +148,13 @@ pub fn notice(message: &[u8]) {
         });
     }
 }
+
+/// Runs work that needs no rollback, and returns the message of a panic in it. The server's errors pass through.
+pub fn contain<T>(body: impl FnOnce() -> T) -> Result<T, String> {
+    pgrx::PgTryBuilder::new(std::panic::AssertUnwindSafe(|| Ok(body())))
+        .catch_rust_panic(|panic| match panic {
+            pg_sys::panic::CaughtError::RustPanic { ereport, .. } => Err(ereport.message().to_owned()),
+            other => other.rethrow(),
+        })
+        .execute()
+}

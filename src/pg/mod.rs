@@ -7,4 +7,6 @@ pub mod expression;
 pub mod nodes;
 pub mod optimizer;
 pub mod own_table;
+pub mod plans;
+pub mod shared;
 pub mod spi;

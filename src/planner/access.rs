@@ -267,11 +267,7 @@ impl<'a> Scans<'a> {
             (IndexMethod::Plain, rule.index)
         };
         let methods = [by_row.then_some(row_method), by_bitmap.then_some((IndexMethod::Bitmap, rule.bitmap))];
-        methods
-            .into_iter()
-            .flatten()
-            .map(|(method, allowed)| (method, allowed && !rule.barred_indexes.contains(&info.indexoid)))
-            .collect()
+        methods.into_iter().flatten().collect()
     }
 
     /// The share of an ordered scan that goes by before its first row, because the rows that pass lie further on.
@@ -344,12 +340,7 @@ impl<'a> Scans<'a> {
                 IndexUse { descents: 1.0, entries: fetched, fetched, loops: 1.0, quoted, ..IndexUse::default() };
             let workers = path.parallel_workers as u16;
             let cost = self.model.index_scan(&Scan { rows, workers, ..scan }, &index, IndexMethod::Bitmap);
-            all.push(self.priced(
-                Recipe::Combined { bitmap, workers },
-                cost,
-                rows,
-                rule.bitmap && rule.barred_indexes.is_empty(),
-            ));
+            all.push(self.priced(Recipe::Combined { bitmap, workers }, cost, rows, rule.bitmap));
         }
     }
 }

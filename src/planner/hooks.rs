@@ -3,14 +3,16 @@
 //! The outer functions have no guard and hold nothing with a destructor, so an error from the server or from another
 //! extension passes through them whole. Our own work runs inside [`guarded`].
 
-use super::statement::{self, Declined, Statement};
-use super::{build, index_paths, joins, scans, stock};
+use super::attempt::{self, Outcome};
+use super::{build, generic, index_paths, joins, scans, statement, stock};
+use crate::activity::{self, Fault};
 use crate::pg::errors;
 use crate::pg::nodes::{Ptr, items};
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys::panic::pgrx_extern_c_guard as guarded;
 use pgrx::pg_sys::{self, List, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
 use std::ffi::{CStr, c_char, c_int};
+use std::time::Instant;
 
 mod unguarded {
     use super::*;
@@ -62,26 +64,22 @@ unsafe extern "C-unwind" fn planner(
     parameters: ParamListInfo,
 ) -> *mut PlannedStmt {
     // SAFETY: the arguments are the server's own, or a copy of its query. Every value in this frame is `Copy`, so
-    // errors may jump over it, and each `begin` is matched by an `end` on every way out.
+    // errors may jump over it.
     unsafe {
-        let plan = |query: *mut Query| {
+        let started = Instant::now();
+        let plan = |query: *mut Query, parameters: ParamListInfo| {
             previous(|hooks| hooks.planner).unwrap_or(unguarded::standard_planner)(query, text, options, parameters)
         };
-        let attempt = || {
-            let hints = statement::admit(Ptr::of(query), text.as_ref().map(|text| CStr::from_ptr(text)))?;
-            // Planning changes the query, and a second attempt needs it as it was.
-            let copy: *mut Query = pg_sys::copyObjectImpl(query.cast()).cast();
-            let _settings = hints.apply_settings();
-            statement::begin(Some(Statement::new(hints)));
-            let result = errors::subtransaction(|| plan(query));
-            statement::end(result.is_ok());
-            Ok(result.map_err(|error| (error, copy)))
-        };
-        match guarded(attempt) {
-            Ok(Ok(planned)) => planned,
-            Ok(Err((error, _))) if error.code() != pgrx::PgSqlErrorCode::ERRCODE_INTERNAL_ERROR => error.jump(),
-            Ok(Err((error, copy))) => without_us(Declined::Fault, Some(error), || plan(copy)),
-            Err(reason) => without_us(reason, None, || plan(query)),
+        let text = text.as_ref().map(|text| CStr::from_ptr(text));
+        match guarded(|| attempt::run(Ptr::of(query), text, parameters, started, &plan)) {
+            Outcome::Planned(planned) => planned,
+            Outcome::Failed(error) => error.jump(),
+            Outcome::Declined(reason, query, fault) => {
+                let planned = without_us(|| plan(query, parameters));
+                // An error that the server raises without us too was no fault of ours, and never gets here.
+                guarded(|| attempt::note_declined(reason, fault, started));
+                planned
+            }
         }
     }
 }
@@ -90,25 +88,17 @@ unsafe extern "C-unwind" fn planner(
 ///
 /// # Safety
 /// As for [`errors::Caught::jump`].
-unsafe fn without_us(
-    reason: Declined,
-    fault: Option<errors::Caught>,
-    plan: impl FnOnce() -> *mut PlannedStmt + Copy,
-) -> *mut PlannedStmt {
+unsafe fn without_us(plan: impl FnOnce() -> *mut PlannedStmt + Copy) -> *mut PlannedStmt {
+    if !statement::is_planning() {
+        return plan();
+    }
     // SAFETY: the caller's promise.
     unsafe {
-        let planned = if statement::is_planning() {
-            // A function that runs while another statement is planned must not meet that statement's state.
-            guarded(|| statement::begin(None));
-            let result = errors::catch(plan);
-            guarded(|| statement::end(false));
-            result.unwrap_or_else(|error| error.jump())
-        } else {
-            plan()
-        };
-        // An error that the server raises without us too was no fault of ours, and never gets here.
-        guarded(|| statement::note_declined(reason, fault));
-        planned
+        // A function that runs while another statement is planned must not meet that statement's state.
+        guarded(|| statement::begin(None));
+        let result = errors::catch(plan);
+        guarded(|| drop(statement::end()));
+        result.unwrap_or_else(|error| error.jump())
     }
 }
 
@@ -124,7 +114,12 @@ unsafe extern "C-unwind" fn relation_info(
             hook(root, table, is_parent, rel);
         }
         if statement::is_planning() {
-            guarded(|| statement::current(Ptr::of(root)).map(|statement| index_paths::watch(&statement, Ptr::of(rel))));
+            guarded(|| {
+                let statement = statement::current(Ptr::of(root))?;
+                statement.hints.hide_indexes(Ptr::of(root), Ptr::of(rel));
+                index_paths::watch(&statement, Ptr::of(rel));
+                Some(())
+            });
         }
     }
 }
@@ -139,7 +134,15 @@ unsafe extern "C-unwind" fn rel_paths(
     unsafe {
         if statement::is_planning() {
             guarded(|| {
-                statement::current(Ptr::of(root)).map(|statement| scans::plan(&statement, Ptr::of(root), Ptr::of(rel)))
+                let (root, rel) = (Ptr::of(root), Ptr::of(rel));
+                let statement = statement::current(root)?;
+                activity::inject(Fault::Scan);
+                if let Some(probes) = &statement.probes {
+                    probes.borrow_mut().extend(generic::probes(root, rel));
+                }
+                statement.hints.restore_tid_scans(root, rel);
+                scans::plan(&statement, root, rel);
+                Some(())
             });
         }
         // Afterwards, so that another extension's paths compete with ours rather than being replaced.
@@ -190,6 +193,7 @@ unsafe extern "C-unwind" fn join_paths(
         if statement::is_planning() {
             guarded(|| {
                 let statement = statement::current(Ptr::of(root))?;
+                activity::inject(Fault::Join);
                 let call = build::JoinCall {
                     join: Ptr::of(join),
                     outer: Ptr::of(outer),

@@ -51,9 +51,10 @@ fn order(statement: &Statement, level: &Level, inputs: &[Rel]) -> Result<(Rel, &
     let mut described = Described { level, model: &*model, recipes: Vec::new() };
     let by_stock = settings::JOIN_SEARCH.get() == JoinSearch::Postgres;
     let mut fixed = level.rules.leading(&inputs.iter().map(|rel| level.numbering.set(rel.relids)).collect::<Vec<_>>());
-    if fixed.is_none() && (by_stock || has_local_joins(inputs)) {
+    let is_local = level.rules.is_empty() && has_local_joins(inputs);
+    if fixed.is_none() && (by_stock || is_local) {
         let joined = stock::search(level, inputs, &*model);
-        fixed = joined.cheapest().filter(|_| !has_local_joins(inputs)).and_then(|path| stock::tree_of(path, inputs));
+        fixed = joined.cheapest().filter(|_| !is_local).and_then(|path| stock::tree_of(path, inputs));
         if fixed.is_none() {
             explain::search(statement, level, joined, None);
             return Ok((joined, "postgres"));

@@ -17,6 +17,11 @@ pub fn reads_tables(query: Ptr<Query>) -> bool {
     query.hasSubLinks || !query.cteList.is_null() || joins || entries.any(is_table)
 }
 
+/// Whether it has a function in `FROM`. Only feedback can tell more of that one's rows than the server does.
+pub fn calls_functions(query: Ptr<Query>) -> bool {
+    query.entries().iter().any(|entry| matches!(entry.rtekind, RTEKind::RTE_FUNCTION | RTEKind::RTE_TABLEFUNC))
+}
+
 /// The column that a condition equates with a constant or a parameter.
 fn fixed_column(condition: Node) -> Option<i16> {
     let comparison = condition.comparison()?;

@@ -70,6 +70,7 @@ impl Level {
             .rels
             .iter()
             .map(|&rel| Table::new(root, rel, sampling, statement.hints.scan_rule(root, rel)))
+            .map(|table| table.with_feedback(statement.learner.as_ref()))
             .collect();
         let graph = Rc::new(numbering.read_graph(&tables.iter().map(|table| table.all_rows).collect::<Vec<_>>()));
         let numbering = Rc::new(numbering);
@@ -87,8 +88,12 @@ impl Level {
         };
         let rules = statement.hints.join_rules(root, &numbering.rels);
         let corrections = rules.row_corrections();
-        if !corrections.is_empty() {
-            let correct = move |set, rows| Some((corrections.get(&set)?.apply(rows), Sources::HINT));
+        let seen = statement.learner.as_ref().map(|learner| learner.joins(&numbering, &graph));
+        if !corrections.is_empty() || seen.is_some() {
+            let correct = move |set, rows| {
+                let learned = seen.as_ref().and_then(|seen| seen.rows(set, rows)).map(|rows| (rows, Sources::FEEDBACK));
+                corrections.get(&set).map(|hint| (hint.apply(rows), Sources::HINT)).or(learned)
+            };
             estimates = Box::new(Corrected::new(estimates, Box::new(correct)));
         }
         Ok(Level {

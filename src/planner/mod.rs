@@ -4,10 +4,13 @@
 //! table's ways of access are priced ([`access`]); the core searches ([`joins`]); the winner becomes paths ([`build`]).
 
 mod access;
+mod attempt;
 mod build;
 mod compat;
 mod crossover;
+mod declined;
 mod explain;
+mod generic;
 mod graph;
 mod hooks;
 mod index_paths;
@@ -22,4 +25,6 @@ mod stock;
 mod table;
 pub mod trace;
 
+pub use graph::{Numbering, Origin};
 pub use hooks::install;
+pub use statement::Declined;

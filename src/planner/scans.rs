@@ -34,7 +34,8 @@ pub fn plan(statement: &Statement, root: Root, rel: Rel) {
         rel,
         worth_sampling.then(|| expression_budget(stock_cost)),
         statement.hints.scan_rule(root, rel),
-    );
+    )
+    .with_feedback(statement.learner.as_ref());
     install(&table, seen.as_deref(), &*model::current(root.total_table_pages));
     if let Some(&path) = rel.paths().first() {
         statement.hints.review_scan(root, path);

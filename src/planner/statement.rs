@@ -1,53 +1,24 @@
 //! The state of the statement being planned, and the reasons for leaving one to the server.
 
+pub use super::declined::Declined;
+use super::generic::Probe;
 use super::level::Level;
 use super::trace::{self, Record};
 use super::{build, index_paths, key_lookup};
+use crate::activity::{self, Fault};
+use crate::feedback::{self, Learner};
 use crate::hints::{self, Hinted};
-use crate::pg::errors::{self, Caught};
+use crate::pg::errors;
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::Root;
 use crate::{sampling, settings, synopsis};
-use pgrx::pg_sys::{self, Query};
+use pgrx::pg_sys::{self, ParamListInfo, Query};
 use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
-use std::fmt;
 use std::rc::Rc;
 
 /// The most relations that one query level may join. The core's sets hold a few more.
 pub const MAX_TABLES: usize = 250;
-
-/// Why a statement, or a part of it, was left to the server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Declined {
-    NoTable,
-    Disabled,
-    NotInstalled,
-    KeyLookup,
-    HintPlan,
-    TooManyTables,
-    ParallelOperation,
-    InsideSampling,
-    NoLegalOrder,
-    Fault,
-}
-
-impl fmt::Display for Declined {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str(match self {
-            Declined::NoTable => "the statement reads no table",
-            Declined::Disabled => "cardinal.enabled is off",
-            Declined::NotInstalled => "the extension is not installed in this database",
-            Declined::KeyLookup => "a look-up by primary key needs no estimate",
-            Declined::HintPlan => "the statement has hints, and pg_hint_plan is loaded",
-            Declined::TooManyTables => return write!(out, "the query joins more than {MAX_TABLES} tables"),
-            Declined::ParallelOperation => "the statement was planned during a parallel operation",
-            Declined::InsideSampling => "the statement belongs to a function that was run on a sample",
-            Declined::NoLegalOrder => "the join search found no order that the server accepts",
-            Declined::Fault => "an internal error, which is in the server's log",
-        })
-    }
-}
 
 pub struct Statement {
     /// The server's state for this statement. Other planning can go on inside it, such as for a new index.
@@ -57,8 +28,11 @@ pub struct Statement {
     pub harvest: RefCell<Option<build::Harvest>>,
     pub record: RefCell<Record>,
     pub hints: Hinted,
-    /// False if a hint has switched us off.
-    enabled: bool,
+    pub learner: Option<Learner>,
+    /// The values to try on the plan, if it is a generic one.
+    pub probes: Option<RefCell<Vec<Probe>>>,
+    /// Why the server plans it after all: a hint has switched us off, or feedback has.
+    yielded: Option<Declined>,
 }
 
 /// `from_collapse_limit` and `join_collapse_limit`.
@@ -113,9 +87,11 @@ fn count_tables(query: Ptr<Query>) -> usize {
 /// The statement's hints, if we plan it.
 pub fn admit(query: Ptr<Query>, text: Option<&CStr>) -> Result<Hinted, Declined> {
     let unless = |fine: bool, reason: Declined| if fine { Ok(()) } else { Err(reason) };
-    unless(key_lookup::reads_tables(query), Declined::NoTable)?;
+    let is_learnable = || feedback::ENABLED.get() && key_lookup::calls_functions(query);
+    unless(key_lookup::reads_tables(query) || is_learnable(), Declined::NoTable)?;
     unless(settings::ENABLED.get(), Declined::Disabled)?;
     unless(synopsis::installed(), Declined::NotInstalled)?;
+    activity::inject(Fault::Admission);
     let hints = hints::of_statement(query, text);
     unless(hints.is_empty() || !hints::is_left_to_pg_hint_plan(), Declined::HintPlan)?;
     unless(trace::is_capturing() || !hints.is_empty() || !key_lookup::is_key_lookup(query), Declined::KeyLookup)?;
@@ -134,7 +110,7 @@ pub fn begin(statement: Option<Statement>) {
     FRAMES.with_borrow_mut(|frames| {
         let found = Limits::get();
         let users = frames.last().map(|frame| frame.users).filter(|users| users.lifted() == found).unwrap_or(found);
-        let is_ours = statement.as_ref().is_some_and(|statement| statement.enabled)
+        let is_ours = statement.as_ref().is_some_and(|statement| statement.yielded.is_none())
             && settings::JOIN_SEARCH.get() != settings::JoinSearch::Postgres;
         if is_ours { users.lifted() } else { users }.set();
         frames.push(Frame { statement: statement.map(Rc::new), found, users });
@@ -142,31 +118,19 @@ pub fn begin(statement: Option<Statement>) {
     });
 }
 
-pub fn end(planned: bool) {
-    let Some(frame) = FRAMES.with_borrow_mut(Vec::pop) else { return };
+/// Returns the statement that has ended, unless the server planned it alone.
+pub fn end() -> Option<Rc<Statement>> {
+    let frame = FRAMES.with_borrow_mut(Vec::pop)?;
     DEPTH.set(DEPTH.get() - 1);
     frame.found.set();
-    if let Some(statement) = frame.statement.filter(|_| planned) {
-        let (mut record, hints) = (statement.record.take(), statement.hints.report());
-        record.declined = record.declined.or((!statement.enabled).then_some(Declined::Disabled));
-        if let Some(trace) = &mut record.trace {
-            trace.hints = hints;
-        }
-        trace::publish(record, !is_planning());
-    }
-}
-
-pub fn note_declined(reason: Declined, fault: Option<Caught>) {
-    if let Some(fault) = fault {
-        pgrx::log!("pg_cardinal left a statement to PostgreSQL after an internal error: {}", fault.message());
-    }
-    trace::publish(Record { declined: Some(reason), ..Record::default() }, !is_planning());
+    frame.statement
 }
 
 /// The statement that a query level belongs to, if we plan it.
 pub fn current(root: Root) -> Option<Rc<Statement>> {
-    let statement =
-        FRAMES.with_borrow(|frames| frames.last()?.statement.clone()).filter(|statement| statement.enabled)?;
+    let statement = FRAMES
+        .with_borrow(|frames| frames.last()?.statement.clone())
+        .filter(|statement| statement.yielded.is_none())?;
     if statement.global.get().is_null() {
         statement.global.set(root.glob);
     }
@@ -174,16 +138,33 @@ pub fn current(root: Root) -> Option<Rc<Statement>> {
 }
 
 impl Statement {
-    pub fn new(hints: Hinted) -> Statement {
+    /// The settings that the hints ask for must be in force.
+    pub fn new(query: Ptr<Query>, parameters: ParamListInfo, hints: Hinted, is_generic: bool) -> Statement {
+        let enabled = settings::ENABLED.get();
+        let learner = (enabled && feedback::ENABLED.get()).then(|| Learner::new(query, parameters, hints.is_empty()));
+        let outrun = learner.as_ref().and_then(Learner::yields);
+        let outrun = outrun.map(|is_trial| if is_trial { Declined::Trial } else { Declined::Slower });
         Statement {
             hints,
-            enabled: settings::ENABLED.get(),
+            learner,
+            probes: is_generic.then(RefCell::default),
+            yielded: (!enabled).then_some(Declined::Disabled).or(outrun),
             global: Cell::default(),
             levels: RefCell::default(),
             index_paths: RefCell::default(),
             harvest: RefCell::default(),
             record: RefCell::new(Record::start()),
         }
+    }
+
+    /// What came of planning it. The user is told of hints that were not used.
+    pub fn conclude(&self) -> Record {
+        let (mut record, hints) = (self.record.take(), self.hints.report());
+        record.declined = record.declined.or(self.yielded);
+        if let Some(trace) = &mut record.trace {
+            trace.hints = hints;
+        }
+        record
     }
 
     pub fn existing_level(&self, root: Root) -> Option<Rc<Level>> {

@@ -107,6 +107,17 @@ impl Table {
         table
     }
 
+    /// Prefers the rows that an earlier execution has seen. Joins measured on the sample scale with them.
+    pub fn with_feedback(mut self, learner: Option<&crate::feedback::Learner>) -> Table {
+        if let Some(rows) = learner.and_then(|learner| learner.rows(self.root, self.rel, self.estimate.rows)) {
+            let seen = Estimate::new(rows, 1.0, f64::MAX, Sources::FEEDBACK);
+            self.sampled.iter_mut().for_each(|sampled| sampled.untested_share *= seen.rows / self.estimate.rows);
+            let is_read_whole = self.filters.is_empty() && self.rel.rtekind != pg_sys::RTEKind::RTE_RELATION;
+            (self.estimate, self.all_rows) = (seen, if is_read_whole { seen.rows } else { self.all_rows.max(rows) });
+        }
+        self
+    }
+
     fn catalog_share(&self, clauses: &[Clause]) -> f64 {
         match settings::ESTIMATOR.get() {
             _ if clauses.is_empty() => 1.0,

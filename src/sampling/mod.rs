@@ -3,7 +3,7 @@
 mod evaluator;
 mod filter;
 mod keys;
-mod privacy;
+pub mod privacy;
 mod range;
 mod table;
 

@@ -8,7 +8,7 @@ use pgrx::pg_sys;
 
 /// Whether the level may lie inside a security-barrier view. A view's tables are checked as its owner, so the
 /// privileges on them say nothing about the user.
-fn is_behind_barrier(root: Root) -> bool {
+pub fn is_behind_barrier(root: Root) -> bool {
     std::iter::successors(root.parent(), |level| level.parent())
         .any(|level| level.query().entries().iter().any(|entry| entry.security_barrier))
 }

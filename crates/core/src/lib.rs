@@ -5,6 +5,7 @@
 pub mod catalog;
 pub mod cost;
 pub mod estimate;
+pub mod feedback;
 pub mod graph;
 pub mod hints;
 pub mod relset;

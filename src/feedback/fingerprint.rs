@@ -1,0 +1,192 @@
+//! Hashes an expression or a query by what decides its rows: constants count; aliases, spelling and layout do not.
+
+use crate::pg::nodes::{Node, Ptr, cells};
+use cardinal_core::feedback::mix;
+use pgrx::pg_sys::{self, NodeTag::*, Oid, ParamListInfo};
+use rustc_hash::FxBuildHasher;
+use std::ffi::{CStr, c_void};
+use std::hash::BuildHasher;
+
+unsafe extern "C-unwind" {
+    fn datum_image_hash(value: pg_sys::Datum, by_value: bool, length: i32) -> u32;
+}
+
+/// The number that stands for a range table index of the expression's own level, if one does.
+pub type Naming<'a> = &'a dyn Fn(usize) -> Option<u64>;
+
+pub struct Fingerprint<'a> {
+    pub hash: u64,
+    /// The tables with storage that it reads.
+    pub tables: Vec<Oid>,
+    /// Whether it refers to other parts of its statement, and so means nothing outside it.
+    pub needs_context: bool,
+    /// Whether it reads rows under row security or behind a barrier, or takes a parameter whose value is unknown.
+    pub unlearnable: bool,
+    naming: Naming<'a>,
+    parameters: ParamListInfo,
+    /// The queries that the walk is inside of.
+    depth: u32,
+}
+
+#[pgrx::pg_guard]
+unsafe extern "C-unwind" fn visit(node: *mut pg_sys::Node, context: *mut c_void) -> bool {
+    // SAFETY: the walkers pass null or a node, and the context that `add` gave them.
+    unsafe { Node::new(node).into_iter().for_each(|node| (*context.cast::<Fingerprint>()).add(node)) };
+    false
+}
+
+pub fn has_storage(entry: Ptr<pg_sys::RangeTblEntry>) -> bool {
+    entry.rtekind == pg_sys::RTEKind::RTE_RELATION
+        && matches!(entry.relkind as u8, pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW)
+}
+
+impl<'a> Fingerprint<'a> {
+    pub fn new(naming: Naming<'a>, parameters: ParamListInfo) -> Fingerprint<'a> {
+        Fingerprint {
+            hash: 0,
+            tables: Vec::new(),
+            needs_context: false,
+            unlearnable: false,
+            naming,
+            parameters,
+            depth: 0,
+        }
+    }
+
+    pub fn word(&mut self, word: impl Into<u64>) {
+        self.hash = mix(self.hash, word.into());
+    }
+
+    pub fn add(&mut self, node: Node) {
+        const FLAGS: u32 =
+            pg_sys::QTW_EXAMINE_RTES_BEFORE | pg_sys::QTW_EXAMINE_SORTGROUP | pg_sys::QTW_IGNORE_JOINALIASES;
+        self.word(node.type_ as u32);
+        self.add_fields(node);
+        self.depth += u32::from(node.type_ == T_Query);
+        let context = std::ptr::from_mut(self).cast();
+        // SAFETY: each walker gets the kind of node that it takes, and the boundary turns an error back into a panic.
+        unsafe {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| match node.type_ {
+                // The query's walker goes into an entry by itself.
+                T_RangeTblEntry => false,
+                T_Query => pg_sys::query_tree_walker(node.raw().cast(), Some(visit), context, FLAGS as i32),
+                _ => pg_sys::expression_tree_walker(node.raw(), Some(visit), context),
+            })
+        };
+        self.depth -= u32::from(node.type_ == T_Query);
+        // Marks where the node's parts end.
+        self.word(0_u32);
+    }
+
+    fn add_fields(&mut self, node: Node) {
+        macro_rules! read {
+            ($kind:ident) => {
+                // SAFETY: each use follows the node's tag.
+                unsafe { Ptr::of(node.raw().cast::<pg_sys::$kind>()) }
+            };
+        }
+        let pair = |first: u32, second: u32| u64::from(first) << 32 | u64::from(second);
+        let word: u64 = match node.type_ {
+            T_Var => return self.add_column(read!(Var)),
+            T_Param => return self.add_parameter(read!(Param)),
+            T_RangeTblEntry => return self.add_entry(read!(RangeTblEntry)),
+            T_Const => {
+                let constant = read!(Const);
+                return self.add_value(constant.consttype, (!constant.constisnull).then_some(constant.constvalue));
+            }
+            T_SubPlan => {
+                self.needs_context = true;
+                read!(SubPlan).plan_id as u64
+            }
+            T_OpExpr | T_DistinctExpr | T_NullIfExpr => {
+                pair(read!(OpExpr).opno.into(), read!(OpExpr).inputcollid.into())
+            }
+            T_ScalarArrayOpExpr => pair(read!(ScalarArrayOpExpr).opno.into(), read!(ScalarArrayOpExpr).useOr.into()),
+            T_FuncExpr => read!(FuncExpr).funcid.to_u32().into(),
+            T_Aggref => read!(Aggref).aggfnoid.to_u32().into(),
+            T_WindowFunc => read!(WindowFunc).winfnoid.to_u32().into(),
+            T_BoolExpr => read!(BoolExpr).boolop.into(),
+            T_NullTest => read!(NullTest).nulltesttype.into(),
+            T_BooleanTest => read!(BooleanTest).booltesttype.into(),
+            T_MinMaxExpr => read!(MinMaxExpr).op.into(),
+            T_SQLValueFunction => read!(SQLValueFunction).op.into(),
+            T_FieldSelect => read!(FieldSelect).fieldnum as u64,
+            T_CoerceViaIO => read!(CoerceViaIO).resulttype.to_u32().into(),
+            T_RowCompareExpr => {
+                let operators = read!(RowCompareExpr).opnos;
+                // SAFETY: the field is a list of OIDs.
+                unsafe { cells(operators).first().map_or(0, |operator| operator.oid_value.to_u32().into()) }
+            }
+            T_SubLink => read!(SubLink).subLinkType.into(),
+            T_JoinExpr => read!(JoinExpr).jointype.into(),
+            T_RangeTblRef => read!(RangeTblRef).rtindex as u64,
+            T_TargetEntry => read!(TargetEntry).ressortgroupref.into(),
+            T_SortGroupClause => pair(read!(SortGroupClause).tleSortGroupRef, read!(SortGroupClause).sortop.into()),
+            T_SetOperationStmt => pair(read!(SetOperationStmt).op, read!(SetOperationStmt).all.into()),
+            T_Query => {
+                // The walker skips what is missing, so it cannot tell LIMIT from OFFSET, or GROUP BY from ORDER BY.
+                let query = read!(Query);
+                let lists = [query.groupClause, query.groupingSets, query.distinctClause].map(|list| list.is_null());
+                let missing = lists.into_iter().chain([query.limitCount.is_null()]);
+                pair(query.commandType, missing.fold(0, |bits, bit| bits << 1 | u32::from(bit)))
+            }
+            _ => return,
+        };
+        self.word(word);
+    }
+
+    fn add_column(&mut self, var: Ptr<pg_sys::Var>) {
+        let is_inside = var.varlevelsup < self.depth;
+        let name = (var.varlevelsup == self.depth).then(|| (self.naming)(var.varno as usize)).flatten();
+        self.needs_context |= !is_inside && name.is_none();
+        self.word(name.unwrap_or(mix(var.varno as u64, var.varlevelsup.into())));
+        self.word(var.varattno as u64);
+    }
+
+    fn add_entry(&mut self, entry: Ptr<pg_sys::RangeTblEntry>) {
+        self.word(mix(entry.relid.to_u32().into(), u64::from(entry.rtekind) << 1 | u64::from(entry.inh)));
+        self.unlearnable |= entry.security_barrier || !entry.securityQuals.is_null();
+        self.tables.extend(has_storage(entry).then_some(entry.relid));
+        if entry.rtekind == pg_sys::RTEKind::RTE_CTE {
+            self.needs_context |= !entry.self_reference && entry.ctelevelsup >= self.depth;
+            // SAFETY: such an entry has the CTE's name.
+            self.word(FxBuildHasher.hash_one(unsafe { CStr::from_ptr(entry.ctename) }));
+        }
+    }
+
+    fn add_parameter(&mut self, parameter: Ptr<pg_sys::Param>) {
+        if parameter.paramkind != pg_sys::ParamKind::PARAM_EXTERN {
+            self.needs_context |= parameter.paramkind == pg_sys::ParamKind::PARAM_EXEC;
+            return self.word(parameter.paramid as u64);
+        }
+        // SAFETY: the list is null or the planner's own, and is read as the server reads it when it folds constants.
+        let bound = unsafe {
+            let list = self.parameters.as_ref().filter(|list| (1..=list.numParams).contains(&parameter.paramid));
+            let mut space = pg_sys::ParamExternData::default();
+            list.map(|list| match list.paramFetch {
+                Some(fetch) => {
+                    *pg_sys::ffi::pg_guard_ffi_boundary(|| fetch(self.parameters, parameter.paramid, true, &mut space))
+                }
+                None => *list.params.as_ptr().add(parameter.paramid as usize - 1),
+            })
+        };
+        match bound.filter(|bound| bound.ptype == parameter.paramtype) {
+            Some(bound) => self.add_value(bound.ptype, (!bound.isnull).then_some(bound.value)),
+            None => self.unlearnable = true,
+        }
+    }
+
+    fn add_value(&mut self, of_type: Oid, value: Option<pg_sys::Datum>) {
+        let (mut length, mut by_value) = (0, false);
+        self.word(of_type.to_u32());
+        // SAFETY: the value is of this type.
+        self.word(value.map_or(0, |value| unsafe {
+            pg_sys::get_typlenbyval(of_type, &mut length, &mut by_value);
+            if by_value {
+                mix(1, value.value() as u64)
+            } else {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| datum_image_hash(value, false, length.into())).into()
+            }
+        }));
+    }
+}

@@ -1,0 +1,36 @@
+//! Learns row counts from executions, and sends a recurring statement back to the server if its plan is faster.
+//!
+//! While a statement is planned, a [`Learner`] names its scans and joins ([`fingerprint`]) and looks them up in the
+//! [`store`]. It then finds their nodes in the finished plan ([`notes`]) and ties a [`watch`] to it. The executor's
+//! hooks count those nodes' rows ([`counting`]) and write them to the store ([`executor`]).
+
+mod counting;
+mod executor;
+mod fingerprint;
+mod learner;
+mod notes;
+mod store;
+mod versions;
+mod views;
+mod watch;
+
+pub use learner::Learner;
+
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+
+pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(false);
+
+pub fn install() {
+    GucRegistry::define_bool_guc(
+        c"cardinal.feedback",
+        c"Learns row counts from executions.",
+        c"A recurring statement also returns to PostgreSQL's plan if that proves faster.",
+        &ENABLED,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
+    store::COUNTS.reserve();
+    store::RACES.reserve();
+    versions::TABLES.reserve();
+    executor::install();
+}

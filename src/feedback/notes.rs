@@ -1,0 +1,195 @@
+//! Finds the nodes of a finished plan that return all rows of a relation or a join that was estimated.
+//!
+//! A plan no longer says which query level a node is from. Its range table is a shallow copy of the levels' own, so
+//! a scan is traced by the address of its entry's name, and a join by its inputs.
+
+use super::learner::Learner;
+use super::store::Label;
+use crate::pg::nodes::cells;
+use crate::pg::optimizer::{Rel, Root};
+use crate::pg::plans::{Plan, Planned};
+use cardinal_core::feedback::Subject;
+use cardinal_core::relset::RelSet;
+use pgrx::pg_sys::{self, JoinType, NodeTag::*};
+use rustc_hash::FxHashMap;
+
+pub struct Note {
+    pub node: i32,
+    /// The Gather above it, if any, and whether the processes under that share the node's rows between them.
+    pub gather: Option<(i32, bool)>,
+    pub subject: Subject,
+    pub estimate: f64,
+    pub label: Label,
+}
+
+/// The relations that a node's rows come from.
+#[derive(Clone)]
+struct Source {
+    root: Root,
+    rels: Vec<Rel>,
+}
+
+/// What lies above a node.
+#[derive(Clone, Default)]
+struct Above {
+    gather: Option<i32>,
+    /// What nested loops pass down. A node that uses any of it returns the rows for one key, not all.
+    keys: Vec<usize>,
+    /// Whether an Append takes other partitions' rows besides.
+    appends: bool,
+    /// Whether the node right above may read a row twice.
+    rereads: bool,
+}
+
+struct Tracer<'a> {
+    learner: &'a Learner,
+    planned: Planned,
+    by_name: FxHashMap<*mut pg_sys::Alias, (Root, Rel)>,
+    notes: Vec<Note>,
+}
+
+/// Whether a level returns just the rows of its join.
+fn is_plain(root: Root) -> bool {
+    let query = root.query();
+    let lists = [query.groupClause, query.groupingSets, query.distinctClause];
+    let parts = [query.havingQual, query.limitCount, query.limitOffset, query.setOperations];
+    !(query.hasAggs || query.hasTargetSRFs || query.hasWindowFuncs)
+        && query.commandType == pg_sys::CmdType::CMD_SELECT
+        && lists.iter().all(|list| list.is_null())
+        && parts.iter().all(|part| part.is_null())
+}
+
+fn all_rels(root: Root) -> impl Iterator<Item = Rel> {
+    (1..root.simple_rel_array_size as usize).filter_map(move |index| root.rel(index))
+}
+
+/// The relation that the level joins: a partition's or a UNION ALL arm's topmost parent, or the relation itself.
+fn topmost(root: Root, rel: Rel) -> Rel {
+    // SAFETY: the field is a bitmap set.
+    unsafe { crate::pg::nodes::members(rel.top_parent_relids) }.next().and_then(|index| root.rel(index)).unwrap_or(rel)
+}
+
+impl Source {
+    /// The subquery that this level is, in the level above.
+    fn lifted(&self) -> Option<Source> {
+        let root = self.root.parent()?;
+        let rel = all_rels(root).find(|rel| rel.subroot() == Some(self.root))?;
+        Some(Source { root, rels: vec![topmost(root, rel)] })
+    }
+}
+
+impl Tracer<'_> {
+    fn note(&mut self, plan: Plan, source: &Source, above: &Above) {
+        let known = match source.rels[..] {
+            [rel] => self.learner.scans.borrow().get(&rel.raw()).copied(),
+            _ => {
+                self.learner.joins.borrow().iter().find(|joins| joins.numbering.root == source.root).and_then(|joins| {
+                    let set: RelSet = source.rels.iter().map(|rel| joins.numbering.set(rel.relids)).collect();
+                    joins.asked.borrow().get(&set).copied()
+                })
+            }
+        };
+        // A lateral function is estimated per call, so its keys do no harm unless a join's condition was moved into it.
+        // SAFETY: the field is a list.
+        let is_call = matches!(plan.type_, T_FunctionScan | T_TableFuncScan)
+            && unsafe { cells(plan.qual) }.len() == source.rels[0].filters().len();
+        let is_whole = (is_call || !plan.uses_any(&above.keys)) && !above.rereads && !plan.async_capable;
+        if let Some((subject, estimate)) = known.filter(|_| is_whole) {
+            let mut rels = source.rels.clone();
+            rels.sort_by_key(|rel| rel.relid);
+            self.notes.push(Note {
+                node: plan.plan_node_id,
+                gather: above.gather.map(|gather| (gather, plan.is_partial())),
+                subject,
+                estimate,
+                label: Label::of(rels.into_iter().map(|rel| source.root.alias(rel))),
+            });
+        }
+    }
+
+    fn rel(&self, index: usize) -> Option<(Root, Rel)> {
+        self.by_name.get(&self.planned.entry(index)?.eref).copied()
+    }
+
+    fn trace(&mut self, plan: Plan, above: &Above) -> Option<Source> {
+        // SAFETY: it raises an error rather than let the recursion overflow the stack.
+        unsafe { pg_sys::check_stack_depth() };
+        let (inputs, is_append) = (plan.inputs(), matches!(plan.type_, T_Append | T_MergeAppend));
+        let outer = Above {
+            gather: plan.is_gather().then_some(plan.plan_node_id).or(above.gather),
+            keys: above.keys.clone(),
+            appends: above.appends || is_append,
+            rereads: above.rereads && plan.type_ == T_Result,
+        };
+        if let (Some(join), &[left, right]) = (plan.as_join(), &inputs[..]) {
+            let keys = [&above.keys[..], &plan.loop_parameters()].concat();
+            let inner = Above { keys, rereads: plan.rereads_inner(), ..outer.clone() };
+            let source = self.join(join.jointype, [(left, &outer), (right, &inner)])?;
+            self.note_unless_a_part(plan, &source, above);
+            return Some(source);
+        }
+        let below: Vec<Option<Source>> = inputs.into_iter().map(|input| self.trace(input, &outer)).collect();
+        let own: Vec<(Root, Rel)> = plan
+            .scanned()
+            .map_or_else(|| plan.covered(), |index| vec![index])
+            .into_iter()
+            .filter_map(|index| self.rel(index))
+            .collect();
+        let Some(&(root, first)) = own.first() else { return below.into_iter().next()? };
+        let source = Source { root, rels: own.iter().map(|&(_, rel)| topmost(root, rel)).collect() };
+        // Another server, or another extension's scan, may also have grouped or limited the rows.
+        if !matches!(plan.type_, T_ForeignScan | T_CustomScan) || is_plain(root) || root.base_rels().len() > own.len() {
+            if source.rels[0] != first && own.len() == 1 {
+                self.note(plan, &Source { root, rels: vec![first] }, above);
+            }
+            if !is_append || is_plain(root) || !root.query().hasAggs {
+                self.note_unless_a_part(plan, &source, above);
+            }
+        }
+        Some(source)
+    }
+
+    fn note_unless_a_part(&mut self, plan: Plan, source: &Source, above: &Above) {
+        if !above.appends || source.rels.iter().all(|&rel| !source.root.entry(rel).inh) {
+            self.note(plan, source, above);
+        }
+    }
+
+    /// The server drops a subquery's scan node if it has nothing to do, so an input may come from a deeper level.
+    fn join(&mut self, kind: JoinType::Type, inputs: [(Plan, &Above); 2]) -> Option<Source> {
+        let [Some(left), Some(right)] = inputs.map(|(plan, above)| self.trace(plan, above)) else { return None };
+        let (mut sources, mut lifted) = ([left, right], [false; 2]);
+        while sources[0].root != sources[1].root {
+            let deeper = usize::from(sources[1].root.query_level > sources[0].root.query_level);
+            (sources[deeper], lifted[deeper]) = (sources[deeper].lifted()?, true);
+        }
+        let root = sources[0].root;
+        let may_deduplicate = kind == JoinType::JOIN_INNER
+            && root.special_joins().iter().any(|join| join.jointype == JoinType::JOIN_SEMI);
+        for side in (0..2).filter(|&side| lifted[side]) {
+            let (mut plan, mut above) = (inputs[side].0, inputs[side].1.clone());
+            while matches!(plan.type_, T_Hash | T_Sort | T_Material | T_Memoize) {
+                (plan, above.rereads) = (*plan.inputs().first()?, false);
+            }
+            if !(may_deduplicate && matches!(plan.type_, T_Agg | T_Unique)) {
+                self.note_unless_a_part(plan, &sources[side], &above);
+            }
+        }
+        Some(Source { root, rels: [&sources[0].rels[..], &sources[1].rels].concat() })
+    }
+}
+
+pub fn of_plan(learner: &Learner, planned: Planned) -> Vec<Note> {
+    let named = |&root: &Root| all_rels(root).map(move |rel| (root.entry(rel).eref, (root, rel)));
+    let by_name = learner.roots.borrow().iter().flat_map(named).collect();
+    let mut tracer = Tracer { learner, planned, by_name, notes: Vec::new() };
+    for tree in planned.trees() {
+        let source = tracer.trace(tree, &Above::default());
+        // Levels that only pass a subquery's rows on have no node of their own.
+        let mut passing = std::iter::successors(source, Source::lifted).skip(1).collect::<Vec<_>>();
+        while let Some(source) = passing.pop().filter(|source| is_plain(source.root)) {
+            tracer.note(tree, &source, &Above::default());
+        }
+    }
+    tracer.notes
+}

@@ -1,0 +1,140 @@
+//! Safe views of a finished plan.
+
+use super::nodes::{Ptr, items};
+use cardinal_core::feedback::mix;
+use pgrx::pg_sys::{self, NodeTag::*};
+
+pub type Planned = Ptr<pg_sys::PlannedStmt>;
+pub type Plan = Ptr<pg_sys::Plan>;
+
+impl Planned {
+    pub fn top(self) -> Plan {
+        // SAFETY: what the planner returns has a plan.
+        unsafe { Ptr::of(self.planTree) }
+    }
+
+    /// The main plan, then those of the subqueries and CTEs that are still in use.
+    pub fn trees(self) -> Vec<Plan> {
+        // SAFETY: the field is a list of plans, some of them null.
+        std::iter::once(self.top()).chain(unsafe { items(self.subplans) }).collect()
+    }
+
+    /// The nodes of all trees, each before its inputs.
+    pub fn nodes(self) -> Vec<Plan> {
+        let (mut all, mut pending) = (Vec::new(), self.trees());
+        while let Some(plan) = pending.pop() {
+            all.push(plan);
+            pending.extend(plan.inputs());
+        }
+        all
+    }
+
+    pub fn entry(self, index: usize) -> Option<Ptr<pg_sys::RangeTblEntry>> {
+        // SAFETY: the field is a list of range table entries.
+        unsafe { Ptr::new(super::nodes::cells(self.rtable).get(index.checked_sub(1)?)?.ptr_value.cast()) }
+    }
+
+    /// A hash of the nodes that `kind` gives a number, each with its index or else its table, in order.
+    pub fn shape(self, kind: impl Fn(Plan) -> Option<u64>) -> u64 {
+        let add = |hash: u64, plan: Plan| {
+            let table = plan.scanned().and_then(|index| self.entry(index)).map_or(0, |entry| entry.relid.to_u32());
+            kind(plan).map_or(hash, |kind| mix(mix(hash, kind), plan.index().map_or(table, pg_sys::Oid::to_u32).into()))
+        };
+        self.nodes().into_iter().fold(0, add)
+    }
+}
+
+impl Plan {
+    /// The node as a `T`, if its tag is one of `tags`, which must all be of structures that start with a `T`.
+    fn as_kind<T>(self, tags: &[pg_sys::NodeTag]) -> Option<Ptr<T>> {
+        // SAFETY: see above.
+        tags.contains(&self.type_).then(|| unsafe { Ptr::of(self.raw().cast()) })
+    }
+
+    pub fn as_join(self) -> Option<Ptr<pg_sys::Join>> {
+        self.as_kind(&[T_NestLoop, T_HashJoin, T_MergeJoin])
+    }
+
+    /// The outer input comes first.
+    pub fn inputs(self) -> Vec<Plan> {
+        let plan = self.raw();
+        // SAFETY: each cast follows the node's tag, and each field is null, a plan or a list of plans.
+        unsafe {
+            let list = match self.type_ {
+                T_Append => (*plan.cast::<pg_sys::Append>()).appendplans,
+                T_MergeAppend => (*plan.cast::<pg_sys::MergeAppend>()).mergeplans,
+                T_BitmapAnd => (*plan.cast::<pg_sys::BitmapAnd>()).bitmapplans,
+                T_BitmapOr => (*plan.cast::<pg_sys::BitmapOr>()).bitmapplans,
+                T_CustomScan => (*plan.cast::<pg_sys::CustomScan>()).custom_plans,
+                _ => std::ptr::null_mut(),
+            };
+            let subquery = self.as_kind::<pg_sys::SubqueryScan>(&[T_SubqueryScan]).map(|scan| scan.subplan);
+            let single = [self.lefttree, self.righttree].into_iter().chain(subquery);
+            single.filter_map(|input| Ptr::new(input)).chain(items(list)).collect()
+        }
+    }
+
+    /// The range table index of the one relation whose rows a scan returns.
+    pub fn scanned(self) -> Option<usize> {
+        const SCANS: &[pg_sys::NodeTag] = &[
+            T_SeqScan,
+            T_SampleScan,
+            T_IndexScan,
+            T_IndexOnlyScan,
+            T_BitmapHeapScan,
+            T_TidScan,
+            T_TidRangeScan,
+            T_SubqueryScan,
+            T_FunctionScan,
+            T_TableFuncScan,
+            T_ValuesScan,
+            T_CteScan,
+            T_NamedTuplestoreScan,
+            T_WorkTableScan,
+            T_ForeignScan,
+            T_CustomScan,
+        ];
+        self.as_kind::<pg_sys::Scan>(SCANS).map(|scan| scan.scanrelid as usize).filter(|&index| index > 0)
+    }
+
+    /// The range table indexes of what an Append puts together, or of what another server joins.
+    pub fn covered(self) -> Vec<usize> {
+        let set = (self.as_kind::<pg_sys::Append>(&[T_Append]).map(|append| append.apprelids))
+            .or(self.as_kind::<pg_sys::MergeAppend>(&[T_MergeAppend]).map(|append| append.apprelids))
+            .or(self.as_kind::<pg_sys::ForeignScan>(&[T_ForeignScan]).map(|scan| scan.fs_relids));
+        // SAFETY: each of these fields is a bitmap set.
+        set.map_or_else(Vec::new, |set| unsafe { super::nodes::members(set) }.collect())
+    }
+
+    pub fn index(self) -> Option<pg_sys::Oid> {
+        (self.as_kind::<pg_sys::IndexScan>(&[T_IndexScan]).map(|scan| scan.indexid))
+            .or(self.as_kind::<pg_sys::IndexOnlyScan>(&[T_IndexOnlyScan]).map(|scan| scan.indexid))
+            .or(self.as_kind::<pg_sys::BitmapIndexScan>(&[T_BitmapIndexScan]).map(|scan| scan.indexid))
+    }
+
+    /// The parameters that a nested loop sets for its inner input.
+    pub fn loop_parameters(self) -> Vec<usize> {
+        let list = self.as_kind::<pg_sys::NestLoop>(&[T_NestLoop]).map_or(std::ptr::null_mut(), |join| join.nestParams);
+        // SAFETY: the field is a list of this type.
+        unsafe { items::<pg_sys::NestLoopParam>(list) }.map(|parameter| parameter.paramno as usize).collect()
+    }
+
+    pub fn uses_any(self, parameters: &[usize]) -> bool {
+        // SAFETY: the field is a bitmap set.
+        unsafe { super::nodes::members(self.allParam) }.any(|parameter| parameters.contains(&parameter))
+    }
+
+    /// Whether it is a merge join that may read rows of its inner input again.
+    pub fn rereads_inner(self) -> bool {
+        self.as_kind::<pg_sys::MergeJoin>(&[T_MergeJoin]).is_some_and(|join| !join.skip_mark_restore)
+    }
+
+    pub fn is_gather(self) -> bool {
+        matches!(self.type_, T_Gather | T_GatherMerge)
+    }
+
+    /// Whether each process gets only a part of its rows.
+    pub fn is_partial(self) -> bool {
+        self.parallel_aware || (!self.is_gather() && self.inputs().first().is_some_and(|outer| outer.is_partial()))
+    }
+}
