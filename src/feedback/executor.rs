@@ -100,13 +100,14 @@ fn start_counting(query: Ptr<QueryDesc>, planned: Planned, watch: &Watch) {
         }
     }
     let now = store::now();
-    RACES.write(|races| {
+    let wants_trial = RACES.write(|races| {
         let timed = slots::entry(races, watch.owner, entrant.subject, now);
         (timed.query_id, timed.label) = (query_id(planned), entrant.label);
         timed.race.start(entrant.side, entrant.shape);
+        timed.race.wants_trial()
     });
-    // The run may be cancelled, and then nothing else would take a trial's plan out of the cache.
-    if entrant.is_trial {
+    // The run may be cancelled, and then nothing else would take this plan out of the cache.
+    if entrant.is_trial || wants_trial {
         watch::retire(planned);
     }
 }

@@ -65,6 +65,14 @@ impl JoinRules {
         self.sets.is_empty() && self.leading.is_none()
     }
 
+    /// The hints speak of whole tables, so the server must not join these partition by partition.
+    pub fn keep_joins_whole(&self, inputs: &[Rel]) {
+        for rel in inputs.iter().filter(|_| !self.is_empty()) {
+            // SAFETY: it only takes an option away.
+            unsafe { (*rel.raw()).consider_partitionwise_join = false };
+        }
+    }
+
     pub fn row_corrections(&self) -> FxHashMap<RelSet, Correction> {
         self.sets
             .iter()

@@ -20,6 +20,12 @@ pub struct ScanRule {
     pub workers: Option<(u16, bool)>,
 }
 
+impl ScanRule {
+    pub fn must_be_parallel(&self, rel: Rel) -> bool {
+        rel.consider_parallel && matches!(self.workers, Some((1.., true)))
+    }
+}
+
 fn method_of(path: Path) -> Option<ScanMethod> {
     match path.pathtype {
         NodeTag::T_SeqScan => Some(ScanMethod::Seq),
@@ -37,6 +43,29 @@ fn permits(hinted: ScanMethod, forbid: bool, method: ScanMethod) -> bool {
         (ScanMethod::Index, ScanMethod::IndexOnly) => false,
         (ScanMethod::IndexOnly, ScanMethod::Index) => true,
         _ => (hinted == method) != forbid,
+    }
+}
+
+/// Holds the user's `enable_indexscan` and `enable_bitmapscan`, and puts them back when dropped.
+struct OnlyBitmaps(bool, bool);
+
+impl OnlyBitmaps {
+    fn unless(skip: bool) -> Option<OnlyBitmaps> {
+        use std::ptr::replace;
+        // SAFETY: settings, changed on the server's only thread.
+        (!skip).then(|| unsafe {
+            OnlyBitmaps(
+                replace(&raw mut pg_sys::enable_indexscan, false),
+                replace(&raw mut pg_sys::enable_bitmapscan, true),
+            )
+        })
+    }
+}
+
+impl Drop for OnlyBitmaps {
+    fn drop(&mut self) {
+        // SAFETY: as above.
+        unsafe { (pg_sys::enable_indexscan, pg_sys::enable_bitmapscan) = (self.0, self.1) }
     }
 }
 
@@ -78,15 +107,14 @@ impl Hinted {
         rule
     }
 
-    /// The server has dropped a scan by `ctid` if another looked cheaper, but a hint may rule that other out.
-    pub fn restore_tid_scans(&self, root: Root, rel: Rel) {
+    /// The server has dropped a scan by `ctid`, or one over several bitmaps, if another looked cheaper. A hint may rule
+    /// that other out.
+    pub fn restore_scans(&self, root: Root, rel: Rel) {
         let hint = self.each().find_map(|(_, kind)| match *kind {
             Kind::Scan { ref relation, method, forbid, .. } if *relation == alias(root, rel) => Some((method, forbid)),
             _ => None,
         });
-        let Some((hinted, forbid)) = hint.filter(|&(hinted, forbid)| permits(hinted, forbid, ScanMethod::Tid)) else {
-            return;
-        };
+        let Some((hinted, forbid)) = hint else { return };
         // A parent, a foreign table and a sampled one have paths of other kinds.
         if !rel.paths().into_iter().all(|path| method_of(path).is_some()) {
             return;
@@ -96,8 +124,15 @@ impl Hinted {
                 path.set_cost(path.startup_cost + DISABLED, path.total_cost + DISABLED);
             }
         }
-        // SAFETY: a plain table, to whose paths nothing refers yet.
-        unsafe { pg_sys::create_tidscan_paths(root.raw(), rel.raw()) };
+        if permits(hinted, forbid, ScanMethod::Tid) {
+            // SAFETY: a plain table, to whose paths nothing refers yet.
+            unsafe { pg_sys::create_tidscan_paths(root.raw(), rel.raw()) };
+        }
+        if permits(hinted, forbid, ScanMethod::Bitmap) {
+            let _settings = OnlyBitmaps::unless(forbid && hinted == ScanMethod::Seq);
+            // SAFETY: as above.
+            unsafe { pg_sys::create_index_paths(root.raw(), rel.raw()) };
+        }
     }
 
     /// Judges the hints about a table by the scan that it got.
@@ -111,8 +146,8 @@ impl Hinted {
                     self.judge(hint, holds, "the table cannot be read in that way in this query");
                 }
                 Kind::Parallel { relation, workers, hard } if *relation == name => {
-                    let could =
-                        !path.rel().partial_pathlist.is_null() || path.is_partial() || path.rel().consider_parallel;
+                    // A table on its own is judged by its best whole path, before a Gather is put on a partial one.
+                    let could = path.is_partial() || !path.rel().partial_pathlist.is_null();
                     self.judge(
                         hint,
                         !hard || *workers == 0 || could,

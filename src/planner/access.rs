@@ -139,7 +139,7 @@ impl<'a> Scans<'a> {
     }
 
     fn priced(&self, recipe: Recipe, cost: Cost, rows: f64, allowed: bool) -> Priced {
-        let must_be_parallel = self.table.rel.consider_parallel && matches!(self.table.rule.workers, Some((1.., true)));
+        let must_be_parallel = self.table.rule.must_be_parallel(self.table.rel);
         let cost = (cost + Cost::new(self.setup, self.per_row * rows)).penalized_unless(allowed);
         Priced { recipe, cost: cost.penalized_unless(!must_be_parallel || recipe.workers() > 0), rows }
     }
@@ -267,7 +267,9 @@ impl<'a> Scans<'a> {
             (IndexMethod::Plain, rule.index)
         };
         let methods = [by_row.then_some(row_method), by_bitmap.then_some((IndexMethod::Bitmap, rule.bitmap))];
-        methods.into_iter().flatten().collect()
+        // A probe is never a parallel scan.
+        let fits = seen.path.path.param_info.is_null() || !rule.must_be_parallel(self.table.rel);
+        methods.into_iter().flatten().map(|(method, allowed)| (method, allowed && fits)).collect()
     }
 
     /// The share of an ordered scan that goes by before its first row, because the rows that pass lie further on.

@@ -140,7 +140,9 @@ unsafe extern "C-unwind" fn rel_paths(
                 if let Some(probes) = &statement.probes {
                     probes.borrow_mut().extend(generic::probes(root, rel));
                 }
-                statement.hints.restore_tid_scans(root, rel);
+                if !statement.hints.is_empty() {
+                    index_paths::unwatched(&statement, rel, || statement.hints.restore_scans(root, rel));
+                }
                 scans::plan(&statement, root, rel);
                 Some(())
             });

@@ -69,6 +69,13 @@ pub fn watch(statement: &Statement, rel: Rel) {
     }
 }
 
+/// Does `work` without recording the table's index paths.
+pub fn unwatched(statement: &Statement, rel: Rel, work: impl FnOnce()) {
+    let seen = statement.index_paths.borrow_mut().seen.remove_entry(&rel.raw());
+    work();
+    statement.index_paths.borrow_mut().seen.extend(seen);
+}
+
 /// Stops recording, and returns the paths that are scans of the whole relation; `None` if it was not watched.
 pub fn take(statement: &Statement, rel: Rel) -> Option<Vec<Seen>> {
     let mut seen = statement.index_paths.borrow_mut().seen.remove(&rel.raw())?;

@@ -51,6 +51,7 @@ fn order(statement: &Statement, level: &Level, inputs: &[Rel]) -> Result<(Rel, &
     let mut described = Described { level, model: &*model, recipes: Vec::new() };
     let by_stock = settings::JOIN_SEARCH.get() == JoinSearch::Postgres;
     let mut fixed = level.rules.leading(&inputs.iter().map(|rel| level.numbering.set(rel.relids)).collect::<Vec<_>>());
+    level.rules.keep_joins_whole(inputs);
     let is_local = level.rules.is_empty() && has_local_joins(inputs);
     if fixed.is_none() && (by_stock || is_local) {
         let joined = stock::search(level, inputs, &*model);

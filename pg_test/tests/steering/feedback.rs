@@ -1,0 +1,230 @@
+//! Row counts are learned from executions, kept private, and forgotten.
+
+use crate::reader;
+use cardinal_test::{Cluster, Session, database, q_error};
+
+/// `opaque` keeps one row in a hundred, and no planner may run it.
+const SETUP: &str = "
+    CREATE TABLE t AS SELECT i id, i % 50 k FROM generate_series(1, 5000) i; ALTER TABLE t ADD PRIMARY KEY (id);
+    CREATE TABLE u AS SELECT i id, i % 50 k FROM generate_series(1, 500) i; ANALYZE t, u;
+    CREATE FUNCTION opaque(int) RETURNS bool VOLATILE PARALLEL SAFE LANGUAGE plpgsql AS 'BEGIN RETURN $1 % 100 = 0; END';
+    CREATE FUNCTION numbers(int) RETURNS SETOF int LANGUAGE plpgsql AS 'BEGIN RETURN QUERY SELECT generate_series(1, $1); END';
+    SET cardinal.feedback = on";
+const FILTERED: &str = "SELECT * FROM t WHERE opaque(id)";
+
+fn tables() -> Session {
+    let mut db = database();
+    db.run(SETUP);
+    db
+}
+
+fn is_learned(db: &mut Session, query: &str) -> bool {
+    db.text(&format!("SELECT source FROM cardinal.estimates($${query}$$)")).contains("feedback")
+}
+
+#[track_caller]
+fn learns(db: &mut Session, query: &str) {
+    db.run("SELECT cardinal.reset_feedback()");
+    let (before, actual, after) = (db.estimate(query), db.rows(query).len() as f64, db.estimate(query));
+    assert!(q_error(before, actual) > 2.0 && after == actual, "{query}: {before}, then {after}, for {actual}");
+}
+
+#[test]
+fn one_execution_reveals_what_no_statistics_can() {
+    let db = &mut tables();
+    db.run(
+        "CREATE TABLE p (id int) PARTITION BY HASH (id);
+         CREATE TABLE p0 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE p1 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 1);
+         INSERT INTO p SELECT id FROM t; ANALYZE p",
+    );
+    for query in [
+        FILTERED,
+        "SELECT * FROM numbers(7)",
+        "SELECT * FROM numbers(7) n JOIN t ON t.id = n",
+        "SELECT * FROM u, numbers(u.id % 3)",
+        "SELECT * FROM t JOIN u ON u.k = t.k AND opaque(t.id + u.id / 7)",
+        "SELECT * FROM t LEFT JOIN u ON u.id = t.id WHERE opaque(t.id)",
+        "SELECT * FROM t WHERE EXISTS (SELECT FROM u WHERE u.id = t.id AND opaque(u.id + t.k))",
+        "SELECT * FROM t WHERE id > (SELECT max(id) - 3 FROM t WHERE opaque(id))",
+        "SELECT * FROM u a, u b, u c WHERE a.id = b.id + 50 AND b.k = c.k AND c.id + 50 = a.id AND opaque(a.id + c.k)",
+        "WITH w AS MATERIALIZED (SELECT unnest(array_fill(id, ARRAY[100])) n FROM u) SELECT * FROM w WHERE n < 400",
+        "SELECT * FROM (SELECT id FROM t GROUP BY id HAVING opaque(min(id))) s JOIN t USING (id)",
+        "SELECT * FROM (SELECT id FROM t GROUP BY id HAVING opaque(min(id))) s",
+        "SELECT * FROM (SELECT numbers(3) n FROM u) s JOIN t ON t.id = s.n",
+        "SELECT id FROM t WHERE opaque(id) UNION ALL SELECT id FROM u WHERE opaque(id)",
+        "SELECT * FROM p WHERE opaque(id)",
+        "SELECT * FROM p JOIN t USING (id) WHERE opaque(p.id)",
+    ] {
+        learns(db, query);
+    }
+}
+
+#[test]
+fn recursive_walk_is_sized_after_one_execution() {
+    let db = &mut tables();
+    db.run(
+        "CREATE TABLE link AS SELECT i child, i - (i - 1) % 20 parent FROM generate_series(1, 5000) i WHERE i % 20 <> 1;
+         CREATE INDEX ON link (parent); ANALYZE link",
+    );
+    let walk = "WITH RECURSIVE below AS (SELECT child, 1 depth FROM link WHERE parent = 101 UNION ALL
+                SELECT l.child, depth + 1 FROM below b JOIN link l ON l.parent = b.child WHERE depth < 5)";
+    learns(db, &format!("{walk} SELECT * FROM below JOIN t ON t.id = child"));
+    assert_eq!(db.estimate(&format!("{walk} SELECT * FROM below")), 19.0);
+}
+
+#[test]
+fn foreign_scan_is_learned_but_not_an_aggregate_that_was_pushed_down() {
+    let db = &mut tables();
+    db.run(&format!(
+        "CREATE EXTENSION postgres_fdw;
+         CREATE SERVER here FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '{}', dbname '{}');
+         CREATE USER MAPPING FOR postgres SERVER here OPTIONS (user 'postgres');
+         CREATE FOREIGN TABLE far (id int, k int) SERVER here OPTIONS (table_name 't')",
+        db.host.display(),
+        db.database
+    ));
+    learns(db, "SELECT * FROM far WHERE k = 3");
+    db.run("SELECT count(*) FROM far WHERE k = 3; SELECT * FROM far WHERE k = 3 LIMIT 2");
+    assert_eq!(db.estimate("SELECT * FROM far WHERE k = 3"), 100.0);
+}
+
+#[test]
+fn parallel_workers_rows_are_added_up() {
+    let db = &mut tables();
+    let join = "FROM t JOIN u ON u.k = t.k WHERE opaque(t.id)";
+    for hints in
+        ["Parallel(t 2 hard) Leading((t u))", "Parallel(t 2 hard) Parallel(u 2 hard) Leading((t u)) HashJoin(t u)"]
+    {
+        db.run("SELECT cardinal.reset_feedback()");
+        assert!(db.node_types(&format!("/*+ {hints} */ SELECT count(*) {join}")).contains(&"Gather".into()));
+        db.run(&format!("/*+ {hints} */ SELECT count(*) {join}"));
+        assert_eq!(
+            db.text("SELECT actual_rows FROM cardinal.feedback WHERE relations IN ('t', 't u') ORDER BY 1"),
+            "50\n500"
+        );
+    }
+}
+
+#[test]
+fn count_serves_other_connections_and_queries_but_not_other_constants() {
+    let db = &mut tables();
+    db.run("PREPARE q(int) AS SELECT count(*) FROM t x WHERE k = $1 AND opaque(id); EXECUTE q(0)");
+    let other = &mut db.another();
+    assert!(!is_learned(other, "SELECT * FROM t WHERE k = 0 AND opaque(id)"));
+    other.run("SET cardinal.feedback = on");
+    assert_eq!(other.estimate("SELECT id FROM t WHERE opaque(id) AND k = 0"), 50.0);
+    assert_eq!(other.estimate("SELECT * FROM u JOIN t ON t.k = 0 AND opaque(t.id)"), 25_000.0);
+    assert!(!is_learned(other, "SELECT * FROM t WHERE k = 1 AND opaque(id)"));
+}
+
+#[test]
+fn hint_wins_over_feedback() {
+    let (db, query) = (&mut tables(), "SELECT * FROM numbers(7) n JOIN t ON t.id = n");
+    learns(db, query);
+    assert_eq!(db.estimate(&format!("/*+ Rows(n t #123) */ {query}")), 123.0);
+}
+
+#[test]
+fn nodes_that_stop_early_or_run_per_key_teach_nothing() {
+    let db = &mut tables();
+    for statement in [
+        format!("{FILTERED} LIMIT 3"),
+        format!("SELECT EXISTS ({FILTERED})"),
+        format!("WITH w AS MATERIALIZED ({FILTERED}) SELECT * FROM w LIMIT 3"),
+        format!("BEGIN; DECLARE c NO SCROLL CURSOR FOR {FILTERED}; FETCH 3 c; COMMIT"),
+        format!("BEGIN; DECLARE c SCROLL CURSOR FOR {FILTERED}; FETCH 3 c; FETCH BACKWARD ALL c; COMMIT"),
+        format!("SET LOCAL cardinal.feedback = off; {FILTERED}"),
+        "/*+ Leading((u t)) NestLoop(u t) IndexScan(t) */ SELECT * FROM u JOIN t USING (id) WHERE opaque(t.id)".into(),
+        "/*+ MergeJoin(u t) IndexScan(t) */ SELECT * FROM u JOIN t USING (id) WHERE opaque(t.id)".into(),
+    ] {
+        db.run(&statement);
+        assert!(!is_learned(db, FILTERED), "{statement}");
+    }
+    db.run(&format!("{FILTERED} ORDER BY k LIMIT 3"));
+    assert_eq!(db.estimate(FILTERED), 50.0);
+}
+
+#[test]
+fn explain_analyze_teaches_and_keeps_its_own_counts() {
+    let db = &mut tables();
+    assert_eq!(db.explain_analyze(FILTERED)["Actual Rows"], 50.0);
+    assert_eq!(db.estimate(FILTERED), 50.0);
+}
+
+#[test]
+fn counts_are_forgotten_when_the_data_changes() {
+    let db = &mut tables();
+    for change in [
+        "DELETE FROM t WHERE id > 4000",
+        "UPDATE t SET id = -id WHERE id > 3000",
+        "INSERT INTO t SELECT generate_series(6001, 9000)",
+        "TRUNCATE t",
+    ] {
+        db.run(FILTERED);
+        db.run("UPDATE t SET k = 0 WHERE id = 1");
+        assert!(is_learned(db, FILTERED), "before {change}");
+        db.run(change);
+        assert!(!is_learned(db, FILTERED), "{change}");
+    }
+}
+
+#[test]
+fn cached_plan_is_made_again_once_it_has_proved_far_off() {
+    let db = &mut tables();
+    db.run(&format!("PREPARE q AS {FILTERED}; EXECUTE q"));
+    assert_eq!(db.estimate("EXECUTE q"), 50.0);
+}
+
+#[test]
+fn views_show_the_worst_misestimates_without_any_literal() {
+    let db = &mut tables();
+    db.run("SELECT * FROM numbers(2) n WHERE n::text <> 'secret'; SELECT * FROM u; SELECT * FROM numbers(100) m");
+    assert_eq!(db.text("SELECT relations, actual_rows FROM cardinal.misestimates"), "n|2\nm|100");
+    assert_eq!(db.text("SELECT estimated_rows, executions FROM cardinal.feedback WHERE relations = 'u'"), "500|1");
+    assert!(!db.text("SELECT * FROM cardinal.feedback; SELECT * FROM cardinal.recurring").contains("secret"));
+    db.run("SET cardinal.feedback = off; SELECT cardinal.reset_feedback()");
+    assert_eq!(db.count("TABLE cardinal.feedback") + db.count("TABLE cardinal.recurring"), 0.0);
+}
+
+#[test]
+fn one_roles_counts_neither_inform_nor_show_to_another() {
+    let db = &mut tables();
+    let (role, mut user) = reader(db, "user");
+    let seen = "SELECT role FROM cardinal.feedback WHERE relations = 't' ORDER BY 1";
+    db.run(FILTERED);
+    user.run("SET cardinal.feedback = on; SELECT cardinal.reset_feedback()");
+    assert!(!is_learned(&mut user, FILTERED) && is_learned(db, FILTERED));
+    assert_eq!(user.text(seen), "");
+    assert_eq!(database().text(seen), "");
+    user.run(FILTERED);
+    assert_eq!((user.text(seen), db.text(seen)), (role.clone(), format!("postgres\n{role}")));
+}
+
+#[test]
+fn nothing_is_learned_under_row_security_or_behind_a_barrier() {
+    let db = &mut tables();
+    db.run(
+        "ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON t USING (k = current_setting('app.tenant')::int);
+         CREATE VIEW v WITH (security_barrier) AS SELECT * FROM u WHERE k = current_setting('app.tenant')::int",
+    );
+    let (_, mut user) = reader(db, "user");
+    user.run("SET cardinal.feedback = on; SET app.tenant = 0");
+    for table in ["t", "v"] {
+        user.run(&format!("SELECT * FROM {table} WHERE opaque(id); SELECT * FROM {table} a JOIN {table} b USING (k)"));
+        user.run(&format!("WITH w AS MATERIALIZED (TABLE {table}) SELECT * FROM w, (TABLE {table} OFFSET 0) s"));
+    }
+    assert_eq!(user.text("SELECT relations FROM cardinal.feedback"), "");
+}
+
+#[test]
+fn store_is_per_connection_when_the_library_is_not_preloaded() {
+    let cluster = Cluster::start(&["shared_preload_libraries = ''", "session_preload_libraries = 'pg_cardinal'"]);
+    let db = &mut cluster.database();
+    db.run(SETUP);
+    learns(db, FILTERED);
+    assert!(db.value::<i64>("SELECT statements FROM cardinal.activity WHERE outcome = 'planned'") > 0);
+    let other = &mut db.another();
+    other.run("SET cardinal.feedback = on");
+    assert!(!is_learned(other, FILTERED));
+}
