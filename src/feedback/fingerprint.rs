@@ -40,6 +40,12 @@ pub fn has_storage(entry: Ptr<pg_sys::RangeTblEntry>) -> bool {
         && matches!(entry.relkind as u8, pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW)
 }
 
+/// Looking at our own views should not add to them.
+fn is_ours(function: Oid) -> bool {
+    // SAFETY: catalog look-ups.
+    unsafe { pg_sys::get_func_namespace(function) == pg_sys::get_namespace_oid(c"cardinal".as_ptr(), true) }
+}
+
 impl<'a> Fingerprint<'a> {
     pub fn new(naming: Naming<'a>, parameters: ParamListInfo) -> Fingerprint<'a> {
         Fingerprint {
@@ -102,7 +108,11 @@ impl<'a> Fingerprint<'a> {
                 pair(read!(OpExpr).opno.into(), read!(OpExpr).inputcollid.into())
             }
             T_ScalarArrayOpExpr => pair(read!(ScalarArrayOpExpr).opno.into(), read!(ScalarArrayOpExpr).useOr.into()),
-            T_FuncExpr => read!(FuncExpr).funcid.to_u32().into(),
+            T_FuncExpr => {
+                let call = read!(FuncExpr);
+                self.unlearnable |= call.funcretset && is_ours(call.funcid);
+                call.funcid.to_u32().into()
+            }
             T_Aggref => read!(Aggref).aggfnoid.to_u32().into(),
             T_WindowFunc => read!(WindowFunc).winfnoid.to_u32().into(),
             T_BoolExpr => read!(BoolExpr).boolop.into(),

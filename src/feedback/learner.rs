@@ -34,6 +34,8 @@ pub struct Learner {
     /// With the rows that were expected without feedback.
     pub(super) scans: RefCell<FxHashMap<*mut pg_sys::RelOptInfo, (Subject, f64)>>,
     pub(super) joins: RefCell<Vec<Rc<Joins>>>,
+    /// The same for the levels that group or multiply their rows.
+    pub(super) results: RefCell<Vec<(Root, Subject, f64)>>,
 }
 
 /// The joins of one level.
@@ -89,6 +91,7 @@ impl Learner {
             roots: RefCell::default(),
             scans: RefCell::default(),
             joins: RefCell::default(),
+            results: RefCell::default(),
         };
         let mut whole = Fingerprint::new(&|_| None, parameters);
         node(query.raw()).into_iter().for_each(|query| whole.add(query));
@@ -173,6 +176,29 @@ impl Learner {
         let subject = (!rel.is_empty()).then(|| self.relation(root, rel))??;
         self.scans.borrow_mut().insert(rel.raw(), (subject, estimate));
         seen_rows(self.owner, subject, self.now)
+    }
+
+    /// Gives a level's final paths the rows that it last returned, if groups, a set operation or a set-returning
+    /// function decide their number.
+    pub fn resize_result(&self, root: Root, result: Rel) -> Option<()> {
+        let query = root.query();
+        let lists = [query.groupClause, query.groupingSets, query.distinctClause];
+        let reshapes =
+            query.hasTargetSRFs || !query.setOperations.is_null() || lists.iter().any(|list| !list.is_null());
+        if !reshapes
+            || query.commandType != pg_sys::CmdType::CMD_SELECT
+            || result.is_empty()
+            || privacy::is_behind_barrier(root)
+        {
+            return None;
+        }
+        root.depends_on_role();
+        let (subject, estimate) =
+            (self.subject(u64::MAX, &[node(query.raw())], &|_| None)?, result.paths().first()?.rows);
+        self.results.borrow_mut().push((root, subject, estimate));
+        let rows = seen_rows(self.owner, subject, self.now)?;
+        result.paths().iter().for_each(|path| path.set_rows(rows));
+        Some(())
     }
 
     /// For a level whose relations have all been through [`Learner::rows`].

@@ -79,7 +79,30 @@ impl Source {
 }
 
 impl Tracer<'_> {
+    fn add(&mut self, plan: Plan, above: &Above, (subject, estimate): (Subject, f64), label: Label) {
+        if !above.rereads && !plan.async_capable {
+            let gather = above.gather.map(|gather| (gather, plan.is_partial()));
+            self.notes.push(Note { node: plan.plan_node_id, gather, subject, estimate, label });
+        }
+    }
+
+    /// Notes the node that returns a level's final rows.
+    fn note_result(&mut self, plan: Plan, root: Root, above: &Above) {
+        let known = self.learner.results.borrow().iter().find(|result| result.0 == root).copied();
+        if let Some((_, subject, estimate)) = known.filter(|_| !plan.uses_any(&above.keys)) {
+            let names = root
+                .base_rels()
+                .into_iter()
+                .filter(|rel| rel.rtekind != pg_sys::RTEKind::RTE_RESULT)
+                .map(|rel| root.alias(rel));
+            self.add(plan, above, (subject, estimate), Label::of([b"(result)".to_vec()].into_iter().chain(names)));
+        }
+    }
+
     fn note(&mut self, plan: Plan, source: &Source, above: &Above) {
+        if let Some(level) = source.rels[0].subroot().filter(|_| source.rels.len() == 1) {
+            self.note_result(if plan.type_ == T_SubqueryScan { plan.inputs()[0] } else { plan }, level, above);
+        }
         let known = match source.rels[..] {
             [rel] => self.learner.scans.borrow().get(&rel.raw()).copied(),
             _ => {
@@ -93,17 +116,10 @@ impl Tracer<'_> {
         // SAFETY: the field is a list.
         let is_call = matches!(plan.type_, T_FunctionScan | T_TableFuncScan)
             && unsafe { cells(plan.qual) }.len() == source.rels[0].filters().len();
-        let is_whole = (is_call || !plan.uses_any(&above.keys)) && !above.rereads && !plan.async_capable;
-        if let Some((subject, estimate)) = known.filter(|_| is_whole) {
+        if let Some(known) = known.filter(|_| is_call || !plan.uses_any(&above.keys)) {
             let mut rels = source.rels.clone();
             rels.sort_by_key(|rel| rel.relid);
-            self.notes.push(Note {
-                node: plan.plan_node_id,
-                gather: above.gather.map(|gather| (gather, plan.is_partial())),
-                subject,
-                estimate,
-                label: Label::of(rels.into_iter().map(|rel| source.root.alias(rel))),
-            });
+            self.add(plan, above, known, Label::of(rels.into_iter().map(|rel| source.root.alias(rel))));
         }
     }
 
@@ -189,6 +205,18 @@ pub fn of_plan(learner: &Learner, planned: Planned) -> Vec<Note> {
         let mut passing = std::iter::successors(source, Source::lifted).skip(1).collect::<Vec<_>>();
         while let Some(source) = passing.pop().filter(|source| is_plain(source.root)) {
             tracer.note(tree, &source, &Above::default());
+        }
+    }
+    for &(root, ..) in learner.results.borrow().iter() {
+        // SAFETY: two lists that go in step: each subplan's level, and its plan or null.
+        let subplan = unsafe {
+            let mut pairs = cells((*root.glob).subroots).iter().zip(cells(planned.subplans));
+            pairs
+                .find(|(level, _)| level.ptr_value == root.raw().cast())
+                .and_then(|(_, plan)| Plan::new(plan.ptr_value.cast()))
+        };
+        if let Some(tree) = subplan.or(root.parent().is_none().then(|| planned.top())) {
+            tracer.note_result(tree, root, &Above::default());
         }
     }
     tracer.notes

@@ -35,6 +35,7 @@ struct Previous {
     rel_paths: pg_sys::set_rel_pathlist_hook_type,
     join_search: pg_sys::join_search_hook_type,
     join_paths: pg_sys::set_join_pathlist_hook_type,
+    upper_paths: pg_sys::create_upper_paths_hook_type,
 }
 
 static PREVIOUS: OnceCell<Previous> = OnceCell::new();
@@ -53,6 +54,7 @@ pub fn install() {
             rel_paths: replace(&raw mut pg_sys::set_rel_pathlist_hook, Some(rel_paths)),
             join_search: replace(&raw mut pg_sys::join_search_hook, Some(join_search)),
             join_paths: replace(&raw mut pg_sys::set_join_pathlist_hook, Some(join_paths)),
+            upper_paths: replace(&raw mut pg_sys::create_upper_paths_hook, Some(upper_paths)),
         }
     });
 }
@@ -207,6 +209,26 @@ unsafe extern "C-unwind" fn join_paths(
                     stock::resize(&statement, Ptr::of(root), &call);
                 }
                 Some(())
+            });
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn upper_paths(
+    root: *mut PlannerInfo,
+    stage: pg_sys::UpperRelationKind::Type,
+    input: *mut RelOptInfo,
+    output: *mut RelOptInfo,
+    extra: *mut std::ffi::c_void,
+) {
+    // SAFETY: the arguments are the server's own.
+    unsafe {
+        if let Some(hook) = previous(|hooks| hooks.upper_paths) {
+            hook(root, stage, input, output, extra);
+        }
+        if stage == pg_sys::UpperRelationKind::UPPERREL_FINAL && statement::is_planning() {
+            guarded(|| {
+                statement::current(Ptr::of(root))?.learner.as_ref()?.resize_result(Ptr::of(root), Ptr::of(output))
             });
         }
     }

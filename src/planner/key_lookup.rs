@@ -17,9 +17,10 @@ pub fn reads_tables(query: Ptr<Query>) -> bool {
     query.hasSubLinks || !query.cteList.is_null() || joins || entries.any(is_table)
 }
 
-/// Whether it has a function in `FROM`. Only feedback can tell more of that one's rows than the server does.
+/// Whether a function supplies rows. Only feedback can tell more of their number than the server does.
 pub fn calls_functions(query: Ptr<Query>) -> bool {
-    query.entries().iter().any(|entry| matches!(entry.rtekind, RTEKind::RTE_FUNCTION | RTEKind::RTE_TABLEFUNC))
+    query.hasTargetSRFs
+        || query.entries().iter().any(|entry| matches!(entry.rtekind, RTEKind::RTE_FUNCTION | RTEKind::RTE_TABLEFUNC))
 }
 
 /// The column that a condition equates with a constant or a parameter.
