@@ -4,16 +4,13 @@ PG_CONFIG ?= /usr/lib/postgresql/$(DEFAULT_MAJOR)/bin/pg_config
 override PG_CONFIG := $(or $(shell command -v '$(PG_CONFIG)'),$(PG_CONFIG))
 MAJOR := $(or $(shell '$(PG_CONFIG)' --version 2>/dev/null | sed -E 's/[^0-9]*([0-9]+).*/\1/'),$(DEFAULT_MAJOR))
 
-# Each major has its own bindings, so sharing a target directory would rebuild pgrx at every switch.
-ifeq ($(MAJOR),$(DEFAULT_MAJOR))
+# The majors share a target directory, and so every crate but pgrx. Cargo gives their libraries one name, so `build`
+# keeps a copy of each.
 CARGO_TARGET_DIR ?= $(CURDIR)/target
-CARGO_FLAGS := --release --workspace
-else
-CARGO_TARGET_DIR ?= $(CURDIR)/target/pg$(MAJOR)
-CARGO_FLAGS := --release --workspace --no-default-features --features pg$(MAJOR)
-endif
+CARGO_FLAGS := --release --workspace $(if $(filter-out $(DEFAULT_MAJOR),$(MAJOR)),--no-default-features --features pg$(MAJOR))
+LIBRARY := $(CARGO_TARGET_DIR)/pg$(MAJOR)/libpg_cardinal.so
 PGRX_PG_CONFIG_PATH := $(PG_CONFIG)
-export PG_CONFIG PGRX_PG_CONFIG_PATH CARGO_TARGET_DIR
+export PG_CONFIG PGRX_PG_CONFIG_PATH CARGO_TARGET_DIR LIBRARY
 
 .PHONY: build setup install test test-unit test-regress test-cluster lint demo bench bench-pgbench package
 .NOTPARALLEL:
@@ -21,6 +18,7 @@ export PG_CONFIG PGRX_PG_CONFIG_PATH CARGO_TARGET_DIR
 build:
 	@test -x '$(PG_CONFIG)' || { echo "$(PG_CONFIG) not found: run 'make setup', or set PG_CONFIG" >&2; exit 1; }
 	cargo build $(CARGO_FLAGS)
+	install -D '$(CARGO_TARGET_DIR)/release/libpg_cardinal.so' '$(LIBRARY)'
 
 setup:
 	scripts/setup.sh

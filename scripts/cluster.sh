@@ -13,7 +13,9 @@ top=$(cd "$(dirname "$0")/.." && pwd)
 pg_config=${PG_CONFIG:-/usr/lib/postgresql/15/bin/pg_config}
 command=$1 dir=$2
 shift 2
-bin=$dir/server$("$pg_config" --bindir)
+bin=$dir/server$("$pg_config" --bindir) libdir=$("$pg_config" --libdir)
+# A server that brings its own libpq must use it in postgres_fdw and for replication too.
+export LD_LIBRARY_PATH=$dir/server$libdir${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
 
 # PostgreSQL refuses to run as root.
 as_owner() {
