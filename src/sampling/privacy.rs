@@ -3,6 +3,7 @@
 //! A sample holds real rows, and an estimate from it can reveal them one by one. So it serves only a user who could
 //! read all rows of the columns concerned anyway.
 
+use crate::pg::nodes::items;
 use crate::pg::optimizer::{Rel, Root};
 use pgrx::pg_sys;
 
@@ -24,4 +25,29 @@ pub fn may_read(root: Root, rel: Rel, columns: &[i16]) -> bool {
         pg_sys::all_rows_selectable(root.raw(), rel.relid, columns.iter().fold(std::ptr::null_mut(), member))
     };
     selectable && !is_behind_barrier(root)
+}
+
+/// Whether the user gets the same rows from a table as its owner, who drew the sample. The server behind a foreign
+/// table may show other rows to each user mapping.
+pub fn reaches_same_rows(root: Root, rel: Rel) -> bool {
+    use pg_sys::{Datum, Oid, SysCacheIdentifier::USERMAPPINGUSERSERVER};
+    if rel.fdwroutine.is_null() {
+        return true;
+    }
+    // SAFETY: catalog look-ups. The table is locked, and a mapping that exists has a list of options.
+    unsafe {
+        let owner = (*pgrx::PgRelation::open(root.entry(rel).relid).rd_rel).relowner;
+        let user = if rel.userid == Oid::INVALID { pg_sys::GetUserId() } else { rel.userid };
+        let is_mapped = |role: Oid| {
+            let unused = Datum::null();
+            pg_sys::SearchSysCacheExists(USERMAPPINGUSERSERVER as i32, role.into(), rel.serverid.into(), unused, unused)
+        };
+        // Without that option, each user connects under their own name.
+        let names_one_user = || {
+            items::<pg_sys::DefElem>((*pg_sys::GetUserMapping(user, rel.serverid)).options)
+                .any(|option| std::ffi::CStr::from_ptr(option.defname) == c"user")
+        };
+        pg_sys::has_privs_of_role(user, owner)
+            || (!is_mapped(user) && !is_mapped(owner) && (!is_mapped(Oid::INVALID) || names_one_user()))
+    }
 }

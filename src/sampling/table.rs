@@ -23,6 +23,18 @@ fn is_never_analyzed(table: pg_sys::Oid) -> bool {
     unsafe { (*pgrx::PgRelation::open(table).rd_rel).reltuples < 0.0 }
 }
 
+/// The rows that the server has counted in these tables, their pages, and the pages of those that it has not counted.
+/// For the latter it guesses at least ten pages, even if they are empty.
+fn size(root: Root, tables: &[Rel]) -> (f64, u64, f64) {
+    tables.iter().fold((0.0, 0, 0.0), |(rows, pages, uncounted), &table| {
+        let relid = root.entry(table).relid;
+        match is_never_analyzed(relid).then(|| synopsis::pages_now(relid)).flatten() {
+            Some(real) => (rows, pages + u64::from(real), uncounted + f64::from(real)),
+            None => (rows + table.tuples, pages + u64::from(table.pages), uncounted),
+        }
+    })
+}
+
 pub struct SampledTable {
     pub root: Root,
     pub rel: Rel,
@@ -47,6 +59,9 @@ impl SampledTable {
             return None;
         }
         let leaves = root.leaves(rel);
+        if !leaves.iter().all(|&leaf| privacy::reaches_same_rows(root, leaf)) {
+            return None;
+        }
         let stored = match entry.inh {
             true if leaves.len() > MAX_MERGED => None,
             true => {
@@ -54,9 +69,9 @@ impl SampledTable {
             }
             false => synopsis::lookup(entry.relid),
         };
-        let (rows, pages) =
-            leaves.iter().fold((0.0, 0), |(rows, pages), leaf| (rows + leaf.tuples, pages + u64::from(leaf.pages)));
-        let growth = |synopsis: &Synopsis| match rows / synopsis.rows() {
+        let (rows, pages, uncounted) = size(root, &leaves);
+        let growth = |synopsis: &Synopsis| match rows / synopsis.rows() + uncounted / f64::from(synopsis.pages().max(1))
+        {
             growth
                 if !rel.fdwroutine.is_null()
                     || (pages == u64::from(synopsis.pages()) && (growth - 1.0).abs() < COUNT_NOISE) =>

@@ -31,6 +31,11 @@ pub use store::installed;
 pub use transient::transient;
 pub use values::datum;
 
+/// The size of a table's file, if it is a kind of table that is sampled here.
+pub fn pages_now(table: pgrx::pg_sys::Oid) -> Option<u32> {
+    catalog::Class::of(table)?.pages_now()
+}
+
 pub fn install() {
     settings::define();
     cache::install();

@@ -67,3 +67,17 @@ fn table_that_was_never_analyzed_is_sampled_while_planning() {
     assert!(q_error(db.estimate(query), 8000.0) < 1.5);
     assert_eq!(db.text("SELECT count(*) FROM cardinal.synopsis_parts"), "0");
 }
+
+#[test]
+fn servers_guess_at_a_table_that_it_never_analyzed_is_not_taken_for_growth() {
+    let mut db = database();
+    db.run(
+        "CREATE TABLE t (id int, a int, b text) PARTITION BY RANGE (id);
+         CREATE TABLE filled PARTITION OF t FOR VALUES FROM (0) TO (5000);
+         CREATE TABLE small AS SELECT generate_series(1, 1000) AS id",
+    );
+    db.run(&format!("INSERT INTO t {ROWS}; ANALYZE t; CREATE TABLE empty PARTITION OF t DEFAULT"));
+    assert!(error(&mut db) < 1.05);
+    db.run("SELECT cardinal.analyze('small')");
+    assert_eq!(db.estimate("SELECT * FROM small WHERE id % 2 = 0"), 500.0);
+}
