@@ -48,3 +48,6 @@ pub fn is_flipped(kind: pg_sys::JoinType::Type) -> bool {
         _ => false,
     }
 }
+
+/// postgres_fdw's default for `fdw_tuple_cost`.
+pub const FDW_TUPLE_COST: f64 = if pg_sys::PG_MAJORVERSION_NUM >= 17 { 0.2 } else { 0.01 };

@@ -49,6 +49,9 @@ fn order(statement: &Statement, level: &Level, inputs: &[Rel]) -> Result<(Rel, &
     // SAFETY: the field is a list.
     let joins_before = unsafe { cells(root.join_rel_list).len() };
     let mut described = Described { level, model: &*model, recipes: Vec::new() };
+    for at in inputs.iter().filter_map(|rel| level.numbering.set(rel.relids).only()) {
+        super::remote::price_scans(statement, &level.tables[at]);
+    }
     let by_stock = settings::JOIN_SEARCH.get() == JoinSearch::Postgres;
     let mut fixed = level.rules.leading(&inputs.iter().map(|rel| level.numbering.set(rel.relids)).collect::<Vec<_>>());
     level.rules.keep_joins_whole(inputs);

@@ -18,6 +18,8 @@ mod joins;
 mod key_lookup;
 mod level;
 pub mod model;
+mod postgres_fdw;
+mod remote;
 mod scans;
 mod statement;
 mod statistics;

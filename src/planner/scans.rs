@@ -36,6 +36,7 @@ pub fn plan(statement: &Statement, root: Root, rel: Rel) {
         statement.hints.scan_rule(root, rel),
     )
     .with_feedback(statement.learner.as_ref());
+    super::remote::price_scans(statement, &table);
     install(&table, seen.as_deref(), &*model::current(root.total_table_pages));
     if let Some(&path) = rel.paths().first() {
         statement.hints.review_scan(root, path);

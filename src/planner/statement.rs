@@ -26,6 +26,7 @@ pub struct Statement {
     levels: RefCell<Vec<(Root, Rc<Level>)>>,
     pub index_paths: RefCell<index_paths::Watched>,
     pub harvest: RefCell<Option<build::Harvest>>,
+    pub remote: RefCell<super::remote::Priced>,
     pub record: RefCell<Record>,
     pub hints: Hinted,
     pub learner: Option<Learner>,
@@ -153,6 +154,7 @@ impl Statement {
             levels: RefCell::default(),
             index_paths: RefCell::default(),
             harvest: RefCell::default(),
+            remote: RefCell::default(),
             record: RefCell::new(Record::start()),
         }
     }

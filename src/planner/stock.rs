@@ -55,11 +55,17 @@ pub fn resize(statement: &Statement, root: Root, call: &JoinCall) {
     };
     let (estimate, before) = (level.estimates.borrow_mut().join(&question), call.join.rows);
     level.joins.borrow_mut().entry(left | right).or_insert((estimate, before));
-    call.join.set_rows(estimate.rows);
-    for path in
-        [call.join.paths(), call.join.partial_paths()].concat().into_iter().filter(|path| path.param_info.is_null())
-    {
-        path.set_rows(path.rows * call.join.rows / before.max(1.0));
+    if !super::remote::has_remote_rows(statement, call.join) {
+        rescale(call.join, estimate.rows);
+    }
+}
+
+/// Changes the rows of a join, and those of its paths in proportion.
+pub fn rescale(join: Rel, rows: f64) {
+    let before = join.rows.max(1.0);
+    join.set_rows(rows);
+    for path in [join.paths(), join.partial_paths()].concat().into_iter().filter(|path| path.param_info.is_null()) {
+        path.set_rows(path.rows * join.rows / before);
     }
 }
 

@@ -5,11 +5,13 @@
 mod calibrated;
 mod crossover;
 pub mod fit;
+mod network;
 mod postgres;
 mod system_r;
 
 pub use calibrated::{Calibrated, Constants, NANOSECONDS_PER_UNIT};
 pub use crossover::{Crossover, CurvePoint};
+pub use network::Link;
 pub use postgres::Postgres;
 pub use system_r::SystemR;
 
