@@ -25,7 +25,7 @@ WHERE name = 'National Post' AND depot = 'Depot 7' AND city = 'City 7'
 \echo
 \echo :query
 \echo
-\echo 'Both plans, from cardinal.compare(query, analyze => true). Compare rows with actual_rows:'
+\echo 'Both plans, from cardinal.compare(query, "analyze" => true). Compare rows with actual_rows:'
 \echo
 SELECT planner, item, rows, actual_rows, loops, ms FROM cardinal.compare(:'query', "analyze" => true);
 

@@ -53,7 +53,7 @@ fetch_server() {
 }
 
 command -v cargo >/dev/null || fail "cargo not found; install Rust 1.95 or later"
-packages=(binutils gcc libc6-dev make clang libclang-dev pkg-config shellcheck)
+packages=(binutils gcc libc6-dev make clang libclang-dev pkg-config shellcheck chromium)
 if [[ $pg_config =~ ^/usr/lib/postgresql/([0-9]+)/ ]]; then
     packages+=("postgresql-${BASH_REMATCH[1]}" "postgresql-server-dev-${BASH_REMATCH[1]}")
 fi

@@ -149,6 +149,15 @@ fn joins_match_common_values_across_types_and_leave_out_nulls() {
 }
 
 #[test]
+fn a_column_joined_to_several_tables_loses_its_nulls_once() {
+    let mut db = with(
+        "CREATE TABLE sparse AS SELECT CASE WHEN i <= 50 THEN i END AS k FROM generate_series(1, 1000) i;
+         CREATE TABLE dense AS SELECT generate_series(1, 100) AS k; ANALYZE",
+    );
+    assert_close(&mut db, 1.0, "sparse JOIN dense a USING (k)", &["JOIN dense b USING (k) JOIN dense c USING (k)"]);
+}
+
+#[test]
 fn a_key_of_several_columns_counts_once() {
     for knowledge in [
         "CREATE UNIQUE INDEX ON head (b, a)",

@@ -235,7 +235,7 @@ impl<'a> Scans<'a> {
             quoted: (!info.is_btree()).then(|| self.quote(seen.index_cost)),
         };
         IndexAccess {
-            seen: *seen,
+            seen: Seen { fetched, ..*seen },
             scan,
             index,
             methods: self.methods(seen),
@@ -390,7 +390,9 @@ impl Recipe {
                 Recipe::Combined { bitmap, .. } => bitmap_scan(bitmap),
                 Recipe::Index { seen, method: IndexMethod::Bitmap, .. } => {
                     let copy: Ptr<pg_sys::IndexPath> = seen.copy();
-                    (*copy.raw()).indextotalcost = copy.indextotalcost.min(cost.startup);
+                    // EXPLAIN shows the index's part from these two. It finds at least the rows that the scan returns.
+                    (*copy.raw()).indextotalcost = cost.startup;
+                    (*copy.raw()).indexselectivity = (seen.fetched.max(rows) / rel.tuples.max(1.0)).min(1.0);
                     bitmap_scan(copy.as_path())
                 }
                 Recipe::Index { seen, method, .. } => {

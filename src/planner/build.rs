@@ -9,6 +9,7 @@ use super::level::Level;
 use super::statement::Statement;
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::{Path, PathLists, Rel, Root};
+use cardinal_core::cost::{Cost, Stream};
 use cardinal_core::search::{Deduplicate, EntryId, Memo, Method, Operator, Plan, PlanId, Problem};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use rustc_hash::FxHashMap;
@@ -105,8 +106,8 @@ pub struct Switches {
     merge: bool,
     materialize: bool,
     memoize: bool,
-    /// Makes any cache look large enough.
-    hash_mem_multiplier: Option<f64>,
+    /// A cache handles one more row than a plain loop does, so at a negative price it wins whatever its hit rate.
+    cpu_tuple_cost: Option<f64>,
 }
 
 /// Puts the user's settings back when dropped.
@@ -125,7 +126,7 @@ impl Switches {
         merge: false,
         materialize: false,
         memoize: false,
-        hash_mem_multiplier: None,
+        cpu_tuple_cost: None,
     };
 
     /// Returns the settings as they were.
@@ -139,9 +140,7 @@ impl Switches {
                 merge: replace(&raw mut pg_sys::enable_mergejoin, self.merge),
                 materialize: replace(&raw mut pg_sys::enable_material, self.materialize),
                 memoize: replace(&raw mut pg_sys::enable_memoize, self.memoize),
-                hash_mem_multiplier: self
-                    .hash_mem_multiplier
-                    .map(|value| replace(&raw mut pg_sys::hash_mem_multiplier, value)),
+                cpu_tuple_cost: self.cpu_tuple_cost.map(|value| replace(&raw mut pg_sys::cpu_tuple_cost, value)),
             }
         }
     }
@@ -154,7 +153,7 @@ impl Switches {
         let none = Switches { nested_loop: false, ..Switches::NESTED_LOOPS };
         Switched(Switches::set(match method {
             Method::NestedLoop | Method::Materialize => Switches::NESTED_LOOPS,
-            Method::Memoize(_) => Switches { memoize: true, hash_mem_multiplier: Some(1e9), ..Switches::NESTED_LOOPS },
+            Method::Memoize(_) => Switches { memoize: true, cpu_tuple_cost: Some(-1e5), ..Switches::NESTED_LOOPS },
             Method::Hash { .. } => Switches { hash: true, ..none },
             Method::Merge { .. } => Switches { merge: true, materialize, ..none },
         }))
@@ -370,7 +369,9 @@ impl<'a> Builder<'a> {
             match method {
                 // The server keeps a cache only if its own figures say that it pays.
                 Method::Memoize(_) => {
-                    ((*outer.path.raw()).rows, (*inner.path.raw()).total_cost) = (1e12, inner.path.total_cost + 1e6)
+                    outer.path.set_rows(1e6);
+                    inner.path.set_rows(1.0);
+                    (*inner.path.raw()).total_cost = 1e6;
                 }
                 // It would let each worker build a table of its own from any safe whole path.
                 Method::Hash { shared: true } => (*inner.whole.raw()).parallel_safe = false,
@@ -420,10 +421,21 @@ impl<'a> Builder<'a> {
             (inner.downcast::<pg_sys::MemoizePath>(), inner.input(), method)
         {
             inner.set_cost(input.startup_cost, input.total_cost);
+            inner.set_rows(input.rows);
             // The executor sizes the cache's table by this, and it grows as needed.
             let entries = keys.min(self.problem.model.settings().hash_mem / 128.0);
             // SAFETY: plain numbers.
             unsafe { ((*cache.raw()).calls, (*cache.raw()).est_entries) = (outer.rows, entries as u32) };
+        }
+        for side in [outer, inner].into_iter().filter(|side| side.type_ == NodeTag::T_UniquePath) {
+            let Some(input) = side.input() else { continue };
+            let stream = Stream {
+                cost: Cost { startup: input.startup_cost, total: input.total_cost },
+                rows: input.rows,
+                width: 8.0,
+            };
+            let cost = self.problem.model.deduplicate(&stream, side.rows);
+            side.set_cost(cost.startup, cost.total);
         }
         if let (Some(merge), Method::Merge { buffered: true, .. }) = (path.downcast::<pg_sys::MergePath>(), method) {
             // SAFETY: a merge join may always buffer its inner input, and needs no buffer if it never goes back.

@@ -30,6 +30,8 @@ pub struct Seen {
     pub path: Ptr<IndexPath>,
     pub index_cost: Cost,
     pub selectivity: f64,
+    /// The rows that the index finds, once we have estimated that.
+    pub fetched: f64,
     pub correlation: f64,
     pub loops: f64,
     /// Whether the server also tried it as a parallel scan.
@@ -148,6 +150,7 @@ unsafe extern "C-unwind" fn record(
                         path: copy,
                         index_cost,
                         selectivity: *selectivity,
+                        fetched: 0.0,
                         correlation: *correlation,
                         loops,
                         parallel: false,

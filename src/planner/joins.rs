@@ -26,14 +26,20 @@ pub fn plan(statement: &Statement, root: Root, inputs: &[Rel]) -> Option<Rel> {
     result.ok().map(|(rel, _)| rel)
 }
 
-/// Whether joins may run inside partitions or on another server. Only the server's search tries those for every pair.
-fn has_local_joins(inputs: &[Rel]) -> bool {
-    let together = |a: &Rel, b: &Rel| {
-        (a.serverid != pg_sys::Oid::INVALID && a.serverid == b.serverid)
-            || (a.consider_partitionwise_join && b.consider_partitionwise_join && a.part_scheme == b.part_scheme)
-    };
-    let candidates: Vec<&Rel> = inputs.iter().filter(|rel| together(rel, rel)).collect();
-    candidates.iter().enumerate().any(|(at, a)| candidates[..at].iter().any(|b| together(a, b)))
+/// Whether two of the inputs have the same mark.
+fn any_two_share<T: PartialEq>(inputs: &[Rel], mark: impl Fn(&Rel) -> Option<T>) -> bool {
+    let marks: Vec<T> = inputs.iter().filter_map(mark).collect();
+    marks.iter().enumerate().any(|(at, mark)| marks[..at].contains(mark))
+}
+
+/// Whether a join may run on another server. Only the server's own search asks the wrapper about every pair.
+fn has_remote_joins(inputs: &[Rel]) -> bool {
+    any_two_share(inputs, |rel| Some(rel.serverid).filter(|&server| server != pg_sys::Oid::INVALID))
+}
+
+/// Whether a join may run partition by partition.
+fn has_partition_joins(inputs: &[Rel]) -> bool {
+    any_two_share(inputs, |rel| rel.consider_partitionwise_join.then_some(rel.part_scheme))
 }
 
 fn order(statement: &Statement, level: &Level, inputs: &[Rel]) -> Result<(Rel, &'static str), Declined> {
@@ -55,10 +61,10 @@ fn order(statement: &Statement, level: &Level, inputs: &[Rel]) -> Result<(Rel, &
     let by_stock = settings::JOIN_SEARCH.get() == JoinSearch::Postgres;
     let mut fixed = level.rules.leading(&inputs.iter().map(|rel| level.numbering.set(rel.relids)).collect::<Vec<_>>());
     level.rules.keep_joins_whole(inputs);
-    let is_local = level.rules.is_empty() && has_local_joins(inputs);
-    if fixed.is_none() && (by_stock || is_local) {
+    let is_remote = level.rules.is_empty() && has_remote_joins(inputs);
+    if fixed.is_none() && (by_stock || is_remote) {
         let joined = stock::search(level, inputs, &*model);
-        fixed = joined.cheapest().filter(|_| !is_local).and_then(|path| stock::tree_of(path, inputs));
+        fixed = joined.cheapest().filter(|_| !is_remote).and_then(|path| stock::tree_of(path, inputs));
         if fixed.is_none() {
             explain::search(statement, level, joined, None);
             return Ok((joined, "postgres"));
@@ -105,6 +111,14 @@ fn search_and_build(
     };
     let mut estimates = level.estimates.borrow_mut();
     let solution = search::solve(&problem, &mut **estimates, strategy, fixed)?;
+    if level.rules.is_empty() && has_partition_joins(inputs) {
+        // The order is ours, and the server chooses the operators, for the whole and for each pair of partitions.
+        let (tree, strategy) = (solution.tree()?, solution.strategy);
+        drop(estimates);
+        let joined = stock::follow(level, inputs, problem.model, &tree)?;
+        explain::search(statement, level, joined, None);
+        return Some((joined, strategy));
+    }
     let joined = Builder::new(statement, level, &problem, &solution.memo, &described.recipes).finish(solution.root)?;
     explain::search(statement, level, joined, Some(&solution.memo));
     level

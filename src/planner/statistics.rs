@@ -49,6 +49,11 @@ impl LevelStatistics {
 }
 
 impl Statistics for LevelStatistics {
+    fn null_fraction(&mut self, column: Column) -> f64 {
+        let expression = self.numbering.term(column.edge, column.term);
+        expression.map_or(0.0, |expression| catalog::null_fraction(self.numbering.root, expression))
+    }
+
     fn keys(&mut self, pairs: &[(Column, Column)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)> {
         let sampled = |column: Column| Some(&self.table(column)?.sampled.as_ref()?.table);
         let expressions: Vec<[Node; 2]> =

@@ -15,8 +15,8 @@ use cardinal_core::search::Tree;
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 
-/// Runs the server's own search, on our scans and with our rows.
-pub fn search(level: &Level, inputs: &[Rel], model: &dyn CostModel) -> Rel {
+/// Runs `body` with our scans in place, giving our rows to each join that the server makes.
+fn with_our_rows<T>(level: &Level, inputs: &[Rel], model: &dyn CostModel, body: impl FnOnce() -> T) -> T {
     let root = level.numbering.root;
     for (rel, at) in inputs.iter().filter_map(|&rel| Some((rel, level.numbering.set(rel.relids).only()?))) {
         scans::install(&level.tables[at], level.index_paths[at].as_deref(), model);
@@ -27,12 +27,43 @@ pub fn search(level: &Level, inputs: &[Rel], model: &dyn CostModel) -> Rel {
         rel.choose_cheapest();
     }
     level.resizing.set(settings::ESTIMATOR.get() != settings::Estimator::Postgres);
+    let result = body();
+    level.resizing.set(false);
+    result
+}
+
+/// Lets the server make the joins of one tree, with all the paths that its own search would give them.
+pub fn follow(level: &Level, inputs: &[Rel], model: &dyn CostModel, tree: &Tree) -> Option<Rel> {
+    fn make(level: &Level, inputs: &[Rel], tree: &Tree) -> Option<Rel> {
+        let pair = match tree {
+            Tree::Input(at) => return Some(inputs[*at]),
+            Tree::Join { inputs: pair, .. } => pair,
+        };
+        let (root, outer, inner) =
+            (level.numbering.root.raw(), make(level, inputs, &pair[0])?, make(level, inputs, &pair[1])?);
+        // SAFETY: two disjoint relations of this level, and then the steps of the server's search for a finished join.
+        unsafe {
+            let join = Ptr::new(pg_sys::make_join_rel(root, outer.raw(), inner.raw()))?;
+            pg_sys::generate_partitionwise_join_paths(root, join.raw());
+            if level.numbering.set(join.relids).len() < level.tables.len() {
+                pg_sys::generate_useful_gather_paths(root, join.raw(), false);
+            }
+            join.paths().iter().find(|path| pg_sys::bms_equal(path.parameters(), join.lateral_relids))?;
+            join.choose_cheapest();
+            Some(join)
+        }
+    }
+    with_our_rows(level, inputs, model, || make(level, inputs, tree))
+}
+
+/// Runs the server's own search.
+pub fn search(level: &Level, inputs: &[Rel], model: &dyn CostModel) -> Rel {
+    let root = level.numbering.root;
     let (count, list) = (inputs.len() as i32, list_of(inputs.iter().copied()));
     // SAFETY: these are the hook's own arguments, and the boundary guards the call.
-    let joined =
-        unsafe { Rel::of(pg_sys::ffi::pg_guard_ffi_boundary(|| hooks::stock_join_search(root.raw(), count, list))) };
-    level.resizing.set(false);
-    joined
+    with_our_rows(level, inputs, model, || unsafe {
+        Rel::of(pg_sys::ffi::pg_guard_ffi_boundary(|| hooks::stock_join_search(root.raw(), count, list)))
+    })
 }
 
 /// Gives our rows to a join that the server's search has made, and to its paths.

@@ -61,6 +61,10 @@ impl Estimates for Corrected {
         })
     }
 
+    fn rows_handled_per_set(&self) -> usize {
+        self.inner.rows_handled_per_set()
+    }
+
     fn expect_cost(&mut self, cost: f64) {
         self.inner.expect_cost(cost);
     }

@@ -17,10 +17,10 @@ use std::rc::Rc;
 const MAX_WHOLE_QUERY: usize = 20;
 
 /// The sampled rows that may be handled before anything is known of what the query will cost: a few milliseconds.
-const FIRST_BUDGET: usize = 3_000_000;
+const FIRST_BUDGET: usize = 5_000_000;
 
-/// The rows that may be handled after that, per unit of the query's cost, and at most: about a tenth of its time.
-const ROWS_PER_COST: f64 = 200.0;
+/// The rows that may be handled after that, per unit of the query's cost, and at most: a fifth of its time.
+const ROWS_PER_COST: f64 = 600.0;
 const MAX_BUDGET: f64 = 4e7;
 
 /// Otherwise this many tables on each side of a condition are looked at.
@@ -28,6 +28,9 @@ const NEARBY: usize = 2;
 
 /// The relative variance that a condition adds when only the catalog has judged it.
 const CATALOG_DOUBT: f64 = 0.25;
+
+/// The relative variance that it adds when it was measured on only a part of the tables that it joins.
+const NEARBY_DOUBT: f64 = 0.1;
 
 /// No estimate is hedged against an error larger than this: beyond it every plan looks bad.
 const MAX_SPREAD: f64 = 20.0;
@@ -105,11 +108,11 @@ impl Estimator {
     }
 
     /// The sampled tables of `side` that are inner-joined to `rel`: all of them, or the nearest.
-    fn around(&self, rel: usize, side: RelSet) -> RelSet {
+    fn around(&self, rel: usize, side: RelSet, is_last_join: bool) -> RelSet {
         let within = side & self.peers[rel];
         let neighbours =
             |rel: usize| self.messages.equalities[rel].iter().map(|equality| equality.2).collect::<RelSet>();
-        if self.messages.work < self.budget {
+        if self.messages.work < self.budget || (is_last_join && self.budget > 0) {
             return crate::graph::reachable(rel, within, neighbours);
         }
         // The neighbour that is filtered hardest says the most about which keys are left.
@@ -188,11 +191,22 @@ impl Estimator {
         *self.selectivities.entry(pairs).or_insert_with_key(|pairs| statistics.selectivity(pairs))
     }
 
+    /// The share of a key's rows that an earlier equality within `side` has kept by dropping its NULLs. The catalog's
+    /// selectivity is for whole tables, and would drop them again.
+    fn already_not_null(&mut self, side: RelSet, key: impl Iterator<Item = Column>) -> f64 {
+        let Messages { graph, statistics, .. } = &mut self.messages;
+        let was_joined = |column: &Column| {
+            graph.edges[column.edge as usize].terms.iter().filter(|term| term.rels.is_subset(side)).nth(1).is_some()
+        };
+        1.0 - key.filter(was_joined).map(|column| statistics.null_fraction(column)).fold(0.0, f64::max)
+    }
+
     /// Measures the first of `keys` that has samples on both sides, and removes the keys that this covers.
     fn measure_keys(&mut self, question: &JoinQuestion, keys: &mut Pairs, effect: &mut Effect) -> Option<()> {
         let (a, b) =
             keys.iter().find_map(|&(left, right)| Some((self.sampled_rel(left)?, self.sampled_rel(right)?)))?;
-        let (left, right) = (self.around(a, question.left), self.around(b, question.right));
+        let is_last = (question.left | question.right).len() == self.peers.len();
+        let (left, right) = (self.around(a, question.left, is_last), self.around(b, question.right, is_last));
         let joined = self.measure(left | right);
         if joined.rows <= 0.0 && joined.doubt > 0.0 {
             // The samples have missed it. So it is small, but how small only the catalog can say.
@@ -212,6 +226,7 @@ impl Estimator {
         } else {
             let pairs = self.measure(left).rows * self.measure(right).rows;
             effect.selectivity = (pairs > 0.0).then(|| joined.rows / pairs)?;
+            effect.doubt += NEARBY_DOUBT;
         }
         let covers = |edge: EdgeId, side: RelSet| {
             side.iter().any(|rel| self.messages.equalities[rel].iter().any(|equality| equality.0 == edge))
@@ -244,7 +259,10 @@ impl Estimator {
             .map(Pairs::from)
             .collect();
         for group in groups {
+            let not_null = self.already_not_null(question.left, group.iter().map(|pair| pair.0))
+                * self.already_not_null(question.right, group.iter().map(|pair| pair.1));
             let (selectivity, sources) = self.catalog_selectivity(group);
+            let selectivity = (selectivity / not_null.max(f64::MIN_POSITIVE)).min(1.0);
             effect.selectivity *= selectivity;
             effect.rows = effect.rows.map(|rows| rows * selectivity);
             effect.doubt += CATALOG_DOUBT;
@@ -372,6 +390,10 @@ impl Estimates for Estimator {
         })
     }
 
+    fn rows_handled_per_set(&self) -> usize {
+        self.messages.work / self.known.len()
+    }
+
     fn expect_cost(&mut self, cost: f64) {
         if self.budget > 0 {
             self.budget = self.messages.work + (cost * ROWS_PER_COST).min(MAX_BUDGET) as usize;
@@ -393,7 +415,7 @@ impl Estimates for Estimator {
         if key.max_degree <= 2.0 {
             return None;
         }
-        let asked = (self.around(root, outer), pairs);
+        let asked = (self.around(root, outer, false), pairs);
         if let Some(&answer) = self.per_key.get(&asked) {
             return answer;
         }

@@ -110,6 +110,11 @@ pub trait Estimates {
     /// Says what the query is expected to cost, and so how much further effort its estimates are worth.
     fn expect_cost(&mut self, _cost: f64) {}
 
+    /// The sampled rows that an estimate has taken so far, on average.
+    fn rows_handled_per_set(&self) -> usize {
+        0
+    }
+
     /// The rows of the unfiltered table `inner` that agree on `edges` with an average row of `outer`.
     fn rows_per_key(&mut self, _outer: RelSet, _inner: RelSet, _edges: &[EdgeId]) -> Option<f64> {
         None

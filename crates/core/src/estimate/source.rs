@@ -22,6 +22,11 @@ pub struct TableFacts {
 
 /// Statistics that are fetched only when a join needs them.
 pub trait Statistics {
+    /// The share of its relation's rows in which a column is NULL.
+    fn null_fraction(&mut self, _column: Column) -> f64 {
+        0.0
+    }
+
     /// The values that two sampled tables have on the given pairs of terms, comparable with each other.
     fn keys(&mut self, pairs: &[(Column, Column)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)>;
 

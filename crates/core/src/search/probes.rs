@@ -183,7 +183,9 @@ impl Memo<'_> {
         };
         let keys = self.distinct_keys(step, lookup.loops);
         let repeats = keys < 0.7 * lookup.loops || !step.allowed.unmemoized;
-        let memoized = (step.allowed.memoize && repeats && !step.first_match_only()).then(|| {
+        // The server will not cache a unique match that a further condition might reject.
+        let is_final = !probe.unique || here.operators == 0.0;
+        let memoized = (step.allowed.memoize && repeats && is_final && !step.first_match_only()).then(|| {
             // Heavy keys come up most often but are looked up once, and all keys together have no more than the table.
             let each_once = (probe.scan.table_rows * probe.kept / (keys * lookup.fetched).max(1e-9)).min(1.0);
             let each_once = if probe.edges.len() < step.conditions.len() { 1.0 } else { each_once };

@@ -4,17 +4,23 @@
 //! cannot repay a millisecond of search. Budgets count work, never time, so the same input gives the same plan.
 
 use super::exact::{self, Nodes};
-use super::{EntryId, Memo, Problem, greedy, linear};
+use super::{EntryId, Memo, Operator, PlanId, Problem, greedy, linear};
 use crate::cost::DISABLED;
 use crate::estimate::Estimates;
 use crate::graph::components;
 use crate::relset::RelSet;
 
 /// Pairs that a query may try per unit of its greedy plan's cost: search then takes at most about a fifth of the run.
-const PAIRS_PER_COST: f64 = 1.0;
+const PAIRS_PER_COST: f64 = 0.5;
 
-/// Pairs that any query may try: enough for exact search on any five tables.
-const MIN_PAIRS: usize = 250;
+/// Pairs that any query may try.
+const MIN_PAIRS: usize = 200;
+
+/// With this few inputs a greedy plan would look at nearly every set anyway.
+const ALWAYS_EXACT: usize = 4;
+
+/// The estimator handles about this many sampled rows in the time of one pair.
+const SAMPLED_ROWS_PER_PAIR: usize = 1000;
 
 /// Pairs per input that no query may exceed, which keeps the search well below the server's own.
 const MAX_PAIRS_PER_INPUT: usize = 2500;
@@ -54,6 +60,22 @@ pub struct Solution<'a> {
     pub strategy: Strategy,
     /// Whether the fixed tree was possible.
     pub followed: bool,
+}
+
+impl Solution<'_> {
+    /// The order of the cheapest plan.
+    pub fn tree(&self) -> Option<Tree> {
+        fn of(memo: &Memo, plan: PlanId) -> Option<Tree> {
+            match memo.plan(plan).operator {
+                Operator::Join { outer, inner, .. } => {
+                    Some(Tree::Join { inputs: Box::new([of(memo, outer)?, of(memo, inner)?]), directed: true })
+                }
+                Operator::Gather(input) => of(memo, input),
+                _ => memo.entry(memo.plan(plan).entry).input.map(Tree::Input),
+            }
+        }
+        of(&self.memo, self.memo.entry(self.root).cheapest?)
+    }
 }
 
 /// Plans the join of all inputs, with `fixed` as a subtree if that is legal.
@@ -134,35 +156,39 @@ impl Search<'_> {
                 return self.found(root, self.asked);
             }
         }
-        if let [a, b] = nodes.entries[..] {
-            let root = self.memo.join(a, b);
-            return self.found(root, if self.asked > Strategy::LeftDeep { self.asked } else { Strategy::Bushy });
+        let is_free = self.asked <= Strategy::LeftDeep;
+        if nodes.entries.len() <= 2 || (is_free && nodes.entries.len() <= ALWAYS_EXACT) {
+            let root = exact::search(&mut self.memo, &nodes);
+            return self.found(root, if is_free { Strategy::Bushy } else { self.asked });
         }
-        let most = MAX_PAIRS_PER_INPUT * nodes.entries.len();
+        let count = nodes.entries.len();
+        let most = MAX_PAIRS_PER_INPUT * count;
         let Some(outline) = greedy::search(&mut self.memo, &nodes) else {
             let root = nodes.fits(most, PAIRS_PER_SET, false).then(|| exact::search(&mut self.memo, &nodes))?;
             return self.found(root, Strategy::Bushy);
         };
+        let root = Some(outline.root);
         self.tighten(outline.root);
         if !self.memo.parallel {
             self.memo.estimates.expect_cost(self.memo.bound);
         }
-        let worth = (self.memo.cost(outline.root) * PAIRS_PER_COST) as usize;
-        let mut budget = if self.asked == Strategy::Auto { worth.clamp(MIN_PAIRS, most) } else { FORCED_PAIRS / 10 };
-        if self.asked <= Strategy::LeftDeep && nodes.fits(budget, PAIRS_PER_SET, false) {
+        let worth = ((self.memo.cost(outline.root) * PAIRS_PER_COST) as usize).clamp(MIN_PAIRS, most);
+        let mut budget = if self.asked == Strategy::Auto { worth } else { FORCED_PAIRS / 10 };
+        let per_set = PAIRS_PER_SET + self.memo.estimates.rows_handled_per_set() / SAMPLED_ROWS_PER_PAIR;
+        if is_free && nodes.fits(budget, per_set, false) {
             exact::search(&mut self.memo, &nodes);
-            return self.found(Some(outline.root), Strategy::Bushy);
+            return self.found(root, Strategy::Bushy);
         }
-        let count = nodes.entries.len();
-        // Stretches of a star's order are mostly not connected, so the cube is an upper limit; the square is the least.
-        if self.asked != Strategy::Greedy && (count * count <= budget || self.asked == Strategy::Linearized) {
+        // A star has about as many connected stretches as inputs, and a chain a sixth of their cube.
+        if self.asked == Strategy::Linearized || (is_free && count * count <= budget) {
             let order = linear::ikkbz_order(&mut self.memo, &nodes);
-            if linear::search(&mut self.memo, &nodes, &order, cross, &mut budget).is_some() | {
-                self.tighten(outline.root);
-                linear::search(&mut self.memo, &nodes, &outline.leaf_order(), cross, &mut budget).is_some()
-            } {
-                return self.found(Some(outline.root), Strategy::Linearized);
+            let by_rank = linear::search(&mut self.memo, &nodes, &order, cross, &mut budget);
+            self.tighten(outline.root);
+            // The greedy tree's order is legal whatever the outer joins are, and its stretches differ.
+            if linear::search(&mut self.memo, &nodes, &outline.leaf_order(), cross, &mut budget).or(by_rank).is_some() {
+                return self.found(root, Strategy::Linearized);
             }
+            budget = worth / 2;
         }
         // The widest window whose pieces would fit the budget even as cliques, which have 3^n / 2 pairs.
         if let Some(window) =
@@ -170,7 +196,7 @@ impl Search<'_> {
         {
             outline.improve(&mut self.memo, &nodes, window as usize, cross);
         }
-        self.found(Some(outline.root), Strategy::Greedy)
+        self.found(root, Strategy::Greedy)
     }
 
     fn tighten(&mut self, root: EntryId) {
