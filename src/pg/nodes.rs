@@ -82,6 +82,12 @@ tagged! {
     Var = T_Var,
 }
 
+impl<T: Tagged> Ptr<T> {
+    pub fn as_node(self) -> Node {
+        Ptr(self.0.cast())
+    }
+}
+
 /// Any node.
 pub type Node = Ptr<pg_sys::Node>;
 

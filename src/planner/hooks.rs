@@ -46,6 +46,7 @@ fn previous<T>(hook: impl FnOnce(&Previous) -> Option<T>) -> Option<T> {
 
 pub fn install() {
     use std::ptr::replace;
+    super::stats_hooks::install();
     // SAFETY: the library is being loaded, on the server's only thread.
     PREVIOUS.get_or_init(|| unsafe {
         Previous {

@@ -18,6 +18,9 @@ use pgrx::pg_sys;
 /// The joined relation, or `None` if the server should search by itself.
 pub fn plan(statement: &Statement, root: Root, inputs: &[Rel]) -> Option<Rel> {
     let result = statement.level(root).and_then(|level| order(statement, &level, inputs));
+    if let Ok((joined, _)) = result {
+        super::groups::prepare(statement, root, joined);
+    }
     let mut record = statement.record.borrow_mut();
     match result {
         Ok((_, search)) => record.note_level(root.base_rels().len(), Some(search)),

@@ -82,8 +82,13 @@ impl Level {
                 all_rows: table.all_rows,
                 sample: table.sample(),
             });
-            let statistics =
-                LevelStatistics { numbering: numbering.clone(), graph: graph.clone(), tables: tables.clone(), budget };
+            let statistics = LevelStatistics {
+                numbering: numbering.clone(),
+                graph: graph.clone(),
+                tables: tables.clone(),
+                budget,
+                conditions: FxHashMap::default(),
+            };
             Box::new(Estimator::new(graph.clone(), facts.collect(), Box::new(statistics)))
         };
         let rules = statement.hints.join_rules(root, &numbering.rels);

@@ -4,7 +4,7 @@ use super::access::{self, Priced, Scans};
 use super::index_paths::{self, Seen};
 use super::statement::Statement;
 use super::table::{Table, expression_budget, is_unique_lookup};
-use super::{explain, model};
+use super::{explain, groups, model};
 use crate::pg::optimizer::{Rel, Root};
 use cardinal_core::cost::CostModel;
 use pgrx::pg_sys::RelOptKind;
@@ -28,6 +28,7 @@ pub fn plan(statement: &Statement, root: Root, rel: Rel) {
         .fold(f64::MAX, f64::min);
     let worth_sampling = !is_unique_lookup(rel)
         && !root.entry(rel).inh
+        && (rel.rtekind == pgrx::pg_sys::RTEKind::RTE_RELATION || !rel.baserestrictinfo.is_null())
         && (!is_child || root.simple_rel_array_size <= MAX_SAMPLED_CHILDREN);
     let table = Table::new(
         root,
@@ -41,10 +42,13 @@ pub fn plan(statement: &Statement, root: Root, rel: Rel) {
     if let Some(&path) = rel.paths().first() {
         statement.hints.review_scan(root, path);
     }
-    let mut record = statement.record.borrow_mut();
-    record.note_level(1, None);
-    if let Some(trace) = &mut record.trace {
+    statement.record.borrow_mut().note_level(1, None);
+    if let Some(trace) = &mut statement.record.borrow_mut().trace {
         trace.estimates.push(explain::table(&table));
+    }
+    statement.scanned.borrow_mut().keep(table);
+    if !is_child {
+        groups::prepare(statement, root, rel);
     }
 }
 

@@ -4,7 +4,7 @@ pub use super::declined::Declined;
 use super::generic::Probe;
 use super::level::Level;
 use super::trace::{self, Record};
-use super::{build, index_paths, key_lookup};
+use super::{build, groups, index_paths, key_lookup, result};
 use crate::activity::{self, Fault};
 use crate::feedback::{self, Learner};
 use crate::hints::{self, Hinted};
@@ -28,6 +28,8 @@ pub struct Statement {
     pub harvest: RefCell<Option<build::Harvest>>,
     pub remote: RefCell<super::remote::Priced>,
     pub record: RefCell<Record>,
+    pub scanned: RefCell<result::Scanned>,
+    pub steering: RefCell<Option<groups::Steering>>,
     pub hints: Hinted,
     pub learner: Option<Learner>,
     /// The values to try on the plan, if it is a generic one.
@@ -155,6 +157,8 @@ impl Statement {
             index_paths: RefCell::default(),
             harvest: RefCell::default(),
             remote: RefCell::default(),
+            scanned: RefCell::default(),
+            steering: RefCell::default(),
             record: RefCell::new(Record::start()),
         }
     }

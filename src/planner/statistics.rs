@@ -6,7 +6,8 @@ use crate::catalog;
 use crate::pg::nodes::Node;
 use crate::sampling::{self, Budget};
 use cardinal_core::estimate::{Column, KeyIndex, Sources, Statistics};
-use cardinal_core::graph::Graph;
+use cardinal_core::graph::{EdgeId, Graph};
+use rustc_hash::FxHashMap;
 use std::rc::Rc;
 
 pub struct LevelStatistics {
@@ -14,6 +15,8 @@ pub struct LevelStatistics {
     pub graph: Rc<Graph>,
     pub tables: Rc<[Table]>,
     pub budget: Budget,
+    /// The conditions that have been tried on the samples.
+    pub conditions: FxHashMap<EdgeId, Option<(f64, Sources)>>,
 }
 
 impl LevelStatistics {
@@ -59,6 +62,14 @@ impl Statistics for LevelStatistics {
         let expressions: Vec<[Node; 2]> =
             pairs.iter().map(|&pair| self.expressions(pair).map(Into::into)).collect::<Option<_>>()?;
         sampling::paired_keys([sampled(pairs.first()?.0)?, sampled(pairs.first()?.1)?], &expressions, self.budget)
+    }
+
+    fn filter_selectivity(&mut self, edge: EdgeId) -> Option<(f64, Sources)> {
+        if !self.conditions.contains_key(&edge) {
+            self.conditions.insert(edge, None);
+            self.measure_condition(edge);
+        }
+        self.conditions[&edge]
     }
 
     fn selectivity(&mut self, pairs: &[(Column, Column)]) -> (f64, Sources) {

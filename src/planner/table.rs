@@ -1,5 +1,6 @@
 //! One relation's rows after its own filters, from the best source that can tell.
 
+use super::derived;
 use crate::catalog;
 use crate::hints::ScanRule;
 use crate::pg::optimizer::{Clause, Index, Rel, Root, stock_selectivity};
@@ -83,12 +84,24 @@ impl Table {
         };
         let entry = root.entry(rel);
         let is_table = entry.rtekind == pg_sys::RTEKind::RTE_RELATION && entry.tablesample.is_null();
-        if !is_table || rel.is_empty() || settings::ESTIMATOR.get() == Estimator::Postgres {
+        if rel.is_empty() || settings::ESTIMATOR.get() == Estimator::Postgres {
             return table;
         }
-        let sampled = budget
-            .filter(|_| settings::ESTIMATOR.get() == Estimator::Synopsis)
-            .and_then(|budget| Some((SampledTable::open(root, rel, budget)?, budget)));
+        let budget = budget.filter(|_| settings::ESTIMATOR.get() == Estimator::Synopsis);
+        if !is_table {
+            if derived::is_union(root, rel) {
+                // Its arms have the filters, and have been estimated.
+                table.filters.clear();
+                table.estimate = Estimate::new(derived::union_rows(root, rel), spread, f64::MAX, Sources::CATALOG);
+            }
+            if let Some((sampled, budget)) =
+                budget.and_then(|budget| Some((derived::sample(root, rel, budget)?, budget)))
+            {
+                table.use_sample(sampled, budget);
+            }
+            return table;
+        }
+        let sampled = budget.and_then(|budget| Some((SampledTable::open(root, rel, budget)?, budget)));
         if let Some((sampled, budget)) = sampled {
             table.use_sample(sampled, budget);
         } else if entry.inh {

@@ -101,6 +101,10 @@ impl Evaluator {
         self.calls + calls <= self.allowed
     }
 
+    pub fn calls_left(&self) -> usize {
+        self.allowed.saturating_sub(self.calls)
+    }
+
     /// # Safety
     /// `value` is of the input's type, and stays valid until it is replaced or the evaluator is dropped.
     #[inline]

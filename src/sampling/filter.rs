@@ -57,8 +57,7 @@ fn evaluate(table: &SampledTable, filter: Node, before: &Selection, budget: Budg
 
 impl Filtered {
     pub fn new(table: &SampledTable, clauses: &[Clause], budget: Budget) -> Filtered {
-        let mut filtered =
-            Filtered { selection: Selection::all(table.sample_rows()), outcomes: Vec::new(), skipped: Vec::new() };
+        let mut filtered = Filtered { selection: table.all(), outcomes: Vec::new(), skipped: Vec::new() };
         let mut others = Vec::new();
         for &clause in clauses {
             let mut filter = Some(clause.expression());
@@ -93,7 +92,7 @@ impl Filtered {
     /// For some of the filters: the rows that pass the simple ones, the share that passes the other tested ones, and
     /// those that were not tested.
     pub fn subset(&self, table: &SampledTable, clauses: &[Clause]) -> (Selection, f64, Vec<Clause>) {
-        let (mut selection, mut share, mut untested) = (Selection::all(table.sample_rows()), 1.0, Vec::new());
+        let (mut selection, mut share, mut untested) = (table.all(), 1.0, Vec::new());
         for &clause in clauses {
             match self.outcomes.iter().find(|(tested, _)| *tested == clause) {
                 Some((_, Outcome::Rows(rows))) => selection.intersect(rows),

@@ -1,12 +1,12 @@
 //! The values that a join compares, per sampled row: from a stored key where there is one, else from the columns.
 
 use super::SampledTable;
-use super::evaluator::{Budget, Evaluator};
-use super::filter::value_of;
-use crate::pg::errors;
+use super::evaluator::Budget;
+use super::expression::Expression;
 use crate::pg::nodes::Node;
 use crate::synopsis::KeyHasher;
 use cardinal_core::estimate::KeyIndex;
+use cardinal_core::estimate::pairs::scattered;
 use cardinal_core::synopsis::{KeyValue, combine};
 use pgrx::pg_sys;
 use std::rc::Rc;
@@ -26,63 +26,66 @@ fn columns(expressions: &[Node]) -> Option<Vec<i16>> {
     expressions.iter().map(plain).collect()
 }
 
-/// Per sampled row the expression's value. A value that the sample did not keep spoils the whole.
-fn values(table: &SampledTable, expression: Node, budget: Budget) -> Option<Vec<Option<KeyValue>>> {
-    let (hasher, rows) = (hasher(expression)?, 0..table.sample_rows());
-    let expression =
-        if expression.column().is_some() { expression } else { errors::attempt(|| expression.folded(table.root))? };
-    let inputs = expression.pure_inputs()?;
-    let columns: Vec<_> = inputs.iter().map(|var| table.column(var.varattno)).collect::<Option<_>>()?;
+/// Per sampled row the expression's value; the outer `None` where it is not known.
+fn values(table: &SampledTable, expression: Node, budget: Budget) -> Option<Vec<Option<Option<KeyValue>>>> {
+    let (hasher, rows) = (hasher(expression)?, scattered(table.sample_rows()).map(|row| row as u32));
     // SAFETY: the value is the expression's, and the hasher was made for its type.
     let hash = |value: Option<pg_sys::Datum>| value.map(|value| unsafe { hasher.value(value) });
-    errors::attempt(|| {
-        if let (Some(_), [column]) = (expression.column(), &columns[..]) {
-            let by_code: Vec<_> = (0..=column.null_code()).map(|code| hash(value_of(column, code).flatten())).collect();
-            return rows.map(|row| by_code.get(column.codes.get(row)).copied()).collect();
-        }
-        let mut evaluator = Evaluator::new(expression, &inputs, budget);
-        let mut by_code = vec![None; if let [column] = &columns[..] { column.unknown_code() + 1 } else { 0 }];
-        evaluator.can_afford(if by_code.is_empty() { rows.len() } else { by_code.len() }).then_some(())?;
-        let value = |row: usize| {
-            let known = columns.first().and_then(|column| by_code.get_mut(column.codes.get(row)));
-            if let Some(&mut Some(value)) = known {
-                return Some(value);
-            }
-            for (input, column) in columns.iter().enumerate() {
-                // SAFETY: the synopsis has checked that the column still has the type that it was stored with.
-                unsafe { evaluator.set(input, value_of(column, column.codes.get(row))?) };
-            }
-            let value = evaluator.evaluate(hash)?;
-            known.into_iter().for_each(|known| *known = Some(value));
-            Some(value)
-        };
-        rows.map(value).collect()
-    })?
+    let found = Expression::new(table.root, expression, |var| table.input(var))?.map(rows, budget, hash)?;
+    let mut values = vec![None; found.len()];
+    scattered(found.len()).zip(found).for_each(|(row, value)| values[row] = value);
+    Some(values)
+}
+
+/// A key that only the sample knows. A row whose value was not kept, or was beyond the budget, borrows a known row's:
+/// that keeps each value's share of the table, and loses only its tie to the row's other columns.
+fn from_sample(table: &SampledTable, expressions: &[Node], ordered: bool, budget: Budget) -> Option<KeyIndex> {
+    /// With fewer known rows than this, the catalog knows more.
+    const MIN_KNOWN: usize = 100;
+    let mut parts = expressions.iter().map(|&expression| values(table, expression, budget));
+    let first = parts.next()??;
+    let all = parts.try_fold(first, |all, next| {
+        let both =
+            |(a, b): (Option<Option<KeyValue>>, Option<Option<KeyValue>>)| Some(a?.zip(b?).map(|(a, b)| combine(a, b)));
+        Some(all.into_iter().zip(next?).map(both).collect())
+    })?;
+    let known: Vec<Option<KeyValue>> = all.iter().flatten().copied().collect();
+    if known.len() == all.len() {
+        return Some(KeyIndex::from_sample(&known, &table.weights, table.is_whole(), ordered));
+    }
+    let mut lenders = (known.len() >= MIN_KNOWN.min(all.len() / 2 + 1)).then(|| known.iter().copied().cycle())?;
+    let filled: Vec<_> = all.into_iter().map(|value| value.or_else(|| lenders.next())).collect::<Option<_>>()?;
+    Some(KeyIndex::from_sample(&filled, &table.weights, false, false))
+}
+
+/// The key on plain columns of a table, or of the table that a subquery passes them on from.
+fn column_key(
+    table: &SampledTable,
+    columns: &[i16],
+    ordered: bool,
+    from_sample: &dyn Fn() -> Option<KeyIndex>,
+) -> Option<Rc<KeyIndex>> {
+    let Some((table, synopsis, columns)) = table.stored(columns) else { return from_sample().map(Rc::new) };
+    synopsis.key_index(&columns, || match synopsis.keys().iter().position(|key| key.columns == columns) {
+        Some(at) => Some(KeyIndex::new(synopsis.key(at)?, &table.weights, table.is_whole(), ordered)),
+        None => from_sample(),
+    })
 }
 
 fn key(table: &SampledTable, expressions: &[Node], budget: Budget) -> Option<Rc<KeyIndex>> {
     use pg_sys::{DATEOID, INT2OID, INT4OID, INT8OID, TIMESTAMPOID, TIMESTAMPTZOID};
     let ordered = matches!(expressions, [one] if [INT2OID, INT4OID, INT8OID, DATEOID, TIMESTAMPOID, TIMESTAMPTZOID].contains(&one.result_type()));
-    let from_sample = || {
-        let mut parts = expressions.iter().map(|&expression| values(table, expression, budget));
-        let first = parts.next()??;
-        let all = parts.try_fold(first, |all, next| {
-            Some(all.into_iter().zip(next?).map(|(a, b)| Some(combine(a?, b?))).collect())
-        })?;
-        Some(KeyIndex::from_sample(&all, &table.weights, table.is_whole(), ordered))
-    };
-    let Some(columns) = columns(expressions) else { return from_sample().map(Rc::new) };
-    table.may_read(&columns).then_some(())?;
-    table.synopsis.key_index(&columns, || match table.synopsis.keys().iter().position(|key| key.columns == columns) {
-        Some(at) => Some(KeyIndex::new(table.synopsis.key(at)?, &table.weights, table.is_whole(), ordered)),
-        None => from_sample(),
-    })
+    let from_sample = || from_sample(table, expressions, ordered, budget);
+    match columns(expressions) {
+        Some(columns) => column_key(table, &columns, ordered, &from_sample),
+        None => from_sample().map(Rc::new),
+    }
 }
 
 /// The order in which a stored key of the table lists these expressions.
 fn stored_order(table: &SampledTable, expressions: &[Node]) -> Option<Vec<usize>> {
-    let columns = columns(expressions)?;
-    let mut keys = table.synopsis.keys().iter().filter(|key| key.columns.len() == columns.len());
+    let (_, synopsis, columns) = table.stored(&columns(expressions)?)?;
+    let mut keys = synopsis.keys().iter().filter(|key| key.columns.len() == columns.len());
     keys.find_map(|key| key.columns.iter().map(|column| columns.iter().position(|other| other == column)).collect())
 }
 
@@ -104,5 +107,9 @@ pub fn paired_keys(
         let sides = if tables[0].rows() >= tables[1].rows() { [0, 1] } else { [1, 0] };
         order = sides.iter().find_map(|&at| stored_order(tables[at], &side(at, &order))).unwrap_or(order);
     }
-    Some((key(tables[0], &side(0, &order), budget)?, key(tables[1], &side(1, &order), budget)?))
+    let keys = [key(tables[0], &side(0, &order), budget)?, key(tables[1], &side(1, &order), budget)?];
+    // Each such group would meet the very rows that it was found in, and only counted degrees can tell that from luck.
+    let meets_itself =
+        |at: usize| tables[at].has_few_groups_of(tables[1 - at]) && keys[1 - at].key().max_degree.is_infinite();
+    (!meets_itself(0) && !meets_itself(1)).then(|| keys.into())
 }

@@ -1,13 +1,21 @@
 //! Runs a query's own filters and join keys on the tables' samples.
 
+mod derived;
 mod evaluator;
+mod expression;
 mod filter;
+mod joined;
 mod keys;
+mod pairs;
+mod position;
 pub mod privacy;
 mod range;
 mod table;
 
+pub use derived::{Arm, Derived};
 pub use evaluator::{Budget, is_evaluating};
 pub use filter::Filtered;
+pub use joined::Joined;
 pub use keys::paired_keys;
+pub use pairs::{Condition, Share};
 pub use table::SampledTable;

@@ -1,10 +1,12 @@
-//! One table of a query, with the synopsis that describes it.
+//! One table or subquery of a query, with the sample that describes it.
 
-use super::{Budget, privacy};
+use super::expression::Input;
+use super::{Budget, Derived, privacy};
+use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::{Rel, Root};
 use crate::settings;
 use crate::synopsis::{self, Synopsis};
-use cardinal_core::estimate::Sources;
+use cardinal_core::estimate::{Selection, Sources};
 use cardinal_core::synopsis::{Column, Weights};
 use pgrx::pg_sys;
 use std::rc::Rc;
@@ -35,10 +37,17 @@ fn size(root: Root, tables: &[Rel]) -> (f64, u64, f64) {
     })
 }
 
+#[derive(Clone)]
+enum Content {
+    Stored(Rc<Synopsis>),
+    Derived(Rc<Derived>),
+}
+
+#[derive(Clone)]
 pub struct SampledTable {
     pub root: Root,
     pub rel: Rel,
-    pub(super) synopsis: Rc<Synopsis>,
+    content: Content,
     pub weights: Rc<Weights>,
     /// The table's size now, over its size when it was sampled.
     pub growth: f64,
@@ -90,20 +99,60 @@ impl SampledTable {
         let (growth, source) =
             if fresh.is_some() { (1.0, Sources::PAGE_SAMPLE) } else { (growth(stored.as_deref()?), Sources::SYNOPSIS) };
         let synopsis = fresh.or(stored).filter(|synopsis| synopsis.sample_rows() > 0 && growth > 0.0)?;
-        Some(SampledTable { root, rel, weights: synopsis.weights()?, synopsis, growth, source, all_readable })
+        let weights = synopsis.weights()?;
+        Some(SampledTable { root, rel, weights, content: Content::Stored(synopsis), growth, source, all_readable })
     }
 
-    pub(super) fn may_read(&self, columns: &[i16]) -> bool {
+    /// A subquery. Its columns come from sampled tables, each of which checks who may read it.
+    pub fn derived(root: Root, rel: Rel, derived: Derived) -> SampledTable {
+        let (weights, growth, source) = (derived.weights.clone(), derived.growth(), derived.source());
+        let content = Content::Derived(Rc::new(derived));
+        SampledTable { root, rel, weights, content, growth, source, all_readable: true }
+    }
+
+    fn may_read(&self, columns: &[i16]) -> bool {
         self.all_readable || privacy::may_read(self.root, self.rel, columns)
     }
 
     pub fn column(&self, column: i16) -> Option<Rc<Column>> {
-        self.may_read(&[column]).then(|| self.synopsis.column(column))?
+        match &self.content {
+            Content::Stored(synopsis) => self.may_read(&[column]).then(|| synopsis.column(column))?,
+            Content::Derived(derived) => derived.column(column),
+        }
+    }
+
+    /// The column that a `Var` names, if it is this table's.
+    pub(super) fn input(&self, var: Ptr<pg_sys::Var>) -> Option<Input> {
+        (var.varno as u32 == self.rel.relid).then(|| self.column(var.varattno))?.map(Input::of)
+    }
+
+    /// The table and the synopsis that hold these columns for the same sampled rows, and their numbers there.
+    pub(super) fn stored(&self, columns: &[i16]) -> Option<(&SampledTable, &Synopsis, Vec<i16>)> {
+        match &self.content {
+            Content::Stored(synopsis) => self.may_read(columns).then(|| (self, &**synopsis, columns.to_vec())),
+            Content::Derived(derived) => derived.passed_on(columns).and_then(|(table, columns)| table.stored(&columns)),
+        }
+    }
+
+    /// Whether its rows are a few of the groups of `other`, found in that table's own sample.
+    pub(super) fn has_few_groups_of(&self, other: &SampledTable) -> bool {
+        matches!(&self.content, Content::Derived(derived) if derived.has_few_groups_of(&other.weights))
+    }
+
+    /// Its sampled rows before any filter.
+    pub fn all(&self) -> Selection {
+        match &self.content {
+            Content::Stored(_) => Selection::all(self.sample_rows()),
+            Content::Derived(derived) => derived.all(),
+        }
     }
 
     /// The table's rows now.
     pub fn rows(&self) -> f64 {
-        self.synopsis.rows() * self.growth
+        match &self.content {
+            Content::Stored(synopsis) => synopsis.rows() * self.growth,
+            Content::Derived(derived) => derived.rows,
+        }
     }
 
     pub fn sample_rows(&self) -> usize {
@@ -112,12 +161,27 @@ impl SampledTable {
 
     /// Whether every row was in the sample when it was taken.
     pub fn is_whole(&self) -> bool {
-        self.sample_rows() as f64 >= self.synopsis.rows()
+        match &self.content {
+            Content::Stored(synopsis) => self.sample_rows() as f64 >= synopsis.rows(),
+            Content::Derived(derived) => derived.is_whole,
+        }
     }
 
     /// The share of a key's rows that lie on another page than the row before, if these columns are a key.
     pub fn scatter(&self, columns: &[i16]) -> Option<f64> {
-        let key = self.synopsis.keys().iter().position(|key| key.columns == columns)?;
-        Some(self.synopsis.key(key)?.scatter)
+        let Content::Stored(synopsis) = &self.content else { return None };
+        Some(synopsis.key(synopsis.keys().iter().position(|key| key.columns == columns)?)?.scatter)
+    }
+
+    /// The distinct values of a key as the full pass counted them, NULL among them, and the rows that it then had.
+    pub fn counted_values(&self, columns: &[i16]) -> Option<(f64, f64)> {
+        let (_, synopsis, columns) = self.stored(columns)?;
+        let is_same = |key: &[i16]| key.len() == columns.len() && key.iter().all(|column| columns.contains(column));
+        let key = synopsis.key(synopsis.keys().iter().position(|key| is_same(&key.columns))?)?;
+        let heavy = key.heavy.iter().map(|&(_, rows)| f64::from(rows)).filter(|&rows| rows > 0.0);
+        let has_nulls = key.tail_rows + heavy.clone().sum::<f64>() < 0.999 * synopsis.rows();
+        // A composite key is NULL as soon as one column is, which hides how many groups those rows make.
+        (!has_nulls || columns.len() == 1)
+            .then(|| (key.tail_values + heavy.count() as f64 + f64::from(has_nulls), synopsis.rows()))
     }
 }

@@ -73,6 +73,10 @@ impl Estimates for Corrected {
         self.inner.rows_per_key(outer, inner, edges)
     }
 
+    fn sampled_join(&mut self, wanted: RelSet, whole_only: bool) -> Option<super::SampledJoin> {
+        self.inner.sampled_join(wanted, whole_only)
+    }
+
     fn share_up_to_last_key(&mut self, edge: EdgeId, table: usize, is_alone: bool, other: RelSet) -> f64 {
         self.inner.share_up_to_last_key(edge, table, is_alone, other)
     }

@@ -108,12 +108,12 @@ pub(super) fn chances(
     let mut seen = vec![0.0; child.places()];
     scatter(&mut seen, child, None, child_rows, values);
     let Some(guesses) = &child.guesses else { return gather(parent, child, rows, |place| seen[place].min(1.0)) };
+    if guesses.at_mean.is_empty() {
+        let present = super::joined::values_present(child, &guesses.stands_for, child_rows, values);
+        return look_up(parent, child, &present, rows);
+    }
     let mut all = vec![0.0; child.places()];
     scatter(&mut all, child, Some(&guesses.stands_for), child_rows, values);
-    if guesses.at_mean.is_empty() {
-        // Without degrees, a value that was sampled only once stands for others that were missed.
-        return gather(parent, child, rows, |place| if seen[place] > 1.0 { 1.0 } else { all[place] });
-    }
     // A sampled match is certain. Each unsampled row is one more try, at the rate that the count implies.
     let means = means(guesses, child_rows, values);
     let any_of = |tries: f32, expected: f32| {

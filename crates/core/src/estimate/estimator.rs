@@ -428,6 +428,10 @@ impl Estimates for Estimator {
         answer
     }
 
+    fn sampled_join(&mut self, wanted: RelSet, whole_only: bool) -> Option<super::SampledJoin> {
+        self.messages.sampled_join(wanted, &self.peers, whole_only)
+    }
+
     fn share_up_to_last_key(&mut self, edge: EdgeId, table: usize, is_alone: bool, other: RelSet) -> f64 {
         let holds = |rel: &usize| self.messages.equalities[*rel].iter().any(|equality| equality.0 == edge);
         // The smallest table on the other side limits its keys the most. Joins can only lower the last one further.

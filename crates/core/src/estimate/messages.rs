@@ -253,10 +253,14 @@ impl Messages {
         let is_plain = matches!(below.values, Cow::Borrowed(_))
             && child.rows.len() == child.weights.weights.len()
             && child.pass.iter().fold(true, |all, &pass| all & (pass == 1.0));
-        if is_plain {
-            return delivery::look_up(parent, key, &key.degrees(), rows);
+        let mut counts = match is_plain {
+            true => delivery::look_up(parent, key, &key.degrees(), rows),
+            false => delivery::counts(&mut self.scratch, parent, key, &below.rows, &below.values, rows),
+        };
+        if key.key.max_degree.is_infinite() && parent.key == key.key {
+            super::joined::count_own_row_once(key, child, below, rows, &mut counts);
         }
-        delivery::counts(&mut self.scratch, parent, key, &below.rows, &below.values, rows)
+        counts
     }
 
     /// For each of the parent's `rows`, the chance that the child has any row for it.

@@ -6,14 +6,18 @@
 mod corrected;
 mod delivery;
 mod estimator;
+pub mod groups;
+mod joined;
 mod key_index;
 mod key_range;
 mod messages;
+pub mod pairs;
 mod sample;
 mod source;
 
 pub use corrected::{Corrected, Corrector};
 pub use estimator::Estimator;
+pub use joined::{NO_ROW, SampledJoin};
 pub use key_index::KeyIndex;
 pub use sample::{Sample, Selection};
 pub use source::{Column, Statistics, TableFacts};
@@ -117,6 +121,12 @@ pub trait Estimates {
 
     /// The rows of the unfiltered table `inner` that agree on `edges` with an average row of `outer`.
     fn rows_per_key(&mut self, _outer: RelSet, _inner: RelSet, _edges: &[EdgeId]) -> Option<f64> {
+        None
+    }
+
+    /// A sample of the whole join with the rows of as many tables of `wanted` as one table leads to. With
+    /// `whole_only`, it leads only to tables that are sampled whole.
+    fn sampled_join(&mut self, _wanted: RelSet, _whole_only: bool) -> Option<SampledJoin> {
         None
     }
 

@@ -19,6 +19,8 @@ pub struct Selection {
     mask: Vec<u8>,
     /// Per row the chance that it passes the filters that were not run on it; empty while all are 1.
     chance: Vec<f32>,
+    /// The rows' weights, if rows of very different weights are mixed, as those of a union's arms are.
+    mixed: Option<Rc<Weights>>,
 }
 
 /// The sampled rows of a table that pass its filters.
@@ -53,7 +55,16 @@ impl Sample {
 
 impl Selection {
     pub fn all(rows: usize) -> Selection {
-        Selection { mask: vec![PASSES; rows], chance: Vec::new() }
+        Selection { mask: vec![PASSES; rows], chance: Vec::new(), mixed: None }
+    }
+
+    /// Of the sampled rows those that are listed, each counted a number of times: the result of a subquery.
+    pub fn counted(weights: Rc<Weights>, listed: impl Iterator<Item = (u32, f32)>) -> Selection {
+        let rows = weights.weights.len();
+        let mut selection = Selection { mask: vec![FAILS; rows], chance: vec![0.0; rows], mixed: Some(weights) };
+        listed
+            .for_each(|(row, count)| (selection.mask[row as usize], selection.chance[row as usize]) = (PASSES, count));
+        selection
     }
 
     /// Keeps the rows whose code is in `range`, or with `outside` those whose code is a value's and not in it.
@@ -119,20 +130,21 @@ impl Selection {
     /// Returns whether enough rows were tested to say anything of the others.
     #[inline]
     pub fn keep_rows(&mut self, mut test: impl FnMut(usize) -> Option<bool>) -> bool {
-        let (mut unknown, mut tested, mut passed) = (Vec::new(), 0_u32, 0_u32);
+        let (mut unknown, mut tested, mut weight, mut passed) = (Vec::new(), 0_u32, 0.0_f32, 0.0_f32);
         for row in self.rows() {
             match test(row as usize) {
                 Some(passes) => {
                     self.mask[row as usize] = u8::from(passes);
                     // Once some rows are unknown, the later known ones are those with common values: no fair sample.
                     let fair = u32::from(unknown.is_empty() || tested < 100);
-                    (tested, passed) = (tested + fair, passed + fair * u32::from(passes));
+                    let own = fair as f32 * self.mixed.as_ref().map_or(1.0, |mixed| mixed.weights[row as usize]);
+                    (tested, weight, passed) = (tested + fair, weight + own, passed + own * f32::from(passes));
                 }
                 None => unknown.push(row),
             }
         }
         if !unknown.is_empty() {
-            let rate = (passed as f32 + 0.3) / (tested as f32 + 0.6);
+            let rate = (passed / weight.max(1.0) * tested as f32 + 0.3) / (tested as f32 + 0.6);
             self.chance.resize(self.mask.len(), 1.0);
             unknown.iter().for_each(|&row| self.chance[row as usize] *= rate);
         }

@@ -1,0 +1,140 @@
+//! How many groups a weighted sample stands for.
+//!
+//! Groups that the sample met once or twice tell how many it missed (Chao and Lin, 2012):
+//! `unseen = once² / (2 twice + once / odds)`, where `odds` is the mean of `weight - 1` over the groups met once.
+//! That is exact on average for groups of equal size, and errs low otherwise. If 1,000 rows of weight 10 are all
+//! different, `unseen = 1000² / (1000 / 9) = 9,000`.
+
+use rustc_hash::FxHashMap;
+
+/// What the sample holds of one group. Rows may be present only by chance, so these are probabilities.
+#[derive(Clone, Copy)]
+struct Group {
+    /// The chances that none, one and two of its rows are present. A row that had to be sampled counts as many.
+    met: [f32; 3],
+    /// The chance of one row, times that row's `weight - 1`.
+    odds: f32,
+    first_row: u32,
+}
+
+#[derive(Default)]
+pub struct Tally {
+    places: FxHashMap<u64, u32>,
+    groups: Vec<Group>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct GroupCount {
+    pub seen: f64,
+    pub unseen: f64,
+    once: f64,
+}
+
+impl GroupCount {
+    pub fn total(self) -> f64 {
+        self.seen + self.unseen
+    }
+}
+
+impl Tally {
+    /// Adds a sampled row that stands for `weight` rows, and is there with the chance `presence`.
+    #[inline]
+    pub fn add(&mut self, group: u64, row: u32, weight: f32, presence: f32) {
+        let next = self.groups.len() as u32;
+        // Codes and timestamps differ in few bits, which the map's own hash spreads badly.
+        let place = *self.places.entry(crate::synopsis::mix(group)).or_insert(next);
+        if place == next {
+            self.groups.push(Group { met: [1.0, 0.0, 0.0], odds: 0.0, first_row: row });
+        }
+        let Group { met, odds, .. } = &mut self.groups[place as usize];
+        let (absent, by_luck) = (1.0 - presence.min(1.0), if weight > 1.0 { presence.min(1.0) } else { 0.0 });
+        *odds = *odds * absent + met[0] * by_luck * (weight - 1.0);
+        *met = [met[0] * absent, met[1] * absent + met[0] * by_luck, met[2] * absent + met[1] * by_luck];
+    }
+
+    pub fn count(&self) -> GroupCount {
+        let sum = |part: fn(&Group) -> f32| self.groups.iter().map(|group| f64::from(part(group))).sum::<f64>();
+        let (once, twice, odds) = (sum(|group| group.met[1]), sum(|group| group.met[2]), sum(|group| group.odds));
+        let unseen = if odds > 0.0 { once * once / (2.0 * twice + once * once / odds) } else { 0.0 };
+        // With no group met twice, a single stray row would stand for as many groups as it does for rows.
+        let few = if once < 3.0 && once < 0.5 * self.groups.len() as f64 { once } else { f64::MAX };
+        GroupCount { seen: sum(|group| 1.0 - group.met[0]), unseen: unseen.min(few), once }
+    }
+
+    /// Per group its first row, the groups that it stands for, and the chance that it is there.
+    ///
+    /// The groups that were missed are most like those that were met once.
+    pub fn representatives(&self) -> impl Iterator<Item = (u32, f32, f32)> {
+        let count = self.count();
+        let missed = (count.unseen / count.once.max(f64::MIN_POSITIVE)) as f32;
+        self.groups.iter().filter(|group| group.met[0] < 1.0).map(move |group| {
+            let presence = 1.0 - group.met[0];
+            (group.first_row, 1.0 + missed * group.met[1] / presence, presence)
+        })
+    }
+}
+
+/// The chance that a row is left, if it yields `count` rows of which each is kept with the chance `kept`.
+#[inline]
+pub fn presence(count: f32, kept: f32) -> f32 {
+    if count <= 1.0 || kept >= 1.0 { (count * kept).min(1.0) } else { 1.0 - (1.0 - kept).powf(count) }
+}
+
+/// The groups among `rows` rows, if each row picks one group from each of several independent parts.
+pub fn combined(parts: &[f64], rows: f64) -> f64 {
+    let (possible, largest) = (parts.iter().product::<f64>(), parts.iter().copied().fold(1.0, f64::max));
+    let met = if parts.len() > 1 { -possible * (-rows / possible).exp_m1() } else { possible };
+    met.max(largest).min(rows).max(1.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
+
+    /// Samples 200,000 rows, each with the chance `1 / weight`, and returns estimate / truth.
+    fn error(group: impl Fn(u32) -> u64, weight: impl Fn(u32) -> f32) -> f64 {
+        let (mut random, mut tally) = (SmallRng::seed_from_u64(1), Tally::default());
+        for row in (0..200_000).filter(|&row| random.random::<f32>() * weight(row) < 1.0) {
+            tally.add(group(row), row, weight(row), 1.0);
+        }
+        let stood_for: f64 = tally.representatives().map(|(_, weight, presence)| f64::from(weight * presence)).sum();
+        assert!((stood_for / tally.count().total() - 1.0).abs() < 1e-3);
+        tally.count().total() / (0..200_000).map(group).collect::<rustc_hash::FxHashSet<_>>().len() as f64
+    }
+
+    #[test]
+    fn groups_of_equal_size_are_counted_within_a_tenth() {
+        for size in [1, 2, 10, 100, 5000] {
+            for weight in [|_| 20.0, |row| [1.0, 10.0, 40.0][row as usize / 10_000 % 3]] as [fn(u32) -> f32; 2] {
+                let error = error(|row| u64::from(row / size), weight);
+                assert!((0.8..1.1).contains(&error), "groups of {size}: {error}");
+            }
+        }
+    }
+
+    #[test]
+    fn one_large_group_does_not_hide_the_small_ones() {
+        let error = error(|row| u64::from(if row % 10 == 0 { row } else { 1 }), |_| 20.0);
+        assert!((0.9..1.1).contains(&error), "{error}");
+    }
+
+    #[test]
+    fn a_whole_table_is_counted_exactly() {
+        assert_eq!(error(|row| u64::from(row.isqrt()), |_| 1.0), 1.0);
+    }
+
+    #[test]
+    fn a_group_of_doubtful_rows_counts_at_the_chance_of_any() {
+        let mut tally = Tally::default();
+        (0..2).for_each(|row| tally.add(7, row, 1.0, 0.5));
+        assert_eq!(tally.count().total(), 0.75);
+    }
+
+    #[test]
+    fn independent_parts_multiply_until_the_rows_run_out() {
+        assert_eq!(combined(&[10.0, 20.0], 1e6).round(), 200.0);
+        assert_eq!(combined(&[1e3, 1e3], 1e6).round(), 632_121.0);
+    }
+}

@@ -1,0 +1,77 @@
+//! The selectivity of join conditions that are no equalities, from pairs of sampled rows.
+
+use super::graph::Origin;
+use super::result::columns_of;
+use super::statistics::LevelStatistics;
+use super::table::expression_budget;
+use crate::pg::nodes::Node;
+use crate::sampling::{Budget, Condition, Share};
+use cardinal_core::estimate::{Column, Sources, Statistics};
+use cardinal_core::graph::{Edge, EdgeId};
+use cardinal_core::relset::RelSet;
+use pgrx::pg_sys;
+
+impl LevelStatistics {
+    /// An edge's clause, if it can be run.
+    fn runnable(&self, edge: EdgeId) -> Option<Node> {
+        let Origin::Clause(clause) = self.numbering.origins[edge as usize] else { return None };
+        Some(clause.expression()).filter(|clause| clause.pure_inputs().is_some())
+    }
+
+    /// The equalities between two tables.
+    fn equalities(&self, a: usize, b: usize) -> Vec<(Column, Column)> {
+        let usable = self.graph.edges.iter().zip(0..).filter(|(edge, _)| edge.hashable && !edge.after_join);
+        let pair = |(found, edge): (&Edge, EdgeId)| {
+            Some((Column { edge, term: found.term_of(a)? }, Column { edge, term: found.term_of(b)? }))
+        };
+        usable.filter_map(pair).collect()
+    }
+
+    /// Without a key or an index the join itself will try every pair, which makes more tries worth their while.
+    fn budget_without_key(&self, rels: RelSet) -> Budget {
+        let tables = || rels.iter().map(|rel| &self.tables[rel]);
+        let has_probe = tables().any(|table| table.rel.paths().iter().any(|path| !path.param_info.is_null()));
+        let pairs: f64 = if has_probe { 0.0 } else { tables().map(|table| table.estimate.rows).product() };
+        // SAFETY: a setting, read on the server's only thread.
+        Budget(self.budget.0.max(expression_budget(pairs * unsafe { pg_sys::cpu_operator_cost }).0))
+    }
+
+    /// Measures an edge together with those that take effect in the same joins, and shares the result out among them.
+    pub(super) fn measure_condition(&mut self, edge: EdgeId) -> Option<()> {
+        let graph = self.graph.clone();
+        let asked = &graph.edges[edge as usize];
+        let goes_along = |other: &Edge| {
+            (other.rels, other.after_join) == (asked.rels, asked.after_join)
+                && other.terms.is_empty()
+                && asked.terms.is_empty()
+        };
+        self.runnable(edge)?;
+        let edges = graph.edges.iter().zip(0..).filter(|&(other, id)| id == edge || goes_along(other));
+        let (edges, parts): (Vec<EdgeId>, Vec<Node>) =
+            edges.filter_map(|(_, id)| Some((id, self.runnable(id)?))).unzip();
+        self.conditions.extend(edges.iter().map(|&edge| (edge, None)));
+        let read = parts.iter().flat_map(|&part| columns_of(part));
+        let rels: RelSet = read.map(|var| self.numbering.place(var.varno as usize)).collect::<Option<_>>()?;
+        let level = self.tables.clone();
+        let sampled = |rel: usize| Some((&level[rel].sampled.as_ref()?.table, level[rel].sample()?));
+        let tables: Vec<_> = rels.iter().map(sampled).collect::<Option<_>>()?;
+        let condition = Condition::new(&parts, &tables)?;
+        let equalities = if let [a, b] = rels.iter().collect::<Vec<_>>()[..] { self.equalities(a, b) } else { vec![] };
+        let budget = if equalities.is_empty() && rels.len() == self.tables.len() {
+            self.budget_without_key(rels)
+        } else {
+            self.budget
+        };
+        let keys = self.keys(&equalities);
+        let share = match condition.share(keys.as_ref().map(|(a, b)| [&**a, &**b]), budget)? {
+            Share::About(share) => share,
+            Share::AtMost(limit) => {
+                limit.min(edges.iter().map(|&edge| graph.edges[edge as usize].selectivity).product())
+            }
+        };
+        let sources = tables.iter().fold(Sources::default(), |all, (table, _)| all | table.source);
+        let each = share.powf(1.0 / edges.len() as f64);
+        self.conditions.extend(edges.iter().map(|&edge| (edge, Some((each, sources)))));
+        Some(())
+    }
+}

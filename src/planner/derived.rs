@@ -1,0 +1,154 @@
+//! Looks into a subquery, a CTE or a `UNION ALL`, which the server has planned before the level that reads it.
+
+use super::result::{self, columns_of, keys_of};
+use super::statement::{self, Statement};
+use super::stats_hooks::Figures;
+use crate::catalog;
+use crate::pg::nodes::{Node, Ptr, cells, items};
+use crate::pg::optimizer::{Rel, Root};
+use crate::sampling::{Arm, Budget, Derived, Joined, SampledTable};
+use pgrx::pg_sys::{self, RTEKind};
+use std::ffi::CStr;
+
+/// Arms without a sample are left out. With more of the rows than this, the rest cannot speak for them.
+const MAX_UNSAMPLED_SHARE: f64 = 0.2;
+
+/// Looking into more arms than this takes longer than a query can wait.
+const MAX_ARMS: usize = 32;
+
+pub fn is_union(root: Root, rel: Rel) -> bool {
+    rel.rtekind == RTEKind::RTE_SUBQUERY && root.entry(rel).inh
+}
+
+fn level_of_cte(root: Root, entry: Ptr<pg_sys::RangeTblEntry>) -> Option<Root> {
+    let owner = std::iter::successors(Some(root), |level| level.parent()).nth(entry.ctelevelsup as usize)?;
+    // SAFETY: the lists hold CTEs, their plans' numbers in the same order, and the levels of the plans from number 1.
+    unsafe {
+        let mut ctes = items::<pg_sys::CommonTableExpr>(owner.query().cteList);
+        let at = ctes.position(|cte| CStr::from_ptr(cte.ctename) == CStr::from_ptr(entry.ctename))?;
+        let plan = usize::try_from(cells(owner.cte_plan_ids).get(at)?.int_value).ok()?;
+        Ptr::new(cells((*root.glob).subroots).get(plan.checked_sub(1)?)?.ptr_value.cast())
+    }
+}
+
+/// The level that a relation reads, if each of its rows is a row or a group of that level's join, and no security
+/// barrier hides it.
+fn level_below(root: Root, rel: Rel) -> Option<Root> {
+    let entry = root.entry(rel);
+    let below = match entry.rtekind {
+        _ if entry.security_barrier || entry.self_reference => None,
+        RTEKind::RTE_SUBQUERY => rel.subroot(),
+        RTEKind::RTE_CTE => level_of_cte(root, entry),
+        _ => None,
+    }?;
+    let query = below.query();
+    let is_one_row = query.groupClause.is_null() && (query.hasAggs || below.hasHavingQual);
+    let is_plain = query.setOperations.is_null() && query.groupingSets.is_null();
+    (query.commandType == pg_sys::CmdType::CMD_SELECT && is_plain && !is_one_row).then_some(below)
+}
+
+/// A level's output, by column number from 1.
+fn outputs_of(level: Root) -> Vec<Option<Node>> {
+    // SAFETY: the field is a list of target entries in the order of their numbers, each with an expression.
+    unsafe {
+        let entries = items::<pg_sys::TargetEntry>(level.query().targetList);
+        entries.map(|entry| Node::new(entry.expr.cast()).filter(|_| !entry.resjunk)).collect()
+    }
+}
+
+/// The expressions that no two of a level's rows agree on; none if it neither groups nor is distinct.
+fn keys(level: Root) -> Vec<Node> {
+    let query = level.query();
+    keys_of(level, if query.groupClause.is_null() { query.distinctClause } else { query.groupClause })
+}
+
+/// An arm's expressions for the columns of its `UNION ALL`, by column number from 1.
+fn outputs_of_child(root: Root, child: Rel) -> Vec<Option<Node>> {
+    // SAFETY: the array has an entry for each child, whose list holds an expression or null for each column.
+    unsafe {
+        let link = Ptr::of(*root.append_rel_array.add(child.relid as usize));
+        cells(link.translated_vars).iter().map(|cell| Node::new(cell.ptr_value.cast())).collect()
+    }
+}
+
+/// A column of a table that the sample lacks, or knows only in part, may be equal to one of its own table's.
+fn nearest(level: Root, joined: &Joined, output: Node) -> Node {
+    let is_own = |node: &Node| node.column().is_some_and(|var| var.varno as u32 == joined.table.rel.relid);
+    let equal = |class: crate::pg::optimizer::Class| {
+        let members: Vec<Node> = class.members().iter().map(|member| member.expression()).collect();
+        members.iter().any(|member| member.equals(output)).then_some(())?;
+        members.into_iter().filter(is_own).find(|member| member.result_type() == output.result_type())
+    };
+    let is_foreign = output.column().is_some() && !is_own(&output);
+    is_foreign.then(|| level.classes().into_iter().find_map(equal)).flatten().unwrap_or(output)
+}
+
+fn arm_of_level(statement: &Statement, level: Root, rows: f64, budget: Budget) -> Option<Arm> {
+    let (outputs, keys) = (outputs_of(level), keys(level));
+    let telling = if keys.is_empty() { outputs.iter().flatten().copied().collect() } else { keys.clone() };
+    let wanted: Vec<u32> = telling.into_iter().flat_map(columns_of).map(|var| var.varno as u32).collect();
+    let joined = result::of_level(statement, level, &wanted, !keys.is_empty(), budget)?;
+    let outputs = outputs.into_iter().map(|output| Some(nearest(level, &joined, output?))).collect();
+    let keys: Vec<Node> = keys.into_iter().map(|key| nearest(level, &joined, key)).collect();
+    Arm::new(joined, outputs, &keys, rows, budget)
+}
+
+fn arms_of_union(statement: &Statement, root: Root, rel: Rel, budget: Budget) -> Option<Vec<Arm>> {
+    let (mut arms, mut missing) = (Vec::new(), 0.0);
+    for child in Some(root.children(rel)).filter(|arms| arms.len() <= MAX_ARMS)? {
+        let joined = result::of_scan(statement, root, child, budget);
+        match joined.and_then(|joined| Arm::new(joined, outputs_of_child(root, child), &[], child.rows, budget)) {
+            Some(arm) => arms.push(arm),
+            None => missing += child.rows,
+        }
+    }
+    (missing <= MAX_UNSAMPLED_SHARE * union_rows(root, rel)).then_some(arms)
+}
+
+/// The rows of a `UNION ALL`. The server has handed its filters to the arms, and each has been estimated.
+pub fn union_rows(root: Root, rel: Rel) -> f64 {
+    root.children(rel).iter().map(|child| child.rows).sum()
+}
+
+/// The sample of a relation that is no table: before its filters, or for a `UNION ALL` after them.
+pub fn sample(root: Root, rel: Rel, budget: Budget) -> Option<SampledTable> {
+    // SAFETY: it raises an error rather than let nested subqueries overflow the stack.
+    unsafe { pg_sys::check_stack_depth() };
+    let statement = statement::current(root)?;
+    let derived = if is_union(root, rel) && !root.entry(rel).security_barrier {
+        Derived::new(arms_of_union(&statement, root, rel, budget)?, union_rows(root, rel), budget)
+    } else {
+        Derived::new(vec![arm_of_level(&statement, level_below(root, rel)?, rel.tuples, budget)?], rel.tuples, budget)
+    };
+    Some(SampledTable::derived(root, rel, derived?))
+}
+
+/// What the catalog says of the expression behind a column, where the server would not look that far.
+pub fn figures(root: Root, rel: Rel, column: i16) -> Option<Figures> {
+    let at = usize::try_from(column).ok()?.checked_sub(1)?;
+    if is_union(root, rel) && !root.entry(rel).security_barrier {
+        let (mut most, mut sum, mut nulls, mut rows, mut all_differ) = (1.0_f64, 0.0, 0.0, 0.0, true);
+        for child in Some(root.children(rel)).filter(|arms| arms.len() <= MAX_ARMS)? {
+            let output = (*outputs_of_child(root, child).get(at)?)?;
+            let is_constant = output.downcast::<pg_sys::Const>().is_some();
+            let distinct = if is_constant { 1.0 } else { catalog::distinct_values(root, output)? };
+            all_differ &= is_constant || distinct >= 0.9 * child.tuples;
+            (most, sum) = (most.max(distinct.min(child.rows)), sum + distinct.min(child.rows));
+            (nulls, rows) = (nulls + child.rows * catalog::null_fraction(root, output), rows + child.rows);
+        }
+        // Arms mostly have their own identifiers and labels, and draw their other values from one domain.
+        return Some(Figures { distinct: if all_differ { sum } else { most }, nulls: nulls / rows.max(1.0) });
+    }
+    let level = level_below(root, rel)?;
+    let (output, keys) = ((*outputs_of(level).get(at)?)?, keys(level));
+    match keys[..] {
+        [] if rel.rtekind == RTEKind::RTE_SUBQUERY || cfg!(any(feature = "pg17", feature = "pg18")) => None,
+        [key] if key.equals(output) => Some(Figures { distinct: rel.tuples, nulls: 0.0 }),
+        _ => {
+            let table = level.rel(output.column()?.varno as usize)?;
+            let all = catalog::distinct_values(level, output)?;
+            let left = cardinal_core::estimate::distinct_left(all, table.tuples.max(table.rows), table.rows);
+            Some(Figures { distinct: left.min(rel.tuples), nulls: catalog::null_fraction(level, output) })
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! The number of groups of a level's `GROUP BY` or `DISTINCT`: [`count`] finds it, and [`steering`] has the server
+//! choose its aggregation by it.
+
+mod count;
+mod steering;
+
+pub use steering::Steering;
+
+use super::result::keys_of;
+use super::statement::Statement;
+use super::table::expression_budget;
+use super::trace;
+use crate::pg::nodes::{Node, list_of};
+use crate::pg::optimizer::{Rel, Root};
+use crate::settings::{self, Estimator};
+use pgrx::pg_sys;
+use std::ptr::null_mut;
+
+/// The expressions whose groups the server will estimate next, and the clause's name.
+fn keys(root: Root) -> Option<(Vec<Node>, &'static str)> {
+    let query = root.query();
+    #[cfg(feature = "pg15")]
+    let (grouping, distinct) = (query.groupClause, query.distinctClause);
+    #[cfg(not(feature = "pg15"))]
+    let (grouping, distinct) = (root.processed_groupClause, root.processed_distinctClause);
+    if !grouping.is_null() {
+        return Some((keys_of(root, grouping), "GROUP BY"));
+    }
+    // After an aggregation the server takes every row for distinct.
+    let is_aggregated = query.hasAggs || root.hasHavingQual || !query.groupClause.is_null() || query.hasWindowFuncs;
+    (!distinct.is_null() && !is_aggregated).then(|| (keys_of(root, distinct), "DISTINCT"))
+}
+
+/// The groups that the server expects among so many rows.
+fn by_server(root: Root, keys: &[Node], rows: f64) -> f64 {
+    // SAFETY: a list of this level's expressions.
+    unsafe { pg_sys::estimate_num_groups(root.raw(), list_of(keys.iter().copied()), rows, null_mut(), null_mut()) }
+}
+
+/// Runs once `rel` has its paths. If it is the whole of a level that groups, the groups are counted.
+pub fn prepare(statement: &Statement, root: Root, rel: Rel) -> Option<()> {
+    let (keys, clause) = keys(root)?;
+    let is_whole = root.base_rels().iter().all(|base| rel.members().contains(&(base.relid as usize)));
+    (is_whole && rel.rows > 1.0 && settings::ESTIMATOR.get() == Estimator::Synopsis).then_some(())?;
+    let cost = rel.paths().iter().map(|path| path.total_cost).reduce(f64::min)?;
+    // SAFETY: a setting, read on the server's only thread.
+    let grouping_cost = rel.rows * (keys.len() + 1) as f64 * unsafe { pg_sys::cpu_operator_cost };
+    let counted = count::groups(statement, root, &keys, rel.rows, expression_budget(cost + grouping_cost))?;
+    let stock_rows = statement.record.borrow().trace.is_some().then(|| by_server(root, &keys, rel.rows));
+    statement.steering.replace(Steering::new(root, &counted));
+    if let Some(stock_rows) = stock_rows {
+        let names = root.base_rels().into_iter().map(|rel| String::from_utf8_lossy(&root.alias(rel)).into_owned());
+        let (rows, source) = (by_server(root, &keys, rel.rows), format!("{} ({clause})", counted.source));
+        let estimate = trace::Estimate { relations: names.collect(), rows, stock_rows, source };
+        statement.record.borrow_mut().trace.as_mut()?.estimates.push(estimate);
+    }
+    Some(())
+}

@@ -1,0 +1,69 @@
+//! Samples of what a query level's scans and joins return, for its grouping and for the levels above it.
+
+use super::statement::Statement;
+use super::table::Table;
+use crate::pg::nodes::{Node, Ptr, items};
+use crate::pg::optimizer::{Rel, Root};
+use crate::sampling::{Budget, Joined};
+use pgrx::pg_sys;
+use rustc_hash::FxHashMap;
+use std::rc::Rc;
+
+/// Merging its children's synopses takes longer than reading fewer rows than this from a parent.
+const MIN_MERGED_ROWS: f64 = 1000.0;
+
+/// The sampled relations that no join search has seen: levels' only tables, and children.
+#[derive(Default)]
+pub struct Scanned(FxHashMap<*mut pg_sys::RelOptInfo, Rc<Table>>);
+
+impl Scanned {
+    pub fn keep(&mut self, table: Table) {
+        if table.sampled.is_some() {
+            self.0.insert(table.rel.raw(), Rc::new(table));
+        }
+    }
+}
+
+/// The columns of this level that an expression reads.
+pub fn columns_of(expression: Node) -> Vec<Ptr<pg_sys::Var>> {
+    let mut columns = Vec::new();
+    expression.any(|node| {
+        columns.extend(node.downcast::<pg_sys::Var>().filter(|var| var.varlevelsup == 0));
+        false
+    });
+    columns
+}
+
+/// The expressions that a list of grouping clauses names.
+pub fn keys_of(root: Root, clauses: *mut pg_sys::List) -> Vec<Node> {
+    // SAFETY: callers pass one of the level's lists of SortGroupClause, which refer to its target list.
+    unsafe { items(pg_sys::get_sortgrouplist_exprs(clauses, root.query().targetList)).collect() }
+}
+
+/// The rows of one relation that pass its filters.
+pub fn of_scan(statement: &Statement, root: Root, rel: Rel, budget: Budget) -> Option<Joined> {
+    let kept = statement.scanned.borrow().0.get(&rel.raw()).cloned();
+    // A parent's rows and a subquery's are known without a sample, so none has been made yet.
+    let is_put_off =
+        rel.rtekind != pg_sys::RTEKind::RTE_RELATION || (root.entry(rel).inh && rel.rows >= MIN_MERGED_ROWS);
+    let table = kept.or_else(|| {
+        is_put_off.then(|| Rc::new(Table::new(root, rel, Some(budget), statement.hints.scan_rule(root, rel))))
+    })?;
+    let (sample, sampled) = (table.sample()?, table.sampled.as_ref()?.table.clone());
+    Some(Joined { table: sampled, rows: sample.rows.clone(), counts: sample.pass.clone(), lookups: Vec::new() })
+}
+
+/// The rows of a whole level, with the columns of as many relations of `wanted` as one table leads to.
+///
+/// With `whole_only`, no column is unknown for want of a row in another table's sample.
+pub fn of_level(statement: &Statement, root: Root, wanted: &[u32], whole_only: bool, budget: Budget) -> Option<Joined> {
+    let Some(level) = statement.existing_level(root) else {
+        let [rel] = root.base_rels()[..] else { return None };
+        return of_scan(statement, root, rel, budget);
+    };
+    let wanted = wanted.iter().filter_map(|&index| level.numbering.place(index as usize)).collect();
+    let join = level.estimates.borrow_mut().sampled_join(wanted, whole_only)?;
+    let table = |at: usize| Some(level.tables[at].sampled.as_ref()?.table.clone());
+    let lookups = join.lookups.into_iter().map(|(at, rows)| Some((table(at)?, rows.into()))).collect::<Option<_>>()?;
+    Some(Joined { table: table(join.root)?, rows: join.rows, counts: join.counts, lookups })
+}

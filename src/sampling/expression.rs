@@ -1,0 +1,96 @@
+//! An expression's values on sampled rows.
+
+use super::evaluator::{Budget, Evaluator};
+use super::filter::value_of;
+use crate::pg::errors;
+use crate::pg::nodes::{Node, Ptr};
+use crate::pg::optimizer::Root;
+use cardinal_core::estimate::NO_ROW;
+use cardinal_core::synopsis::Column;
+use pgrx::pg_sys::{self, Datum};
+use std::rc::Rc;
+
+/// A column that an expression reads.
+pub struct Input {
+    pub column: Rc<Column>,
+    /// If it is another table's, the row there for each row that is asked for.
+    pub via: Option<Rc<[u32]>>,
+}
+
+impl Input {
+    pub fn of(column: Rc<Column>) -> Input {
+        Input { column, via: None }
+    }
+
+    #[inline]
+    pub fn code(&self, row: u32) -> usize {
+        match self.via.as_ref().map_or(row, |via| via[row as usize]) {
+            NO_ROW => self.column.unknown_code(),
+            row => self.column.codes.get(row as usize),
+        }
+    }
+}
+
+pub struct Expression {
+    pub node: Node,
+    pub vars: Vec<Ptr<pg_sys::Var>>,
+    pub inputs: Vec<Input>,
+}
+
+impl Expression {
+    /// `None` if it is not safe to run, or `input` lacks one of its columns. Each column must have its `Var`'s type.
+    pub fn new(root: Root, node: Node, input: impl Fn(Ptr<pg_sys::Var>) -> Option<Input>) -> Option<Expression> {
+        let node = if node.column().is_some() { node } else { errors::attempt(|| node.folded(root))? };
+        let vars = node.pure_inputs()?;
+        Some(Expression { node, inputs: vars.iter().map(|&var| input(var)).collect::<Option<_>>()?, vars })
+    }
+
+    /// The column that it is, if it is no more than that.
+    pub fn plain(&self) -> Option<&Input> {
+        self.node.column().and(self.inputs.first())
+    }
+
+    /// Gives each input its value in the row that `row_of` names for it. `None` if one was not kept.
+    #[inline]
+    pub fn load(&self, evaluator: &mut Evaluator, row_of: impl Fn(usize) -> u32) -> Option<()> {
+        for (at, input) in self.inputs.iter().enumerate() {
+            // SAFETY: the synopsis has checked that the column still has the type that it was stored with.
+            unsafe { evaluator.set(at, value_of(&input.column, input.code(row_of(at)))?) };
+        }
+        Some(())
+    }
+
+    /// What `consume` makes of the value in each row: once per distinct value if there is only one input.
+    ///
+    /// A row has `None` if an input was not kept or the budget had run out. An error makes the whole `None`.
+    pub fn map<T: Copy>(
+        &self,
+        rows: impl Iterator<Item = u32>,
+        budget: Budget,
+        mut consume: impl FnMut(Option<Datum>) -> T,
+    ) -> Option<Vec<Option<T>>> {
+        errors::attempt(|| {
+            let mut evaluator = self.plain().is_none().then(|| Evaluator::new(self.node, &self.vars, budget));
+            let only = if let [input] = &self.inputs[..] { Some(input) } else { None };
+            let mut by_code: Vec<Option<T>> = vec![None; only.map_or(0, |input| input.column.unknown_code() + 1)];
+            let value = |row: u32| {
+                // Rows with a value seen before would be known for free, but they are no fair sample of the rest.
+                evaluator.as_ref().is_none_or(|evaluator| evaluator.can_afford(1)).then_some(())?;
+                let code = only.map(|input| input.code(row));
+                if let Some(known) = code.and_then(|code| by_code[code]) {
+                    return Some(known);
+                }
+                let value = match &mut evaluator {
+                    None => consume(value_of(&only?.column, code?)?),
+                    Some(evaluator) => {
+                        self.load(evaluator, |_| row)?;
+                        evaluator.evaluate(&mut consume)?
+                    }
+                };
+                code.into_iter().for_each(|code| by_code[code] = Some(value));
+                Some(value)
+            };
+            rows.map(value).collect()
+        })
+    }
+}

@@ -1,0 +1,115 @@
+//! A sample of what a query level's scans and joins return.
+
+use super::expression::{Expression, Input};
+use super::{Budget, SampledTable};
+use crate::pg::nodes::Node;
+use crate::synopsis::KeyHasher;
+use cardinal_core::estimate::groups::{Tally, presence};
+use cardinal_core::estimate::pairs::scattered;
+use cardinal_core::synopsis::{combine, mix};
+use pgrx::pg_sys;
+use std::rc::Rc;
+
+/// Groups are counted on this many rows first, which is enough whenever they are few.
+const FIRST_ROWS: usize = 2000;
+
+/// Fewer rows than this say little about the groups that they miss.
+const MIN_ROWS: usize = 30;
+
+pub struct Joined {
+    pub table: SampledTable,
+    /// The table's sampled rows that take part, and the result's rows for each table row like them.
+    pub rows: Vec<u32>,
+    pub counts: Vec<f32>,
+    /// Other tables, each with the row that every sampled row leads to.
+    pub lookups: Vec<(SampledTable, Rc<[u32]>)>,
+}
+
+/// The groups of some expressions.
+pub struct Grouped {
+    pub tally: Tally,
+    /// Each expression's own number of values, if they were asked for.
+    pub apart: Vec<f64>,
+    /// Whether it rests on enough rows to overrule the catalog.
+    pub is_sound: bool,
+}
+
+impl Joined {
+    /// Whether it has the columns of the relation with this range table index.
+    pub fn covers(&self, index: u32) -> bool {
+        self.table.rel.relid == index || self.lookups.iter().any(|(table, _)| table.rel.relid == index)
+    }
+
+    /// The rows that it stands for.
+    pub fn total(&self) -> f64 {
+        let weights = &self.table.weights.weights;
+        let each = self.rows.iter().zip(&self.counts).map(|(&row, count)| f64::from(weights[row as usize] * count));
+        each.sum::<f64>() * self.table.growth
+    }
+
+    pub(super) fn expression(&self, node: Node) -> Option<Expression> {
+        Expression::new(self.table.root, node, |var| {
+            match self.lookups.iter().find(|(table, _)| table.rel.relid == var.varno as u32) {
+                Some((table, via)) => Some(Input { column: table.column(var.varattno)?, via: Some(via.clone()) }),
+                None => self.table.input(var),
+            }
+        })
+    }
+
+    /// The groups among the `rows` rows that are left in the end. With `apart`, each expression's own too.
+    pub fn groups(&self, keys: &[Node], rows: f64, apart: bool, budget: Budget) -> Option<Grouped> {
+        let keys: Vec<Expression> = keys.iter().map(|&key| self.expression(key)).collect::<Option<_>>()?;
+        let kept = (rows / self.total().max(1.0)).min(1.0) as f32;
+        // Tallying a row costs about as much as one operator for each key.
+        let affordable = (budget.0 as usize / keys.len().max(1)).max(FIRST_ROWS).min(self.rows.len());
+        if affordable > 2 * FIRST_ROWS {
+            let first = self.tally(&keys, FIRST_ROWS, kept, apart, budget)?;
+            if first.is_sound && first.tally.count().unseen < 0.01 * first.tally.count().seen {
+                return Some(first);
+            }
+        }
+        self.tally(&keys, affordable, kept, apart, budget)
+    }
+
+    fn tally(&self, keys: &[Expression], limit: usize, kept: f32, apart: bool, budget: Budget) -> Option<Grouped> {
+        let places: Vec<usize> = scattered(self.rows.len()).take(limit).collect();
+        let budget = Budget(budget.0 / keys.iter().filter(|key| key.plain().is_none()).count().max(1) as f64);
+        let values = keys.iter().map(|key| numbers(key, places.iter().map(|&at| self.rows[at]), budget));
+        let values: Vec<Vec<Option<u64>>> = values.collect::<Option<_>>()?;
+        let known: Vec<usize> = (0..places.len()).filter(|&n| values.iter().all(|key| key[n].is_some())).collect();
+        if known.is_empty() || (known.len() < places.len() && known.len() < MIN_ROWS) {
+            return None;
+        }
+        let stretch = (self.rows.len() as f64 / known.len() as f64 * self.table.growth.max(1.0)) as f32;
+        let kept = kept * self.table.growth.min(1.0) as f32;
+        let tally = |keys: &[Vec<Option<u64>>]| {
+            let mut tally = Tally::default();
+            for &n in &known {
+                let (at, group) = (places[n], keys.iter().filter_map(|key| key[n]).fold(0, combine));
+                let weight = self.table.weights.weights[self.rows[at] as usize] * stretch;
+                tally.add(group, self.rows[at], weight, presence(self.counts[at], kept));
+            }
+            tally
+        };
+        let alone = values.chunks(1).filter(|_| apart && keys.len() > 1).map(|key| tally(key).count().total());
+        let is_sound = known.len() >= MIN_ROWS || self.table.is_whole();
+        Some(Grouped { apart: alone.collect(), tally: tally(&values), is_sound })
+    }
+}
+
+/// Per row a number that equal values share.
+fn numbers(key: &Expression, rows: impl Iterator<Item = u32>, budget: Budget) -> Option<Vec<Option<u64>>> {
+    use pg_sys::{DEFAULT_COLLATION_OID, Oid};
+    let (of_type, collation) = (key.node.result_type(), key.node.collation());
+    // A dictionary tells values apart by their bytes, which will do unless the type or the collation is looser.
+    let is_bytewise = of_type.to_u32() < pg_sys::FirstNormalObjectId
+        && of_type != pg_sys::NUMERICOID
+        && [Oid::INVALID, DEFAULT_COLLATION_OID].contains(&collation);
+    if let Some(input) = key.plain().filter(|_| is_bytewise) {
+        let known = |code: usize| (code != input.column.unknown_code()).then_some(code as u64);
+        return Some(rows.map(|row| known(input.code(row))).collect());
+    }
+    let hasher = KeyHasher::new(of_type, collation)?;
+    // SAFETY: the value is the expression's, and the hasher was made for its type.
+    key.map(rows, budget, |value| value.map_or(mix(u64::MAX), |value| unsafe { hasher.value(value) }))
+}

@@ -1,0 +1,198 @@
+//! Runs a join condition that is no equality on rows from the tables' samples.
+
+use super::SampledTable;
+use super::evaluator::{Budget, Evaluator};
+use super::expression::Expression;
+use super::position::Scale;
+use crate::pg::nodes::{Node, list_of};
+use crate::pg::{arrays, errors};
+use crate::synopsis::KeyHasher;
+use cardinal_core::estimate::pairs::{Test, Trial, at_random, lying_close, sharing_a_value};
+use cardinal_core::estimate::{KeyIndex, Sample};
+use pgrx::pg_sys::{self, Datum};
+use std::rc::Rc;
+
+/// Random pairs to try before looking for likelier ones.
+const FIRST_TRIES: usize = 600;
+
+/// With fewer passing pairs than this, another way of choosing pairs is worth trying.
+const MIN_HITS: usize = 15;
+
+/// A condition that fewer of the first pairs pass is rare.
+const RARE_HITS: usize = 3;
+
+/// What a condition's tries have shown of the share of pairs that pass.
+pub enum Share {
+    About(f64),
+    /// No pair passed.
+    AtMost(f64),
+}
+
+/// Conditions on the same tables, which are tried together: `x >= low` says much about `x <= high`.
+pub struct Condition<'a> {
+    parts: &'a [Node],
+    whole: Expression,
+    tables: &'a [(&'a SampledTable, Rc<Sample>)],
+    /// Per input, its place in `tables`.
+    sides: Vec<usize>,
+}
+
+impl<'a> Condition<'a> {
+    pub fn new(parts: &'a [Node], tables: &'a [(&'a SampledTable, Rc<Sample>)]) -> Option<Condition<'a>> {
+        let side = |index| tables.iter().position(|(table, _)| table.rel.relid == index as u32);
+        // SAFETY: a list of conditions becomes their conjunction.
+        let all = unsafe { Node::of(pg_sys::make_ands_explicit(list_of(parts.iter().copied())).cast()) };
+        let whole = Expression::new(tables.first()?.0.root, all, |var| tables[side(var.varno)?].0.input(var))?;
+        let sides = whole.vars.iter().map(|var| side(var.varno)).collect::<Option<_>>()?;
+        Some(Condition { parts, whole, tables, sides })
+    }
+
+    /// The share of all pairs that pass; or, given the `keys` that two tables are also joined on, of those that match.
+    pub fn share(&self, keys: Option<[&KeyIndex; 2]>, budget: Budget) -> Option<Share> {
+        errors::attempt(|| {
+            let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
+            let tries = evaluator.calls_left();
+            let test: Test = &mut |rows| {
+                self.whole.load(&mut evaluator, |input| rows[self.sides[input]])?;
+                evaluator.holds()
+            };
+            let samples: Vec<&Sample> = self.tables.iter().map(|(_, sample)| &**sample).collect();
+            let two = <[&Sample; 2]>::try_from(&samples[..]).ok();
+            let matching = two.zip(keys).map(|(two, keys)| matching_pairs(two, keys, tries, test));
+            if let Some(trial) = matching.filter(|trial| trial.tries >= 2 * MIN_HITS) {
+                return Some(outcome(trial, trial.share_of_tested()));
+            }
+            let first = at_random(&samples, FIRST_TRIES.min(tries), test);
+            let all = samples.iter().map(|sample| sample.rows.len() as f64).product::<f64>();
+            if first.hits >= MIN_HITS || all <= first.tries as f64 {
+                return Some(outcome(first, first.share()));
+            }
+            let left = tries.saturating_sub(first.tries + matching.map_or(0, |trial| trial.tries));
+            if let Some(trial) = two.and_then(|two| self.by_elements(two, left, budget, test)) {
+                return Some(if trial.hits > 0 { Share::About(trial.share()) } else { Share::AtMost(1.0 / all) });
+            }
+            // Unless a condition is rare, random pairs measure it more steadily.
+            let close = two
+                .filter(|_| first.hits < RARE_HITS)
+                .and_then(|two| self.by_positions(two, left / 2, budget, test))
+                .unwrap_or_default();
+            if close.hits >= MIN_HITS {
+                return Some(Share::About(close.share()));
+            }
+            let last = at_random(&samples, left.saturating_sub(close.tries), test);
+            let best = [first, close, last].into_iter().max_by_key(|trial| (trial.hits, trial.tries))?;
+            (best.tries >= 2 * MIN_HITS).then(|| outcome(best, best.share()))
+        })?
+    }
+
+    /// Two expressions, if each reads one of two tables: the first table's, the second's, and whether they were swapped.
+    fn operands(&self, nodes: [Node; 2], budget: Budget) -> Option<([Operand; 2], bool)> {
+        let of = |node: Node, side: usize| {
+            let table = self.tables[side].0;
+            let expression = Expression::new(table.root, node, |var| table.input(var))?;
+            let evaluator =
+                (!expression.vars.is_empty()).then(|| Evaluator::new(expression.node, &expression.vars, budget))?;
+            Some(Operand { expression, evaluator })
+        };
+        let both = |first: usize| Some(([of(nodes[first], 0)?, of(nodes[1 - first], 1)?], first == 1));
+        both(0).or_else(|| both(1))
+    }
+
+    /// For a part that needs an element in common: tries only the pairs that have one.
+    fn by_elements(&self, samples: [&Sample; 2], tries: usize, budget: Budget, test: Test) -> Option<Trial> {
+        let (wanted, (mut operands, swapped)) = self.parts.iter().find_map(|&part| {
+            let wanted = CommonElement::of(part)?;
+            self.operands(wanted.operands, budget).map(|operands| (wanted, operands))
+        })?;
+        let mut values = |side: usize, row: u32, values: &mut Vec<u64>| {
+            let is_array = wanted.left_is_array || side != usize::from(swapped);
+            // SAFETY: the operand is an array of the hasher's type or a value of it, as the operator requires.
+            let add = |value: Option<Datum>| unsafe {
+                let elements = value.filter(|_| is_array).map_or(vec![value], |array| arrays::elements(array).1);
+                values.extend(elements.into_iter().flatten().map(|element| wanted.hasher.value(element)));
+            };
+            operands[side].with_value(row, add).is_some()
+        };
+        let trial = sharing_a_value(samples, tries, &mut values, test);
+        trial.has_covered_any().then_some(trial)
+    }
+
+    /// Tries pairs that lie close: by the two sides of a comparison, or else by each table's first ordered column.
+    fn by_positions(&self, samples: [&Sample; 2], tries: usize, budget: Budget, test: Test) -> Option<Trial> {
+        let is_ordered = |node: &Node| Scale::of(node.result_type()).is_some();
+        // SAFETY: a catalog look-up.
+        let is_not_equals = |operator| unsafe { pg_sys::get_oprjoin(operator).to_u32() == pg_sys::F_NEQJOINSEL };
+        let compared =
+            self.parts.iter().filter_map(|part| part.comparison()).filter(|test| !is_not_equals(test.operator));
+        let first = |side: usize| {
+            let own = self.whole.vars.iter().zip(&self.sides).filter(|(_, of)| **of == side);
+            own.map(|(var, _)| var.as_node()).find(is_ordered)
+        };
+        let choices = compared.map(|test| [test.left, test.right]).chain(first(0).zip(first(1)).map(Into::into));
+        let (mut operands, _) =
+            choices.filter(|nodes| nodes.iter().all(is_ordered)).find_map(|nodes| self.operands(nodes, budget))?;
+        let scale = |side: usize| Scale::of(operands[side].expression.node.result_type());
+        let scales = [scale(0)?, scale(1)?];
+        let mut position = |side: usize, row: u32| {
+            // SAFETY: the scale was made for the operand's type.
+            let place = |value: Option<Datum>| value.map(|value| unsafe { scales[side].place(value) });
+            operands[side].with_value(row, place).flatten().unwrap_or(f64::MAX)
+        };
+        Some(lying_close(samples, tries, &mut position, test))
+    }
+}
+
+/// An expression on one table.
+struct Operand {
+    expression: Expression,
+    evaluator: Evaluator,
+}
+
+impl Operand {
+    fn with_value<T>(&mut self, row: u32, consume: impl FnOnce(Option<Datum>) -> T) -> Option<T> {
+        self.expression.load(&mut self.evaluator, |_| row)?;
+        self.evaluator.evaluate(consume)
+    }
+}
+
+fn outcome(trial: Trial, share: f64) -> Share {
+    if trial.hits > 0 { Share::About(share) } else { Share::AtMost(0.5 / trial.tries.max(1) as f64) }
+}
+
+fn matching_pairs(samples: [&Sample; 2], keys: [&KeyIndex; 2], tries: usize, test: Test) -> Trial {
+    let mut value = |side: usize, row: u32, values: &mut Vec<u64>| {
+        values.extend(keys[side].key().values.get(keys[side].key().slots.get(row as usize)));
+        true
+    };
+    sharing_a_value(samples, tries, &mut value, test)
+}
+
+/// A condition that needs an element in common: `&&`, `@>` and `<@` on arrays, and `= ANY`.
+struct CommonElement {
+    operands: [Node; 2],
+    left_is_array: bool,
+    hasher: KeyHasher,
+}
+
+impl CommonElement {
+    fn of(part: Node) -> Option<CommonElement> {
+        use pg_sys::{OID_ARRAY_CONTAINED_OP, OID_ARRAY_CONTAINS_OP, OID_ARRAY_OVERLAP_OP};
+        // SAFETY: a catalog look-up.
+        let element = |array: Node| unsafe { pg_sys::get_base_element_type(array.result_type()) };
+        let (operands, left_type, left_is_array, collation) = match part.downcast::<pg_sys::ScalarArrayOpExpr>() {
+            Some(test) => {
+                let [value, array] = test.arguments()[..] else { return None };
+                // SAFETY: a catalog look-up.
+                (test.useOr && unsafe { pg_sys::op_hashjoinable(test.opno, value.result_type()) }).then_some(())?;
+                ([value, array], value.result_type(), false, test.inputcollid)
+            }
+            None => {
+                let operators = [OID_ARRAY_OVERLAP_OP, OID_ARRAY_CONTAINS_OP, OID_ARRAY_CONTAINED_OP];
+                let test = part.comparison().filter(|test| operators.contains(&test.operator.to_u32()))?;
+                ([test.left, test.right], element(test.left), true, test.collation)
+            }
+        };
+        let hasher = (left_type == element(operands[1])).then(|| KeyHasher::new(left_type, collation))??;
+        Some(CommonElement { operands, left_is_array, hasher })
+    }
+}
