@@ -7,7 +7,7 @@ use super::{notes, versions};
 use crate::pg::nodes::{Node, Ptr, items};
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::plans::Planned;
-use crate::planner::{Numbering, Origin};
+use crate::planner::{Numbering, Origin, trace};
 use crate::sampling::privacy;
 use cardinal_core::feedback::slots::{self, Owner};
 use cardinal_core::feedback::{Link, Side, Signatures, Subject, mix};
@@ -103,7 +103,7 @@ impl Learner {
             let (owner, subject) = (learner.owner, learner.context);
             let race = RACES.read(|races| slots::find(races, owner, subject, learner.now).map(|timed| timed.race));
             let race = race.unwrap_or_default();
-            let is_trial = race.wants_trial() && !watch::is_explaining();
+            let is_trial = race.wants_trial() && !watch::is_explaining() && !trace::is_capturing();
             let side = if is_trial { Side::Stock } else { race.winner() };
             learner.entrant = Some(Entrant { subject, side, is_trial, shape: 0, label: Label::default() });
         }
@@ -228,7 +228,8 @@ impl Learner {
 
     /// Arranges for the plan's executions to be counted and timed.
     pub fn watch(&self, planned: Planned) {
-        let entrant = self.entrant.map(|entrant| {
+        // A run for `compare` is slowed by its own timers.
+        let entrant = self.entrant.filter(|_| !trace::is_capturing()).map(|entrant| {
             let scanned = planned.nodes().into_iter().filter_map(|plan| planned.entry(plan.scanned()?));
             // SAFETY: every entry has an `eref` with a name.
             let mut names: Vec<&[u8]> =

@@ -54,7 +54,7 @@ fn one_execution_reveals_what_no_statistics_can() {
         "SELECT * FROM (SELECT numbers(3) n FROM u) s JOIN t ON t.id = s.n",
         "SELECT id FROM t WHERE opaque(id) UNION ALL SELECT id FROM u WHERE opaque(id)",
         "SELECT id FROM t GROUP BY id HAVING opaque(min(id)) ORDER BY 1",
-        "SELECT DISTINCT opaque(id), random() < 2, id % 2 + k * 0 + (random() * 0)::int FROM t",
+        "SELECT DISTINCT id + k - (random() * 0)::int - id / 2 * 2 FROM t",
         "SELECT numbers(3) FROM u",
         "SELECT numbers(3)",
         "SELECT id FROM t EXCEPT SELECT id FROM t WHERE NOT opaque(id)",

@@ -85,6 +85,7 @@ fn table_attaches_hints_to_a_query_id_in_every_connection() {
     db.run("SET compute_query_id = on");
     other.run(&format!("SET compute_query_id = on; SET application_name = 'shop'; PREPARE q AS {LOOKUP}; EXECUTE q"));
     attach(db, "", "SeqScan(a)");
+    assert!(plan(other, "EXECUTE q").contains("Seq Scan"));
     assert!(plan(other, "SELECT * FROM a WHERE id = 77").contains("Seq Scan"));
     assert!(plan(other, &format!("/*+ IndexScan(a) */ {LOOKUP}")).contains("Seq Scan"));
     attach(db, "shop", "BitmapScan(a)");

@@ -6,7 +6,7 @@ use cardinal_test::{Session, database};
 /// Scanning the table sleeps on each of its first ten rows; the index reaches the one wanted row at once.
 const QUERY: &str = "SELECT * FROM t WHERE nap(id) AND id BETWEEN 900 AND 900";
 
-/// With `weights` that make us scan the table, or the server's own costs that make it do so.
+/// With `settings` that make one of the planners scan the table.
 fn napping(settings: &str) -> Session {
     let mut db = database();
     db.run(&format!(
@@ -25,7 +25,12 @@ const VERDICT: &str = "SELECT planner, runs, stock_runs FROM cardinal.recurring 
 fn slower_plan_of_ours_gives_way_until_the_data_changes() {
     let db = &mut napping(WE_SCAN);
     assert!(plan(db, QUERY).contains("Seq Scan"));
-    (0..5).for_each(|_| assert_eq!(db.text(QUERY), "900"));
+    (0..3).for_each(|_| assert_eq!(db.text(QUERY), "900"));
+    // Looking at the plan neither starts the trial nor counts as a run.
+    assert!(plan(db, QUERY).contains("Seq Scan"));
+    let compared = format!("SELECT item FROM cardinal.compare($${QUERY}$$, true) WHERE planner = 'cardinal'");
+    assert!(db.text(&compared).contains("Seq Scan"));
+    (0..2).for_each(|_| assert_eq!(db.text(QUERY), "900"));
     assert_eq!(db.last_plan().reason, "PostgreSQL's plan for this statement has proved faster");
     assert!(plan(db, QUERY).contains("Index"));
     assert_eq!(db.text(VERDICT), "postgres|3|2");
