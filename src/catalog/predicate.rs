@@ -216,8 +216,9 @@ unsafe fn pair(arguments: *const pg_sys::List) -> Option<(Node, Node)> {
 
 /// The value that an expression has now, if that is known and not NULL. Stable functions and bound parameters count.
 fn constant(root: Ptr<PlannerInfo>, expression: Node) -> Option<Ptr<Const>> {
-    // SAFETY: the expression belongs to the query that `root` plans, and the result to the planner's memory.
-    let folded = || unsafe { Node::new(pg_sys::estimate_expression_value(root.raw(), expression.raw())) };
+    // Folding may run a stable function that the server would not have run until there was a row.
+    let has_column = || expression.any(|node| node.type_ == pg_sys::NodeTag::T_Var);
+    let folded = || (!has_column()).then(|| crate::pg::errors::attempt(|| expression.folded(root)))?;
     let constant = expression.downcast::<Const>().or_else(|| folded()?.downcast());
     constant.filter(|constant| !constant.constisnull)
 }

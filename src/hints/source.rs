@@ -40,8 +40,9 @@ fn own_text<'a>(query: Ptr<Query>, all: &'a [u8]) -> &'a [u8] {
 }
 
 fn from_comment(query: Ptr<Query>, text: &CStr) -> Option<Hints> {
-    // SAFETY: both are C strings.
-    if unsafe { libc::strstr(text.as_ptr(), c"/*+".as_ptr()) }.is_null() {
+    // A restricted operation plans as an object's owner, with the text of whoever asked for it.
+    // SAFETY: both are C strings, and the other call reads the process's state.
+    if unsafe { libc::strstr(text.as_ptr(), c"/*+".as_ptr()).is_null() || pg_sys::InSecurityRestrictedOperation() } {
         return None;
     }
     // SAFETY: a setting, read on the server's only thread.

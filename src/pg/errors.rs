@@ -38,6 +38,7 @@ impl Caught {
         matches!(
             self.code(),
             ERRCODE_QUERY_CANCELED
+                | ERRCODE_LOCK_NOT_AVAILABLE
                 | ERRCODE_ADMIN_SHUTDOWN
                 | ERRCODE_T_R_SERIALIZATION_FAILURE
                 | ERRCODE_T_R_DEADLOCK_DETECTED
@@ -107,6 +108,15 @@ pub fn can_roll_back() -> bool {
 
 /// Runs `body` as [`catch`] does, and rolls back all that it did if it fails. It allocates in the caller's context.
 pub fn subtransaction<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
+    in_subtransaction(true, body)
+}
+
+/// Runs `body` as [`subtransaction`] does, but rolls back what it did even if it succeeds.
+pub fn rolled_back<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
+    in_subtransaction(false, body)
+}
+
+fn in_subtransaction<T>(keep: bool, body: impl FnOnce() -> T) -> Result<T, Caught> {
     // SAFETY: the sequence is PL/pgSQL's for an EXCEPTION block: every subtransaction begun is ended once, and the
     // caller's memory context and resource owner are put back afterwards.
     unsafe {
@@ -115,8 +125,8 @@ pub fn subtransaction<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
         pg_sys::CurrentMemoryContext = memory;
         let result = catch(body);
         match result {
-            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
-            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+            Ok(_) if keep => pg_sys::ReleaseCurrentSubTransaction(),
+            _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
         }
         pg_sys::CurrentMemoryContext = memory;
         pg_sys::CurrentResourceOwner = owner;
@@ -124,12 +134,12 @@ pub fn subtransaction<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
     }
 }
 
-/// Runs work whose failure must not fail the statement. A cancel or a timeout still does.
+/// Runs work that must leave no trace, and whose failure must not fail the statement. A cancel or a timeout still does.
 pub fn attempt<T>(body: impl FnOnce() -> T) -> Option<T> {
     if !can_roll_back() {
         return None;
     }
-    match subtransaction(body) {
+    match rolled_back(body) {
         Err(error) if error.is_interruption() => error.raise(),
         result => result.ok(),
     }

@@ -138,6 +138,21 @@ impl Root {
         }
     }
 
+    /// How many joins the server has made at this level.
+    pub fn join_count(self) -> usize {
+        // SAFETY: the field is a list.
+        unsafe { super::nodes::cells(self.join_rel_list).len() }
+    }
+
+    /// Forgets all joins but the first `count`, as the genetic search does.
+    pub fn forget_joins(self, count: usize) {
+        // SAFETY: the server rebuilds the hash table from the list when it needs it.
+        unsafe {
+            ((*self.raw()).join_rel_list, (*self.raw()).join_rel_hash) =
+                (pg_sys::list_truncate(self.join_rel_list, count as i32), null_mut())
+        }
+    }
+
     /// Makes a cached plan be made again when the role changes.
     pub fn depends_on_role(self) {
         // SAFETY: every level has its global state.
@@ -381,6 +396,7 @@ pub struct IndexColumn {
     /// The table's column, or 0 for an expression.
     pub column: i16,
     pub family: pg_sys::Oid,
+    pub input_type: pg_sys::Oid,
     pub collation: pg_sys::Oid,
 }
 
@@ -395,6 +411,7 @@ impl Index {
             IndexColumn {
                 column: *self.indexkeys.add(at) as i16,
                 family: *self.opfamily.add(at),
+                input_type: *self.opcintype.add(at),
                 collation: *self.indexcollations.add(at),
             }
         })

@@ -14,24 +14,17 @@ pub struct Parameter {
 
 /// Runs `body` with `settings`, then rolls back: the settings, the writes, the locks. An error is raised after that.
 pub fn rolled_back<T>(settings: &[(&CStr, &CStr)], body: impl FnOnce() -> T) -> T {
-    // SAFETY: the subtransaction is ended once, and the caller's memory context and resource owner are put back.
-    let result = unsafe {
-        let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
-        pg_sys::BeginInternalSubTransaction(std::ptr::null());
-        pg_sys::CurrentMemoryContext = memory;
-        let result = errors::catch(|| {
-            for (name, value) in settings {
-                let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
-                let action = pg_sys::GucAction::GUC_ACTION_LOCAL;
-                pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false);
-            }
-            body()
-        });
-        pg_sys::RollbackAndReleaseCurrentSubTransaction();
-        pg_sys::CurrentMemoryContext = memory;
-        pg_sys::CurrentResourceOwner = owner;
-        result
-    };
+    let result = errors::rolled_back(|| {
+        for (name, value) in settings {
+            let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
+            let action = pg_sys::GucAction::GUC_ACTION_LOCAL;
+            // SAFETY: two C strings; the server checks the rest.
+            unsafe {
+                pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false)
+            };
+        }
+        body()
+    });
     result.unwrap_or_else(|error| error.raise())
 }
 

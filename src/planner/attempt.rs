@@ -9,6 +9,7 @@ use crate::pg::errors::{self, Caught};
 use crate::pg::nodes::Ptr;
 use pgrx::PgSqlErrorCode::ERRCODE_INTERNAL_ERROR;
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query};
+use std::cell::Cell;
 use std::ffi::CStr;
 use std::rc::Rc;
 use std::time::Instant;
@@ -23,6 +24,20 @@ pub enum Outcome {
     Failed(Caught),
     /// With the query for the server to plan, and our fault if there was one.
     Declined(Declined, *mut Query, Option<Caught>),
+}
+
+thread_local!(static FAILED_IN_OUR_PART: Cell<bool> = const { Cell::new(false) });
+
+/// Runs `work`, and takes note if it fails.
+pub fn at_our_risk<T>(work: impl FnOnce() -> T) -> T {
+    struct Witness;
+    impl Drop for Witness {
+        fn drop(&mut self) {
+            FAILED_IN_OUR_PART.set(std::thread::panicking());
+        }
+    }
+    let _witness = Witness;
+    work()
 }
 
 fn copy_of(query: *mut Query) -> *mut Query {
@@ -91,7 +106,12 @@ pub fn run(
             );
             Outcome::Planned(planned.raw())
         }
-        Err(error) if error.code() == ERRCODE_INTERNAL_ERROR => Outcome::Declined(Declined::Fault, copy, Some(error)),
+        // If the server raises the same error without us, the user sees it then.
+        Err(error)
+            if (FAILED_IN_OUR_PART.take() && !error.is_interruption()) || error.code() == ERRCODE_INTERNAL_ERROR =>
+        {
+            Outcome::Declined(Declined::Fault, copy, Some(error))
+        }
         Err(error) => Outcome::Failed(error),
     }
 }

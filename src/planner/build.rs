@@ -47,6 +47,7 @@ pub struct Harvest {
 /// Takes the paths of one call, so that they do not compete with the next call's. False if no join is being built.
 pub fn collect(statement: &Statement, root: Root, call: &JoinCall) -> bool {
     let Some(mut harvest) = statement.harvest.take() else { return false };
+    assert!(call.join.reloptkind == pg_sys::RelOptKind::RELOPT_JOINREL, "the joins that we build have no partitions");
     let deduplicate = match call.kind {
         JoinType::JOIN_UNIQUE_OUTER => Deduplicate::Outer,
         JoinType::JOIN_UNIQUE_INNER => Deduplicate::Inner,

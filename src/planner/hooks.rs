@@ -105,6 +105,15 @@ unsafe fn without_us(plan: impl FnOnce() -> *mut PlannedStmt + Copy) -> *mut Pla
     }
 }
 
+/// Runs our work within the server's planning. An error that comes out of it is taken to be our fault.
+///
+/// # Safety
+/// As for [`errors::Caught::jump`].
+unsafe fn our_part<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the caller's promise.
+    unsafe { guarded(|| attempt::at_our_risk(work)) }
+}
+
 unsafe extern "C-unwind" fn relation_info(
     root: *mut PlannerInfo,
     table: pg_sys::Oid,
@@ -117,7 +126,7 @@ unsafe extern "C-unwind" fn relation_info(
             hook(root, table, is_parent, rel);
         }
         if statement::is_planning() {
-            guarded(|| {
+            our_part(|| {
                 let statement = statement::current(Ptr::of(root))?;
                 statement.hints.hide_indexes(Ptr::of(root), Ptr::of(rel));
                 index_paths::watch(&statement, Ptr::of(rel));
@@ -136,7 +145,7 @@ unsafe extern "C-unwind" fn rel_paths(
     // SAFETY: the arguments are the server's own.
     unsafe {
         if statement::is_planning() {
-            guarded(|| {
+            our_part(|| {
                 let (root, rel) = (Ptr::of(root), Ptr::of(rel));
                 let statement = statement::current(root)?;
                 activity::inject(Fault::Scan);
@@ -162,7 +171,7 @@ unsafe extern "C-unwind" fn join_search(root: *mut PlannerInfo, count: c_int, in
     unsafe {
         let ours =
             || joins::plan(&*statement::current(Ptr::of(root))?, Ptr::of(root), &items(inputs).collect::<Vec<_>>());
-        guarded(ours).map_or_else(|| stock_join_search(root, count, inputs), Ptr::raw)
+        our_part(ours).map_or_else(|| stock_join_search(root, count, inputs), Ptr::raw)
     }
 }
 
@@ -196,7 +205,7 @@ unsafe extern "C-unwind" fn join_paths(
             hook(root, join, outer, inner, kind, extra);
         }
         if statement::is_planning() {
-            guarded(|| {
+            our_part(|| {
                 let statement = statement::current(Ptr::of(root))?;
                 activity::inject(Fault::Join);
                 let call = build::JoinCall {
@@ -228,7 +237,7 @@ unsafe extern "C-unwind" fn upper_paths(
             hook(root, stage, input, output, extra);
         }
         if stage == pg_sys::UpperRelationKind::UPPERREL_FINAL && statement::is_planning() {
-            guarded(|| {
+            our_part(|| {
                 statement::current(Ptr::of(root))?.learner.as_ref()?.resize_result(Ptr::of(root), Ptr::of(output))
             });
         }

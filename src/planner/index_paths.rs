@@ -140,8 +140,8 @@ unsafe extern "C-unwind" fn record(
                 (path.indexinfo, path.indexclauses, path.path.pathkeys, path.path.param_info, path.indexscandir)
             };
             match all.last_mut().filter(|last| shape(last.path) == shape(new)) {
-                // The server prices a path's parallel twin right after it.
-                Some(last) => last.parallel = true,
+                // The server prices a path's parallel twin right after it, though it can also just repeat itself.
+                Some(last) => last.parallel = new.index().amcanparallel,
                 None => {
                     let copy = copy_of(path);
                     ((*copy.raw()).indextotalcost, (*copy.raw()).indexselectivity) = (*total, *selectivity);

@@ -6,7 +6,6 @@ use super::index_paths::Seen;
 use super::level::Level;
 use super::statement::{Declined, Statement};
 use super::{explain, model, stock};
-use crate::pg::nodes::cells;
 use crate::pg::optimizer::{Rel, Root};
 use crate::settings::{self, JoinSearch};
 use cardinal_core::cost::{Cost, CostModel, IndexMethod};
@@ -55,8 +54,7 @@ fn order(statement: &Statement, level: &Level, inputs: &[Rel]) -> Result<(Rel, &
         JoinSearch::Linearized => Strategy::Linearized,
         JoinSearch::Greedy => Strategy::Greedy,
     };
-    // SAFETY: the field is a list.
-    let joins_before = unsafe { cells(root.join_rel_list).len() };
+    let joins_before = root.join_count();
     let mut described = Described { level, model: &*model, recipes: Vec::new() };
     for at in inputs.iter().filter_map(|rel| level.numbering.set(rel.relids).only()) {
         super::remote::price_scans(statement, &level.tables[at]);
@@ -75,11 +73,7 @@ fn order(statement: &Statement, level: &Level, inputs: &[Rel]) -> Result<(Rel, &
     }
     let found = search_and_build(statement, &mut described, inputs, strategy, fixed.as_ref());
     let (joined, used) = found.ok_or_else(|| {
-        // SAFETY: the genetic search forgets its joins in the same way. The hash table is rebuilt when it is needed.
-        unsafe {
-            ((*root.raw()).join_rel_list, (*root.raw()).join_rel_hash) =
-                (pg_sys::list_truncate(root.join_rel_list, joins_before as i32), std::ptr::null_mut())
-        };
+        root.forget_joins(joins_before);
         Declined::NoLegalOrder
     })?;
     let name = match used {
@@ -112,12 +106,13 @@ fn search_and_build(
             pgrx::check_for_interrupts!();
         },
     };
-    let mut estimates = level.estimates.borrow_mut();
+    let (mut estimates, joins_before) = (level.estimates.borrow_mut(), root.join_count());
     let solution = search::solve(&problem, &mut **estimates, strategy, fixed)?;
     if level.rules.is_empty() && has_partition_joins(inputs) {
         // The order is ours, and the server chooses the operators, for the whole and for each pair of partitions.
         let (tree, strategy) = (solution.tree()?, solution.strategy);
         drop(estimates);
+        root.forget_joins(joins_before);
         let joined = stock::follow(level, inputs, problem.model, &tree)?;
         explain::search(statement, level, joined, None);
         return Some((joined, strategy));

@@ -64,7 +64,8 @@ impl Level {
         }
         let index_paths = rels.iter().map(|&rel| index_paths::take(statement, rel)).collect();
         let mut numbering = Numbering::new(root, rels);
-        let budget = expression_budget(rough_cost(&numbering.rels));
+        let cost = rough_cost(&numbering.rels);
+        let budget = expression_budget(cost);
         let sampling = (!is_chain_of_lookups(&numbering)).then_some(budget);
         let tables: Rc<[Table]> = numbering
             .rels
@@ -89,7 +90,8 @@ impl Level {
                 budget,
                 conditions: FxHashMap::default(),
             };
-            Box::new(Estimator::new(graph.clone(), facts.collect(), Box::new(statistics)))
+            let estimator = Estimator::new(graph.clone(), facts.collect(), Box::new(statistics));
+            super::walk::refine(Box::new(estimator), &numbering, &graph, &tables, cost)
         };
         let rules = statement.hints.join_rules(root, &numbering.rels);
         let corrections = rules.row_corrections();

@@ -29,8 +29,10 @@ mod statement;
 mod statistics;
 mod stats_hooks;
 mod stock;
+mod suppliers;
 mod table;
 pub mod trace;
+mod walk;
 
 pub use graph::{Numbering, Origin};
 pub use hooks::install;

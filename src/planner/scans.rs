@@ -15,6 +15,9 @@ const MAX_SAMPLED_CHILDREN: i32 = 64;
 /// Runs once the server has made a relation's own paths.
 pub fn plan(statement: &Statement, root: Root, rel: Rel) {
     let is_child = rel.reloptkind != RelOptKind::RELOPT_BASEREL;
+    if !is_child {
+        super::suppliers::after_paths(statement, root, rel);
+    }
     // SAFETY: both are bitmap sets.
     if !is_child && !unsafe { pgrx::pg_sys::bms_equal(rel.relids, root.all_baserels) } {
         return;

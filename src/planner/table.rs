@@ -4,7 +4,7 @@ use super::derived;
 use crate::catalog;
 use crate::hints::ScanRule;
 use crate::pg::optimizer::{Clause, Index, Rel, Root, stock_selectivity};
-use crate::sampling::{Budget, Filtered, SampledTable};
+use crate::sampling::{Budget, FilterProbe, Filtered, SampledTable};
 use crate::settings::{self, Estimator};
 use cardinal_core::estimate::{Estimate, Sample, Selection, Sources};
 use once_cell::unsync::OnceCell;
@@ -14,6 +14,12 @@ use std::rc::Rc;
 
 /// How far off one filter may be when only the catalog has judged it.
 const CATALOG_SPREAD: f64 = 2.0;
+
+/// With fewer sampled rows than this passing, the count may easily be off by a factor of two.
+const FEW_HITS: usize = 8;
+
+/// Fewer new rows than this cannot make a plan much worse.
+const MANY_NEW_ROWS: f64 = 500.0;
 
 pub struct Table {
     pub root: Root,
@@ -30,6 +36,8 @@ pub struct Table {
 pub struct Sampled {
     pub table: SampledTable,
     pub filtered: Filtered,
+    /// The index that the filters' rows were counted in, and the entries that it had for its conditions.
+    pub probed: Option<(FilterProbe, f64)>,
     /// The share that passes the filters which the sample cannot run.
     untested_share: f64,
     sample: OnceCell<Option<Rc<Sample>>>,
@@ -157,7 +165,40 @@ impl Table {
             // A table that was never analyzed is often still being filled, and the plan may be kept.
             self.estimate.high = self.estimate.high.max(self.stock_rows.min(20.0 * self.estimate.rows));
         }
-        self.sampled = Some(Sampled { table, filtered, untested_share, sample: OnceCell::new() });
+        let by_sample = self.estimate.rows;
+        let probed = self.probe_index(&table, &filtered, budget);
+        // Joins that are measured on the sample scale with what the index says.
+        let untested_share = untested_share * self.estimate.rows / by_sample;
+        self.sampled = Some(Sampled { table, filtered, probed, untested_share, sample: OnceCell::new() });
+    }
+
+    /// Counts the filters' rows in an index, if the sample is too thin or too old to tell.
+    fn probe_index(&mut self, table: &SampledTable, filtered: &Filtered, budget: Budget) -> Option<(FilterProbe, f64)> {
+        let new_rows = table.rows() * (1.0 - 1.0 / table.growth);
+        let is_stale = new_rows >= self.estimate.rows.max(MANY_NEW_ROWS);
+        let is_thin = !table.is_whole() && filtered.selection.count() < FEW_HITS;
+        let is_joined =
+            self.rel.has_eclass_joins || !self.rel.joininfo.is_null() || self.root.simple_rel_array_size > 2;
+        // One rare value of one table gets the same plan whatever its count.
+        let matters = |probe: &FilterProbe| is_stale || is_joined || !probe.is_equality();
+        let is_equality = |filter: &Clause| !filter.mergeopfamilies.is_null();
+        (is_stale || (is_thin && (is_joined || !self.filters.iter().all(is_equality)))).then_some(())?;
+        let probe = FilterProbe::choose(table, &self.filters).filter(matters)?;
+        // An index that narrows little would only repeat what the sample says, less precisely.
+        let (expected, ..) = filtered.subset(table, &probe.answered);
+        (is_stale || expected.count() < 10 * FEW_HITS).then_some(())?;
+        let counted = probe.count(table, budget)?;
+        let (mut rows, mut spread) = (counted.rows() * self.catalog_share(&probe.untested), counted.spread());
+        if counted.is_cut {
+            // The truth lies between what was counted and all that could be new.
+            let (least, most) =
+                (rows.max(self.estimate.rows), self.estimate.rows + new_rows.max(0.0) * rows / counted.entries as f64);
+            rows = (least * most).sqrt().max(least);
+            spread = most / rows;
+        }
+        self.estimate = Estimate::new(rows, spread, f64::MAX, Sources::INDEX);
+        self.estimate.high += 2.0;
+        Some((probe, counted.entries as f64))
     }
 
     /// The rows that a selection stands for, and how many times too low that may be.
@@ -186,6 +227,12 @@ impl Table {
             return *rows;
         }
         let rows = match &self.sampled {
+            Some(Sampled { probed: Some((probe, entries)), .. })
+                if probe.answered.len() == clauses.len()
+                    && probe.answered.iter().all(|clause| clauses.contains(clause)) =>
+            {
+                *entries
+            }
             Some(Sampled { table, filtered, .. }) => {
                 let (selection, share, untested) = filtered.subset(table, clauses);
                 self.count(table, &selection, clauses).0 * share * self.catalog_share(&untested)
@@ -199,7 +246,7 @@ impl Table {
 
     /// The sampled rows that pass, if there are any.
     pub fn sample(&self) -> Option<Rc<Sample>> {
-        let Sampled { table, filtered, untested_share, sample } = self.sampled.as_ref()?;
+        let Sampled { table, filtered, untested_share, sample, .. } = self.sampled.as_ref()?;
         let make =
             || filtered.selection.to_sample(table.weights.clone(), table.is_whole(), *untested_share, table.growth);
         sample.get_or_init(|| Some(Rc::new(make())).filter(|sample| !sample.rows.is_empty())).clone()

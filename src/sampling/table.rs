@@ -114,6 +114,13 @@ impl SampledTable {
         self.all_readable || privacy::may_read(self.root, self.rel, columns)
     }
 
+    /// Whether its rows may be read through an index while the query is planned.
+    pub fn can_read_rows(&self) -> bool {
+        matches!(self.content, Content::Stored(_)) && self.all_readable && settings::PLAN_TIME_SAMPLING.get()
+            && !self.rel.indexlist.is_null()
+            && !self.root.entry(self.rel).inh
+    }
+
     pub fn column(&self, column: i16) -> Option<Rc<Column>> {
         match &self.content {
             Content::Stored(synopsis) => self.may_read(&[column]).then(|| synopsis.column(column))?,

@@ -139,6 +139,22 @@ impl Graph {
         between.filter_map(|(edge, id)| Some((id, edge.role(first, second)?))).collect()
     }
 
+    /// Whether the edges form a ring that is more than several conditions between the same relations.
+    pub fn has_cycle(&self) -> bool {
+        // Drop each relation that only one edge has, and each edge that lies within another, until neither is left.
+        let mut edges: Vec<RelSet> = self.edges.iter().map(|edge| edge.rels).collect();
+        loop {
+            let (_, shared) = edges
+                .iter()
+                .fold((RelSet::EMPTY, RelSet::EMPTY), |(seen, twice), &edge| (seen | edge, twice | (seen & edge)));
+            edges.iter_mut().for_each(|edge| *edge = *edge & shared);
+            match (0..edges.len()).find(|&a| (0..edges.len()).any(|b| a != b && edges[a].is_subset(edges[b]))) {
+                Some(covered) => edges.swap_remove(covered),
+                None => return edges.len() > 1,
+            };
+        }
+    }
+
     /// Per relation, those that it may be joined to without a needless cross product.
     ///
     /// Beyond the conditions, the inputs of a special join are tied together: they have to meet even if no

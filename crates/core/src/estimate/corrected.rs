@@ -1,4 +1,4 @@
-//! Estimates with corrections from outside: hints, and rows seen in earlier executions.
+//! Estimates with corrections from outside: hints, index walks, and rows seen in earlier executions.
 //!
 //! A correction carries over to every larger set, by the same factor.
 
@@ -39,10 +39,16 @@ impl Corrected {
         }
         if let Some((rows, sources)) = (self.corrector)(set, estimate.rows) {
             estimate = Estimate::new(rows, 1.0, raw.bound.max(rows), sources);
-            let at = self.factors.partition_point(|(part, ..)| part.len() > set.len());
-            self.factors.insert(at, (set, estimate.rows / raw.rows, sources));
+            self.fix(set, raw, estimate);
         }
         estimate
+    }
+
+    /// Uses `estimate` for a set in place of `raw`, which is what `inner` has for it.
+    pub fn fix(&mut self, set: RelSet, raw: Estimate, estimate: Estimate) {
+        let at = self.factors.partition_point(|(part, ..)| part.len() > set.len());
+        self.factors.insert(at, (set, estimate.rows / raw.rows, estimate.sources));
+        self.known.insert(set, estimate);
     }
 }
 

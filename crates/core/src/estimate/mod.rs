@@ -14,6 +14,7 @@ mod messages;
 pub mod pairs;
 mod sample;
 mod source;
+pub mod walk;
 
 pub use corrected::{Corrected, Corrector};
 pub use estimator::Estimator;

@@ -1,0 +1,196 @@
+//! Reads a B-tree and its table while a query is planned.
+//!
+//! It uses the locks that the planner already holds. Rows are judged as committed now rather than by the
+//! transaction's snapshot, which takes no predicate lock, waits for nobody and works on a standby.
+
+use super::evaluator::{Budget, Evaluator};
+use crate::pg::nodes::{Node, Ptr};
+use crate::pg::optimizer::{Index, Rel, Root};
+use pgrx::pg_sys::{self, Datum, ItemPointerData, Oid, ffi::pg_guard_ffi_boundary};
+
+/// A condition on one key column, without its value.
+#[derive(Clone, Copy)]
+pub struct KeyTest {
+    place: i16,
+    strategy: u16,
+    value_type: Oid,
+    function: Oid,
+    collation: Oid,
+}
+
+impl KeyTest {
+    /// `column operator value`, if the index can search for that.
+    pub fn new(index: Index, place: usize, operator: Oid, collation: Oid) -> Option<KeyTest> {
+        let key = index.key_column(place).filter(|key| key.collation == collation || key.collation == Oid::INVALID)?;
+        // SAFETY: catalog look-ups, the second for an operator that the first has found in the family.
+        unsafe {
+            pg_sys::op_in_opfamily(operator, key.family).then_some(())?;
+            let (mut strategy, mut column_type, mut value_type) = (0, Oid::INVALID, Oid::INVALID);
+            pg_sys::get_op_opfamily_properties(
+                operator,
+                key.family,
+                false,
+                &mut strategy,
+                &mut column_type,
+                &mut value_type,
+            );
+            (column_type == key.input_type).then(|| KeyTest {
+                place: place as i16 + 1,
+                strategy: strategy as u16,
+                value_type,
+                function: pg_sys::get_opcode(operator),
+                collation,
+            })
+        }
+    }
+
+    pub fn is_equality(&self) -> bool {
+        u32::from(self.strategy) == pg_sys::BTEqualStrategyNumber
+    }
+}
+
+/// Whether an index can be read for all of its table's rows.
+pub fn is_readable(index: Index) -> bool {
+    index.is_btree() && !index.hypothetical && index.indpred.is_null()
+}
+
+/// An open index and its table. It must live inside one [`attempt`](crate::pg::errors::attempt).
+pub struct IndexReader {
+    table: pg_sys::Relation,
+    index: pg_sys::Relation,
+    scan: pg_sys::IndexScanDesc,
+    slot: *mut pg_sys::TupleTableSlot,
+    keys: Vec<pg_sys::ScanKeyData>,
+}
+
+impl IndexReader {
+    /// `tests` must be for this index, in the order of its columns.
+    pub fn open(root: Root, rel: Rel, index: Index, tests: &[KeyTest]) -> IndexReader {
+        // SAFETY: the planner has locked the table and each index that it lists, and lists only valid ones.
+        unsafe {
+            let table = pg_sys::table_open(root.entry(rel).relid, pg_sys::NoLock as _);
+            let index = pg_sys::index_open(index.indexoid, pg_sys::NoLock as _);
+            let key = |test: &KeyTest| {
+                let mut key = pg_sys::ScanKeyData::default();
+                pg_sys::ScanKeyEntryInitialize(
+                    &mut key,
+                    0,
+                    test.place,
+                    test.strategy,
+                    test.value_type,
+                    test.collation,
+                    test.function,
+                    Datum::null(),
+                );
+                key
+            };
+            let (snapshot, count) = (&raw mut pg_sys::SnapshotSelfData, tests.len() as i32);
+            #[cfg(not(feature = "pg18"))]
+            let scan = pg_sys::index_beginscan(table, index, snapshot, count, 0);
+            #[cfg(feature = "pg18")]
+            let scan = pg_sys::index_beginscan(table, index, snapshot, std::ptr::null_mut(), count, 0);
+            IndexReader {
+                table,
+                index,
+                scan,
+                slot: pg_sys::table_slot_create(table, std::ptr::null_mut()),
+                keys: tests.iter().map(key).collect(),
+            }
+        }
+    }
+
+    /// The places of up to `limit` rows that the index has for these values.
+    ///
+    /// # Safety
+    /// There is a value for each test, of its operator's right type.
+    pub unsafe fn search(&mut self, values: impl Iterator<Item = Datum>, limit: usize) -> Vec<ItemPointerData> {
+        pgrx::check_for_interrupts!();
+        self.keys.iter_mut().zip(values).for_each(|(key, value)| key.sk_argument = value);
+        // SAFETY: the scan was begun with this many keys, and each place is copied before the next call.
+        unsafe {
+            pg_sys::index_rescan(self.scan, self.keys.as_mut_ptr(), self.keys.len() as i32, std::ptr::null_mut(), 0);
+            std::iter::from_fn(|| {
+                pg_sys::index_getnext_tid(self.scan, pg_sys::ScanDirection::ForwardScanDirection).as_ref().copied()
+            })
+            .take(limit)
+            .collect()
+        }
+    }
+
+    /// Makes the row at a place that `search` gave the current one. False if it is dead.
+    pub fn fetch(&mut self, mut place: ItemPointerData) -> bool {
+        let (mut again, state, slot) = (false, self.scan, self.slot);
+        // SAFETY: this is `table_index_fetch_tuple`. It bypasses the scan, which would take the row for its own
+        // current entry and might mark that entry dead.
+        unsafe {
+            let fetch =
+                (*(*self.table).rd_tableam).index_fetch_tuple.expect("a table with an index can fetch by place");
+            pg_guard_ffi_boundary(|| {
+                fetch((*state).xs_heapfetch, &mut place, (*state).xs_snapshot, slot, &mut again, std::ptr::null_mut())
+            })
+        }
+    }
+
+    /// A column of the current row. It is valid until the next fetch, which must have succeeded.
+    pub fn column(&self, var: Ptr<pg_sys::Var>) -> Option<Datum> {
+        // SAFETY: the slot holds a row of the table, and has as many columns as the table.
+        unsafe {
+            assert!(
+                (1..=(*(*self.slot).tts_tupleDescriptor).natts).contains(&var.varattno.into()),
+                "the table has the column"
+            );
+            if (*self.slot).tts_nvalid < var.varattno {
+                pg_sys::slot_getsomeattrs_int(self.slot, var.varattno.into());
+            }
+            let at = var.varattno as usize - 1;
+            (!*(*self.slot).tts_isnull.add(at)).then(|| *(*self.slot).tts_values.add(at))
+        }
+    }
+}
+
+impl Drop for IndexReader {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: each is released once. After an error the rollback releases them.
+            unsafe {
+                pg_sys::ExecDropSingleTupleTableSlot(self.slot);
+                pg_sys::index_endscan(self.scan);
+                pg_sys::index_close(self.index, pg_sys::NoLock as _);
+                pg_sys::table_close(self.table, pg_sys::NoLock as _);
+            }
+        }
+    }
+}
+
+/// Up to `limit` of the places, evenly spread.
+pub fn spread(places: &[ItemPointerData], limit: usize) -> impl ExactSizeIterator<Item = ItemPointerData> {
+    let count = limit.min(places.len());
+    (0..count).map(move |at| places[(2 * at + 1) * places.len() / (2 * count)])
+}
+
+/// Conditions that are tested on fetched rows.
+pub struct RowTest {
+    evaluator: Evaluator,
+    inputs: Vec<Ptr<pg_sys::Var>>,
+}
+
+impl RowTest {
+    /// `None` if there are no conditions, or one is not pure.
+    pub fn new(conditions: &[Node], budget: Budget) -> Option<RowTest> {
+        let list = crate::pg::nodes::list_of(conditions.iter().copied());
+        // SAFETY: it makes the conjunction of a list of expressions.
+        let all = (!conditions.is_empty()).then(|| unsafe { Node::of(pg_sys::make_ands_explicit(list).cast()) })?;
+        let inputs = all.pure_inputs()?;
+        Some(RowTest { evaluator: Evaluator::new(all, &inputs, budget), inputs })
+    }
+
+    /// Whether they hold; `None` once the budget is spent.
+    ///
+    /// # Safety
+    /// `value` gives for each column a value of its type, which stays valid during the call.
+    pub unsafe fn holds(&mut self, value: impl Fn(Ptr<pg_sys::Var>) -> Option<Datum>) -> Option<bool> {
+        // SAFETY: the caller's promise.
+        self.inputs.iter().enumerate().for_each(|(at, &var)| unsafe { self.evaluator.set(at, value(var)) });
+        self.evaluator.holds()
+    }
+}

@@ -1,0 +1,145 @@
+//! Counts a selective filter's rows in an index, where the sample has too few of them or is too old to have any.
+
+use super::index_reader::{IndexReader, KeyTest, RowTest, is_readable, spread};
+use super::{Budget, SampledTable};
+use crate::pg::errors;
+use crate::pg::nodes::{Node, Ptr};
+use crate::pg::optimizer::{Clause, Index};
+use pgrx::pg_sys::{self, Datum};
+
+/// Entries that are counted at most, in about half a millisecond. The query itself would take far longer on as many.
+const MAX_ENTRIES: usize = 20_000;
+
+/// Rows that are fetched to see how many are alive and pass the other filters.
+const CHECKED_ROWS: usize = 32;
+
+/// A way to find a table's filtered rows through one index.
+pub struct FilterProbe {
+    index: Index,
+    tests: Vec<(KeyTest, Datum)>,
+    /// The filters that the index answers, and the others that can be tested on a row.
+    pub answered: Vec<Clause>,
+    others: Vec<Node>,
+    /// Those that are neither.
+    pub untested: Vec<Clause>,
+}
+
+/// What a probe found.
+#[derive(Clone, Copy)]
+pub struct Counted {
+    pub entries: usize,
+    /// Whether counting stopped before the end.
+    pub is_cut: bool,
+    pub fetched: usize,
+    pub passed: usize,
+}
+
+impl FilterProbe {
+    /// The probe that fixes the most key columns, if any index has a condition on its first.
+    pub fn choose(table: &SampledTable, filters: &[Clause]) -> Option<FilterProbe> {
+        let indexes: Vec<Index> = table.rel.indexes().into_iter().filter(|&index| is_readable(index)).collect();
+        (table.can_read_rows() && !indexes.is_empty()).then_some(())?;
+        let folded: Vec<Node> =
+            errors::attempt(|| filters.iter().map(|filter| filter.expression().folded(table.root)).collect())?;
+        let test = |index: Index, place: usize, filter: Node| {
+            let written = filter.comparison()?;
+            let comparison = if written.left.column().is_some() { written } else { written.commuted()? };
+            comparison
+                .left
+                .column()
+                .filter(|var| index.key_column(place).is_some_and(|key| key.column == var.varattno))?;
+            let value =
+                comparison.right.without_relabel().downcast::<pg_sys::Const>().filter(|value| !value.constisnull)?;
+            Some((KeyTest::new(index, place, comparison.operator, comparison.collation)?, value.constvalue))
+        };
+        let probe = |index: Index| {
+            let mut probe = FilterProbe {
+                index,
+                tests: Vec::new(),
+                answered: Vec::new(),
+                others: Vec::new(),
+                untested: Vec::new(),
+            };
+            for place in 0..index.nkeycolumns as usize {
+                let found: Vec<_> = filters
+                    .iter()
+                    .zip(&folded)
+                    .filter_map(|(&clause, &filter)| Some((clause, test(index, place, filter)?)))
+                    .collect();
+                probe.answered.extend(found.iter().map(|found| found.0));
+                probe.tests.extend(found.iter().map(|found| found.1));
+                if !found.iter().any(|(_, (test, _))| test.is_equality()) {
+                    break;
+                }
+            }
+            probe
+        };
+        let strength = |probe: &FilterProbe| {
+            probe.tests.iter().map(|(test, _)| 1 + 2 * usize::from(test.is_equality())).sum::<usize>()
+        };
+        let mut best = indexes.into_iter().map(probe).max_by_key(strength).filter(|probe| !probe.tests.is_empty())?;
+        for (&clause, &filter) in filters.iter().zip(&folded).filter(|(clause, _)| !best.answered.contains(clause)) {
+            if filter.pure_inputs().is_some() { best.others.push(filter) } else { best.untested.push(clause) }
+        }
+        Some(best)
+    }
+
+    pub fn is_equality(&self) -> bool {
+        self.tests.iter().all(|(test, _)| test.is_equality())
+    }
+
+    /// Counts the entries, and shows up to `rows` of the rows that pass to `visit`. To be called inside an attempt.
+    pub(super) fn read(
+        &self,
+        table: &SampledTable,
+        rows: usize,
+        budget: Budget,
+        mut visit: impl FnMut(&dyn Fn(Ptr<pg_sys::Var>) -> Option<Datum>),
+    ) -> Option<Counted> {
+        let tests: Vec<KeyTest> = self.tests.iter().map(|test| test.0).collect();
+        let mut reader = IndexReader::open(table.root, table.rel, self.index, &tests);
+        // A query that stops after a few rows does not pay for the rest, so neither may we.
+        let most = if table.root.tuple_fraction >= 1.0 {
+            (20.0 * table.root.tuple_fraction).max(500.0) as usize
+        } else {
+            MAX_ENTRIES
+        }
+        .min(MAX_ENTRIES);
+        // SAFETY: each value is the constant that its test's operator was called with.
+        let places = unsafe { reader.search(self.tests.iter().map(|test| test.1), most) };
+        let mut others = RowTest::new(&self.others, budget);
+        let mut counted =
+            Counted { entries: places.len(), is_cut: places.len() == most, fetched: rows.min(places.len()), passed: 0 };
+        for place in spread(&places, rows) {
+            // SAFETY: the filters read this table's columns, and the reader is on one of its rows.
+            if reader.fetch(place)
+                && others.as_mut().map_or(Some(true), |test| unsafe { test.holds(|var| reader.column(var)) })?
+            {
+                counted.passed += 1;
+                visit(&|var| reader.column(var));
+            }
+        }
+        Some(counted)
+    }
+
+    pub fn count(&self, table: &SampledTable, budget: Budget) -> Option<Counted> {
+        errors::attempt(|| self.read(table, CHECKED_ROWS, budget, |_| {}))?
+    }
+}
+
+impl Counted {
+    /// The rows that pass. If no fetched row did, a part of one might have.
+    pub fn rows(&self) -> f64 {
+        let passed = if self.passed == 0 && self.fetched < self.entries { 0.5 } else { self.passed as f64 };
+        self.entries as f64 * passed / self.fetched.max(1) as f64
+    }
+
+    /// How many times too low that may be.
+    pub fn spread(&self) -> f64 {
+        if self.fetched == self.entries || self.passed == self.fetched {
+            1.0
+        } else {
+            1.0 + 2.0 / (self.passed as f64 + 0.5).sqrt()
+        }
+    }
+}
