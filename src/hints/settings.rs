@@ -50,6 +50,11 @@ fn set(name: &str, value: &str) -> Result<(), String> {
     }
 }
 
+fn most_workers() -> i32 {
+    // SAFETY: a setting, read on the server's only thread.
+    unsafe { pg_sys::max_parallel_workers_per_gather }
+}
+
 impl Hinted {
     pub fn apply_settings(&self) -> Applied {
         // SAFETY: the level is closed when the result is dropped.
@@ -60,10 +65,7 @@ impl Hinted {
                     let result = set(name, value);
                     self.judge(hint, result.is_ok(), &result.err().unwrap_or_default());
                 }
-                // SAFETY: a setting, read on the server's only thread.
-                Kind::Parallel { workers, .. }
-                    if *workers as i32 > unsafe { pg_sys::max_parallel_workers_per_gather } =>
-                {
+                Kind::Parallel { workers, .. } if *workers as i32 > most_workers() => {
                     if let Err(reason) = set("max_parallel_workers_per_gather", &workers.to_string()) {
                         self.judge(hint, false, &reason);
                     }

@@ -17,12 +17,11 @@ thread_local! {
 fn from_table(query: Ptr<Query>) -> Option<Hints> {
     #[allow(clippy::unnecessary_cast)] // The field is signed from version 18 on.
     let id = Some(query.queryId as u64).filter(|&id| id != 0)?;
-    // SAFETY: the second and the third column are text.
     let table = TABLE.with(|table| {
         table.get(|all, row| {
-            all.entry(row[0].value() as u64)
-                .or_default()
-                .push(unsafe { (own_table::text(row[1]), own_table::text(row[2])) })
+            // SAFETY: the second and the third column are text.
+            let texts = unsafe { (own_table::text(row[1]), own_table::text(row[2])) };
+            all.entry(row[0].value() as u64).or_default().push(texts)
         })
     });
     let rows = table.get(&id)?;
@@ -33,7 +32,7 @@ fn from_table(query: Ptr<Query>) -> Option<Hints> {
 }
 
 /// The statement's own part of a text that may hold several, with the comments before it.
-fn own_text<'a>(query: Ptr<Query>, all: &'a [u8]) -> &'a [u8] {
+fn own_text(query: Ptr<Query>, all: &[u8]) -> &[u8] {
     let start = (query.stmt_location.max(0) as usize).min(all.len());
     let end = if query.stmt_len > 0 { (start + query.stmt_len as usize).min(all.len()) } else { all.len() };
     &all[all[..start].iter().rposition(|&byte| byte == b';').map_or(0, |at| at + 1)..end]

@@ -5,7 +5,7 @@ use cardinal_test::{Cluster, Session};
 
 const TABLE: &str =
     "CREATE TABLE t AS SELECT generate_series(1, 100) id; ALTER TABLE t ADD PRIMARY KEY (id); ANALYZE t";
-const JOIN: &str = "SELECT * FROM t a JOIN t b USING (id) WHERE a.id % 2 = 0";
+const JOIN: &str = "SELECT * FROM t a JOIN t b ON b.id = a.id - 1 WHERE a.id % 2 = 0";
 
 fn counted(db: &mut Session) -> String {
     db.text("SELECT outcome, statements, planning_ms > 0 FROM cardinal.activity_counts() WHERE statements > 0")
