@@ -7,9 +7,18 @@ use super::table::expression_budget;
 use crate::pg::nodes::Node;
 use crate::sampling::{Budget, Condition, Share};
 use cardinal_core::estimate::{Column, Sources, Statistics};
-use cardinal_core::graph::{Edge, EdgeId};
+use cardinal_core::graph::{Edge, EdgeId, SpecialJoin};
 use cardinal_core::relset::RelSet;
 use pgrx::pg_sys;
+
+/// What the samples say of one condition.
+#[derive(Clone, Copy)]
+pub struct Measured {
+    pub selectivity: f64,
+    pub sources: Sources,
+    /// For an outer, semi or anti join without a key: a table of its left side, and the share of its rows that match.
+    pub with_partner: Option<(usize, f64)>,
+}
 
 impl LevelStatistics {
     /// An edge's clause, if it can be run.
@@ -70,8 +79,14 @@ impl LevelStatistics {
             }
         };
         let sources = tables.iter().fold(Sources::default(), |all, (table, _)| all | table.source);
-        let each = share.powf(1.0 / edges.len() as f64);
-        self.conditions.extend(edges.iter().map(|&edge| (edge, Some((each, sources)))));
+        let on_the_left =
+            |join: &SpecialJoin| (rels - join.written_right).only().filter(|_| rels.overlaps(join.min_right));
+        let with_partner =
+            graph.specials.iter().find_map(on_the_left).filter(|_| equalities.is_empty()).and_then(|left| {
+                Some((left, condition.share_with_partner(rels.iter().position(|rel| rel == left)?, share, budget)?))
+            });
+        let measured = Measured { selectivity: share.powf(1.0 / edges.len() as f64), sources, with_partner };
+        self.conditions.extend(edges.iter().map(|&edge| (edge, Some(measured))));
         Some(())
     }
 }

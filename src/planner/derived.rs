@@ -83,10 +83,25 @@ fn nearest(level: Root, joined: &Joined, output: Node) -> Node {
     is_foreign.then(|| level.classes().into_iter().find_map(equal)).flatten().unwrap_or(output)
 }
 
+/// Whether an outer join may put NULLs in place of a relation's row. Its sample knows nothing of those.
+fn is_padded(level: Root, index: u32) -> bool {
+    // SAFETY: both sides are bitmap sets.
+    let has = |side| unsafe { pg_sys::bms_is_member(index as i32, side) };
+    level
+        .special_joins()
+        .iter()
+        .any(|join| has(join.syn_righthand) || (join.jointype == pg_sys::JoinType::JOIN_FULL && has(join.syn_lefthand)))
+}
+
 fn arm_of_level(statement: &Statement, level: Root, rows: f64, budget: Budget) -> Option<Arm> {
     let (outputs, keys) = (outputs_of(level), keys(level));
     let telling = if keys.is_empty() { outputs.iter().flatten().copied().collect() } else { keys.clone() };
-    let wanted: Vec<u32> = telling.into_iter().flat_map(columns_of).map(|var| var.varno as u32).collect();
+    let wanted: Vec<u32> = telling
+        .into_iter()
+        .flat_map(columns_of)
+        .map(|var| var.varno as u32)
+        .filter(|&index| !is_padded(level, index))
+        .collect();
     let joined = result::of_level(statement, level, &wanted, !keys.is_empty(), budget)?;
     let outputs = outputs.into_iter().map(|output| Some(nearest(level, &joined, output?))).collect();
     let keys: Vec<Node> = keys.into_iter().map(|key| nearest(level, &joined, key)).collect();
@@ -145,7 +160,7 @@ pub fn figures(root: Root, rel: Rel, column: i16) -> Option<Figures> {
         [] if rel.rtekind == RTEKind::RTE_SUBQUERY || cfg!(any(feature = "pg17", feature = "pg18")) => None,
         [key] if key.equals(output) => Some(Figures { distinct: rel.tuples, nulls: 0.0 }),
         _ => {
-            let table = level.rel(output.column()?.varno as usize)?;
+            let table = level.rel(output.column()?.varno as usize).filter(|table| !is_padded(level, table.relid))?;
             let all = catalog::distinct_values(level, output)?;
             let left = cardinal_core::estimate::distinct_left(all, table.tuples.max(table.rows), table.rows);
             Some(Figures { distinct: left.min(rel.tuples), nulls: catalog::null_fraction(level, output) })

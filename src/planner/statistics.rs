@@ -1,5 +1,6 @@
 //! Answers the core estimator's questions about a level's join keys.
 
+use super::conditions::Measured;
 use super::graph::{Numbering, Origin};
 use super::table::Table;
 use crate::catalog;
@@ -7,6 +8,7 @@ use crate::pg::nodes::Node;
 use crate::sampling::{self, Budget};
 use cardinal_core::estimate::{Column, KeyIndex, Sources, Statistics};
 use cardinal_core::graph::{EdgeId, Graph};
+use cardinal_core::relset::RelSet;
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
 
@@ -16,7 +18,7 @@ pub struct LevelStatistics {
     pub tables: Rc<[Table]>,
     pub budget: Budget,
     /// The conditions that have been tried on the samples.
-    pub conditions: FxHashMap<EdgeId, Option<(f64, Sources)>>,
+    pub conditions: FxHashMap<EdgeId, Option<Measured>>,
 }
 
 impl LevelStatistics {
@@ -69,7 +71,12 @@ impl Statistics for LevelStatistics {
             self.conditions.insert(edge, None);
             self.measure_condition(edge);
         }
-        self.conditions[&edge]
+        self.conditions[&edge].map(|measured| (measured.selectivity, measured.sources))
+    }
+
+    fn share_with_partner(&mut self, edge: EdgeId, left: RelSet) -> Option<f64> {
+        let (table, share) = (*self.conditions.get(&edge)?)?.with_partner?;
+        left.contains(table).then_some(share)
     }
 
     fn selectivity(&mut self, pairs: &[(Column, Column)]) -> (f64, Sources) {

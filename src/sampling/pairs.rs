@@ -7,7 +7,7 @@ use super::position::Scale;
 use crate::pg::nodes::{Node, list_of};
 use crate::pg::{arrays, errors};
 use crate::synopsis::KeyHasher;
-use cardinal_core::estimate::pairs::{Test, Trial, at_random, lying_close, sharing_a_value};
+use cardinal_core::estimate::pairs::{Test, Trial, at_random, lying_close, sharing_a_value, with_partner};
 use cardinal_core::estimate::{KeyIndex, Sample};
 use pgrx::pg_sys::{self, Datum};
 use std::rc::Rc;
@@ -52,10 +52,7 @@ impl<'a> Condition<'a> {
         errors::attempt(|| {
             let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
             let tries = evaluator.calls_left();
-            let test: Test = &mut |rows| {
-                self.whole.load(&mut evaluator, |input| rows[self.sides[input]])?;
-                evaluator.holds()
-            };
+            let test: Test = &mut |rows| self.holds(&mut evaluator, rows);
             let samples: Vec<&Sample> = self.tables.iter().map(|(_, sample)| &**sample).collect();
             let two = <[&Sample; 2]>::try_from(&samples[..]).ok();
             let matching = two.zip(keys).map(|(two, keys)| matching_pairs(two, keys, tries, test));
@@ -83,6 +80,22 @@ impl<'a> Condition<'a> {
             let best = [first, close, last].into_iter().max_by_key(|trial| (trial.hits, trial.tries))?;
             (best.tries >= 2 * MIN_HITS).then(|| outcome(best, best.share()))
         })?
+    }
+
+    /// Of two tables, the share of one's rows that pass with any row of the other, given the `share` of all pairs.
+    pub fn share_with_partner(&self, side: usize, share: f64, budget: Budget) -> Option<f64> {
+        let [(_, first), (_, second)] = self.tables else { return None };
+        errors::attempt(|| {
+            let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
+            with_partner([first, second], side, share, evaluator.calls_left(), &mut |rows| {
+                self.holds(&mut evaluator, rows)
+            })
+        })?
+    }
+
+    fn holds(&self, evaluator: &mut Evaluator, rows: &[u32]) -> Option<bool> {
+        self.whole.load(evaluator, |input| rows[self.sides[input]])?;
+        evaluator.holds()
     }
 
     /// Two expressions, if each reads one of two tables: the first table's, the second's, and whether they were swapped.

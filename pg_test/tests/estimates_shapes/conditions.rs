@@ -8,6 +8,8 @@ fn common_conditions_are_measured_on_random_pairs() {
         "SELECT 1 FROM store a JOIN store b ON a.city = b.city OR a.country = b.country",
         "SELECT 1 FROM store a JOIN store b ON a.name LIKE b.name || '%'",
         "SELECT 1 FROM store a, store b, store c WHERE a.id < 50 AND b.id < 50 AND c.id < 50 AND a.id + b.id < c.id / 2",
+        "SELECT 1 FROM store a WHERE NOT EXISTS (SELECT FROM store b WHERE b.id > a.id + 200)",
+        "SELECT 1 FROM store a WHERE EXISTS (SELECT FROM store b WHERE b.id > a.id + 200)",
         "SELECT 1 FROM store a LEFT JOIN store b ON a.id > b.id + 300",
     ];
     assert_within(&mut shop(), 1.6, &queries);

@@ -23,9 +23,18 @@ fn filters_and_joins_see_through_ctes_and_subqueries() {
         "SELECT * FROM (SELECT sold_at, max(cents) FROM sale GROUP BY 1) g JOIN sale USING (sold_at)",
         "SELECT * FROM (SELECT id, max(cents) FROM sale GROUP BY 1) g JOIN sale USING (id)",
         "WITH c AS (SELECT sold_at FROM sale) SELECT * FROM c a JOIN c b USING (sold_at)",
+        "WITH c AS MATERIALIZED (SELECT id FROM buyer b WHERE EXISTS (SELECT FROM sale WHERE buyer_id = b.id)) SELECT * FROM c JOIN sale ON buyer_id = c.id",
+        "WITH c AS MATERIALIZED (SELECT id FROM buyer b WHERE NOT EXISTS (SELECT FROM sale WHERE buyer_id = b.id)) SELECT * FROM c WHERE id % 20 < 2",
         "SELECT * FROM buyer WHERE id IN (SELECT buyer_id + 1 FROM sale)",
     ];
     assert_within(&mut shop(), 1.6, &queries);
+}
+
+#[test]
+fn a_column_that_an_outer_join_pads_is_not_judged_by_its_table() {
+    let query = "WITH c AS MATERIALIZED (SELECT b.id, s.cents FROM buyer b LEFT JOIN sale s ON buyer_id = b.id) \
+                 SELECT * FROM c WHERE cents IS NULL";
+    assert!(shop().estimate(query) > 100.0);
 }
 
 #[test]

@@ -329,6 +329,11 @@ impl Estimator {
         let effect = self.key_effect(question, keys.clone());
         let key_pairs = effect.rows.unwrap_or(left.rows * right.rows * effect.selectivity);
         let flipped = keys.iter().map(|&(a, b)| (b, a));
+        // Under `a.x < b.x` some rows have many partners and others none, which no average shows.
+        let with_partner = (question.conditions.iter())
+            .filter(|(id, _)| question.kind != JoinKind::Inner && keys.is_empty() && !later.contains(id))
+            .find_map(|&(id, _)| self.messages.statistics.share_with_partner(id, question.left))
+            .unwrap_or(1.0);
         // Each of a matched row's partners is one more chance to pass the other conditions.
         let matched = |by_key: f64, rows: f64| {
             by_key * (1.0 - (1.0 - filter.min(1.0)).powf((key_pairs / (rows * by_key).max(1e-12)).max(1.0)))
@@ -338,7 +343,7 @@ impl Estimator {
                 .matched
                 .unwrap_or_else(|| self.contained_share(keys.iter().copied(), right.rows).min(key_pairs / left.rows))
         };
-        let left_alone = || left.rows * (1.0 - matched(left_by_key(), left.rows));
+        let left_alone = || left.rows * (1.0 - matched(left_by_key(), left.rows).min(with_partner));
         let pairs = key_pairs * filter;
         let (mut rows, padded) = match question.kind {
             JoinKind::Inner => (pairs, 0.0),

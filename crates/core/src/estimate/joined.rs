@@ -3,7 +3,7 @@
 use super::groups::Tally;
 use super::messages::{Link, Messages, Values};
 use super::{KeyIndex, Sample};
-use crate::graph::reachable;
+use crate::graph::{JoinKind, reachable};
 use crate::relset::RelSet;
 
 /// Stands for a row that is not in its table's sample.
@@ -81,6 +81,24 @@ impl Messages {
         lookups
     }
 
+    /// Weighs the root's rows by their chance to survive the semi and anti joins on its own keys.
+    fn apply_semi_joins(&mut self, root: usize, values: &mut Values, peers: &[RelSet]) {
+        let graph = self.graph.clone();
+        for join in graph.specials.iter().filter(|join| matches!(join.kind, JoinKind::Semi | JoinKind::Anti)) {
+            let (right, is_anti) = (join.written_right, join.kind == JoinKind::Anti);
+            let mut crossing =
+                graph.edges.iter().filter(|edge| edge.rels.overlaps(right) && !edge.rels.is_subset(right));
+            // A further condition lets rows through an anti join that their keys alone would stop.
+            let is_known = join.min_left.contains(root) && (!is_anti || crossing.all(|edge| edge.hashable));
+            let Some(head) = (self.neighbours(root) & join.min_right).first().filter(|_| is_known) else { continue };
+            let (Some(sample), Some(link)) = (self.sample(head), self.link(&self.pairs(root, head))) else { continue };
+            let below = self.values(head, &sample, reachable(head, peers[head], |rel| self.neighbours(rel)));
+            let chances = self.deliver_existence(&link, &below, &values.rows);
+            let survives = |chance: f32| if is_anti { 1.0 - chance.min(1.0) } else { chance.min(1.0) };
+            values.values.to_mut().iter_mut().zip(chances).for_each(|(value, chance)| *value *= survives(chance));
+        }
+    }
+
     /// Samples the inner join around the largest table of `wanted`, from the root that leads to most of them.
     ///
     /// With `whole_only`, every look-up finds its row.
@@ -104,7 +122,10 @@ impl Messages {
         for at in middle.into_iter().chain([0]) {
             let (_, root, steps) = &roots[at];
             let sample = self.sample(*root)?;
-            let values = self.values(*root, &sample, set);
+            let mut values = self.values(*root, &sample, set);
+            if self.tables.len() <= MAX_TABLES {
+                self.apply_semi_joins(*root, &mut values, peers);
+            }
             let (rows, counts): (Vec<u32>, Vec<f32>) = (values.rows.iter().zip(values.values.iter()))
                 .filter(|(_, value)| **value > 0.0)
                 .map(|(&row, &value)| (row, value * (values.scale / sample.growth) as f32))

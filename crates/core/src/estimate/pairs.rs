@@ -115,6 +115,41 @@ pub fn at_random(samples: &[&Sample], tries: usize, test: Test) -> Trial {
     Trial { covered: trial.tested, ..trial }
 }
 
+/// The share of one side's rows that pass with any row of the other, for a condition that `share` of all pairs pass.
+///
+/// `None` if the tries are too few to tell a row without partners from an unlucky one.
+pub fn with_partner(samples: [&Sample; 2], side: usize, share: f64, tries: usize, test: Test) -> Option<f64> {
+    /// Fewer rows than this give too rough a share.
+    const MIN_ROWS: usize = 24;
+    let (ours, theirs) = (samples[side], samples[1 - side]);
+    // An average row then meets eight partners; with fewer than two, luck decides too much.
+    let patience = ((8.0 / share) as usize).max(ENOUGH_HITS).min(tries / MIN_ROWS).min(theirs.rows.len());
+    (patience as f64 * share >= 2.0).then_some(())?;
+    let (others, mut rows) = (shuffled(theirs.rows.len()), [0; 2]);
+    let (mut trial, mut used) = (Trial::default(), 0);
+    for at in scattered(ours.rows.len()).take(3 * ENOUGH_HITS) {
+        if used + patience > tries {
+            break;
+        }
+        rows[side] = ours.rows[at];
+        let mut outcome = None;
+        for _ in 0..patience {
+            rows[1 - side] = theirs.rows[others[used % others.len()] as usize];
+            (outcome, used) = (outcome.max(test(&rows)), used + 1);
+            if outcome == Some(true) {
+                break;
+            }
+        }
+        trial.note(outcome, weight(ours, at));
+    }
+    (trial.hits > 0).then(|| trial.share_of_tested())
+}
+
+/// A try without an answer, as after the budget has run out, must not count as a pair that fails.
+fn known_share(answered: usize, tried: usize) -> f64 {
+    if tried == 0 { 1.0 } else { answered as f64 / tried as f64 }
+}
+
 /// The side with more sampled rows, and the other.
 fn by_size(samples: [&Sample; 2]) -> (usize, usize) {
     if samples[0].rows.len() >= samples[1].rows.len() { (0, 1) } else { (1, 0) }
@@ -159,14 +194,14 @@ pub fn sharing_a_value(
             partners.sort_unstable();
             partners.dedup();
         }
-        let tried = partners.len().min(PARTNERS);
+        let (tried, before) = (partners.len().min(PARTNERS), trial.tries);
         for turn in 0..tried {
             let other = partners[if partners.len() > tried { random.random_range(0..partners.len()) } else { turn }];
             rows[listed] = samples[listed].rows[other];
             let pair = weight(samples[streamed], at) * weight(samples[listed], other) * self_share(&samples, &rows);
             trial.note(test(&rows), pair * partners.len() as f64 / tried as f64);
         }
-        trial.covered += weight(samples[streamed], at) * listed_weight;
+        trial.covered += weight(samples[streamed], at) * listed_weight * known_share(trial.tries - before, tried);
         if !trial.goes_on(work) || handled > 4 * work {
             break;
         }
@@ -195,6 +230,7 @@ pub fn lying_close(
         rows[probing] = samples[probing].rows[at];
         let own = position(probing, rows[probing]);
         let middle = line.partition_point(|entry| entry.0.total_cmp(&own).is_lt());
+        let (mut tried, before) = (0, trial.tries);
         for (room, is_above) in [(middle, false), (line.len() - middle, true)] {
             for start in (0..usize::BITS).map(|power| (1 << power) - 1).take_while(|&start| start < room) {
                 let stretch = start..(2 * start + 1).min(room);
@@ -203,9 +239,10 @@ pub fn lying_close(
                 rows[sorted] = samples[sorted].rows[other];
                 let pair = weight(samples[probing], at) * weight(samples[sorted], other) * self_share(&samples, &rows);
                 trial.note(test(&rows), pair * stretch.len() as f64);
+                tried += 1;
             }
         }
-        trial.covered += weight(samples[probing], at) * line_weight;
+        trial.covered += weight(samples[probing], at) * line_weight * known_share(trial.tries - before, tried);
         // One row's hits are much alike, so it takes many rows.
         if done >= ENOUGH_HITS && trial.hits >= 3 * ENOUGH_HITS {
             break;
@@ -250,6 +287,16 @@ mod tests {
         let mut position = |side: usize, row: u32| f64::from(row) * [1.0, 4.0][side];
         let band = &mut |rows: &[u32]| Some((4 * rows[1]..4 * rows[1] + 3).contains(&rows[0]));
         assert_near(lying_close([&a, &b], 10_000, &mut position, band).share(), 3.0 / 20_000.0);
+    }
+
+    #[test]
+    fn tries_without_an_answer_do_not_lower_the_share() {
+        let (a, b, mut calls) = (whole(2000), whole(2000), 0);
+        let mut test = |rows: &[u32]| {
+            calls += 1;
+            (calls < 1000).then_some(rows[0] == rows[1])
+        };
+        assert_near(lying_close([&a, &b], 10_000, &mut |_, row| row.into(), &mut test).share(), 1.0 / 2000.0);
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 use super::{Estimate, KeyIndex, Sample, Sources};
 use crate::graph::EdgeId;
+use crate::relset::RelSet;
 use std::rc::Rc;
 
 /// One side of an equality: a term of an edge.
@@ -32,6 +33,11 @@ pub trait Statistics {
 
     /// The share of two relations' row pairs that agree on all the given pairs of terms.
     fn selectivity(&mut self, pairs: &[(Column, Column)]) -> (f64, Sources);
+
+    /// The share of `left`'s rows that pass an edge which is no equality with any row at all, if it can be measured.
+    fn share_with_partner(&mut self, _edge: EdgeId, _left: RelSet) -> Option<f64> {
+        None
+    }
 
     /// The share of row pairs that pass an edge which is no equality, if more is known than the edge says.
     fn filter_selectivity(&mut self, _edge: EdgeId) -> Option<(f64, Sources)> {
