@@ -50,8 +50,8 @@ fn from_comment(query: Ptr<Query>, text: &CStr) -> Option<Hints> {
     }))
 }
 
-pub fn of_statement(query: Ptr<Query>, text: Option<&CStr>) -> Hinted {
-    from_table(query).or_else(|| from_comment(query, text?)).map_or_else(Hinted::default, Hinted::new)
+pub fn of_statement(query: Ptr<Query>, text: Option<&CStr>) -> Option<Hinted> {
+    from_table(query).or_else(|| from_comment(query, text?)).filter(|hints| !hints.is_empty()).map(Hinted::new)
 }
 
 /// Whether pg_hint_plan is loaded and switched on, so that hints are its business.

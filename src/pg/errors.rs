@@ -161,10 +161,9 @@ pub fn notice(message: &[u8]) {
 
 /// Runs work that needs no rollback, and returns the message of a panic in it. The server's errors pass through.
 pub fn contain<T>(body: impl FnOnce() -> T) -> Result<T, String> {
-    pgrx::PgTryBuilder::new(std::panic::AssertUnwindSafe(|| Ok(body())))
-        .catch_rust_panic(|panic| match panic {
-            pg_sys::panic::CaughtError::RustPanic { ereport, .. } => Err(ereport.message().to_owned()),
-            other => other.rethrow(),
-        })
-        .execute()
+    // Rust's own panics carry a text, and the server's errors a report.
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(body)).map_err(|panic| {
+        let text = panic.downcast_ref::<&str>().map(|&text| text.into()).or(panic.downcast_ref::<String>().cloned());
+        text.unwrap_or_else(|| std::panic::resume_unwind(panic))
+    })
 }

@@ -23,20 +23,15 @@ pub fn calls_functions(query: Ptr<Query>) -> bool {
         || query.entries().iter().any(|entry| matches!(entry.rtekind, RTEKind::RTE_FUNCTION | RTEKind::RTE_TABLEFUNC))
 }
 
-/// The column that a condition equates with a constant or a parameter.
-fn fixed_column(condition: Node) -> Option<i16> {
-    let comparison = condition.comparison()?;
+/// Whether a condition equates the column with a constant or a parameter. It allocates nothing.
+fn fixes(condition: Node, column: i16) -> bool {
+    let Some(call) = condition.downcast::<pg_sys::OpExpr>() else { return false };
+    // SAFETY: the field is a list of expressions.
+    let sides = unsafe { items::<pg_sys::Node>(call.args) };
     let is_value = |side: Node| matches!(side.without_relabel().type_, NodeTag::T_Const | NodeTag::T_Param);
-    let column = if is_value(comparison.right) {
-        comparison.left
-    } else {
-        is_value(comparison.left).then_some(comparison.right)?
-    };
     // SAFETY: a catalog look-up.
-    column
-        .column()
-        .filter(|_| unsafe { pg_sys::get_oprrest(comparison.operator) }.to_u32() == pg_sys::F_EQSEL)
-        .map(|var| var.varattno)
+    let is_equality = || unsafe { pg_sys::get_oprrest(call.opno) }.to_u32() == pg_sys::F_EQSEL;
+    sides.clone().any(is_value) && sides.filter_map(Node::column).any(|var| var.varattno == column) && is_equality()
 }
 
 /// Whether the statement reads one table, by a value for each column of its primary key.
@@ -47,7 +42,8 @@ pub fn is_key_lookup(query: Ptr<Query>) -> bool {
     let Some(condition) = condition.filter(|_| entries == 1 && !query.hasSubLinks && query.cteList.is_null()) else {
         return false;
     };
-    let entry = query.entries()[0];
+    // SAFETY: as above.
+    let Some(entry) = unsafe { items::<pg_sys::RangeTblEntry>(query.rtable) }.next() else { return false };
     // A user who has changed the prices wants to see them applied.
     let as_shipped = settings::COST_MODEL.get() == settings::CostModel::Calibrated
         && settings::IO_WEIGHT.get() == settings::CPU_WEIGHT.get();
@@ -56,21 +52,17 @@ pub fn is_key_lookup(query: Ptr<Query>) -> bool {
     }
     let conjunction =
         condition.downcast::<pg_sys::BoolExpr>().filter(|all| all.boolop == pg_sys::BoolExprType::AND_EXPR);
-    let fixed: Vec<i16> = conjunction
-        .map_or_else(|| vec![condition], |all| all.arguments())
-        .into_iter()
-        .filter_map(fixed_column)
-        .collect();
+    let is_fixed = |column: i16| match conjunction {
+        // SAFETY: the field is a list of expressions.
+        Some(all) => unsafe { items(all.args) }.any(|condition| fixes(condition, column)),
+        None => fixes(condition, column),
+    };
     // SAFETY: the parser has locked the table, and the set of columns is our own copy.
-    !fixed.is_empty()
-        && unsafe {
-            let table = pg_sys::table_open(entry.relid, pg_sys::NoLock as _);
-            let key =
-                pg_sys::RelationGetIndexAttrBitmap(table, pg_sys::IndexAttrBitmapKind::INDEX_ATTR_BITMAP_PRIMARY_KEY);
-            pg_sys::table_close(table, pg_sys::NoLock as _);
-            !key.is_null()
-                && members(key).all(|member| {
-                    fixed.contains(&((member as i32 + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16))
-                })
-        }
+    unsafe {
+        let table = pg_sys::table_open(entry.relid, pg_sys::NoLock as _);
+        let key = pg_sys::RelationGetIndexAttrBitmap(table, pg_sys::IndexAttrBitmapKind::INDEX_ATTR_BITMAP_PRIMARY_KEY);
+        pg_sys::table_close(table, pg_sys::NoLock as _);
+        !key.is_null()
+            && members(key).all(|member| is_fixed((member as i32 + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16))
+    }
 }
