@@ -1,6 +1,7 @@
 //! Reads one query level into the core's join graph, and keeps the way back.
 
 use super::compat;
+use super::table::Table;
 use crate::catalog;
 use crate::pg::nodes::{Node, Ptr, items, members};
 use crate::pg::optimizer::{Class, Clause, Rel, Root};
@@ -86,8 +87,7 @@ impl Numbering {
         }
     }
 
-    /// `all_rows` has each relation's rows before its filters.
-    pub fn read_graph(&mut self, all_rows: &[f64]) -> Graph {
+    pub fn read_graph(&mut self, tables: &[Table]) -> Graph {
         let root = self.root;
         let relation = |rel: &Rel| Relation {
             output_width: rel.columns().filter(|column| column.3).map(|column| column.1).sum(),
@@ -118,24 +118,26 @@ impl Numbering {
             match self.set(class.ec_relids) {
                 rels if rels.len() < 2 => {}
                 rels if class.ec_has_const => graph.affinities.push(rels),
-                _ => self.add_class(&mut graph, class, all_rows),
+                _ => self.add_class(&mut graph, class, tables),
             }
         }
         for clause in self.rels.iter().flat_map(|rel| rel.join_clauses()).collect::<Vec<_>>() {
             if !clause.pseudoconstant && !compat::is_clone(clause) && !self.edges.contains_key(&clause.raw().addr()) {
-                self.add_clause(&mut graph, clause, all_rows);
+                self.add_clause(&mut graph, clause, tables);
             }
         }
         graph
     }
 
-    fn read_term(&self, expression: Node, rels: RelSet, class: Option<Class>, all_rows: &[f64]) -> Term {
-        let rows = rels.iter().map(|rel| all_rows[rel]).fold(1.0, f64::max);
+    fn read_term(&self, expression: Node, rels: RelSet, class: Option<Class>, tables: &[Table]) -> Term {
+        let rows = rels.iter().map(|rel| tables[rel].all_rows).fold(1.0, f64::max);
         let column = rels.only().zip(expression.column());
         // SAFETY: it only reads the relation's indexes.
         let unique =
             column.is_some_and(|(rel, var)| unsafe { pg_sys::has_unique_index(self.rels[rel].raw(), var.varattno) });
-        let distinct = if unique { rows } else { catalog::distinct_values(self.root, expression).unwrap_or(rows) };
+        let counted = || column.and_then(|(rel, var)| tables[rel].sampled.as_ref()?.table.distinct(var.varattno));
+        let known = || counted().or_else(|| catalog::distinct_values(self.root, expression));
+        let distinct = if unique { rows } else { known().unwrap_or(rows) };
         Term { rels, sort_class: self.sort_class(class), distinct, unique }
     }
 
@@ -152,7 +154,7 @@ impl Numbering {
         graph.edges.push(edge);
     }
 
-    fn add_class(&mut self, graph: &mut Graph, class: Class, all_rows: &[f64]) {
+    fn add_class(&mut self, graph: &mut Graph, class: Class, tables: &[Table]) {
         let members: Vec<_> = class
             .members()
             .into_iter()
@@ -161,7 +163,7 @@ impl Numbering {
         let [first, second, ..] = members[..] else { return };
         let terms: Vec<Term> = members
             .iter()
-            .map(|member| self.read_term(member.expression(), self.set(member.em_relids), Some(class), all_rows))
+            .map(|member| self.read_term(member.expression(), self.set(member.em_relids), Some(class), tables))
             .collect();
         let equality = class.equality(first.em_datatype, second.em_datatype);
         let edge = Edge {
@@ -195,7 +197,7 @@ impl Numbering {
         named.map(|(_, join)| join.min_left | join.min_right).collect::<RelSet>() | self.set(clause.required_relids)
     }
 
-    fn add_clause(&mut self, graph: &mut Graph, clause: Clause, all_rows: &[f64]) {
+    fn add_clause(&mut self, graph: &mut Graph, clause: Clause, tables: &[Table]) {
         let rels = self.awaited(graph, clause);
         let padded = |join: &SpecialJoin| match join.kind {
             JoinKind::Semi => RelSet::EMPTY,
@@ -220,7 +222,7 @@ impl Numbering {
                 edge.terms = sides
                     .iter()
                     .zip(classes)
-                    .map(|(&(side, relids), class)| self.read_term(side, self.set(relids), class, all_rows))
+                    .map(|(&(side, relids), class)| self.read_term(side, self.set(relids), class, tables))
                     .collect();
                 edge.selectivity = 1.0 / edge.terms[0].distinct.max(edge.terms[1].distinct).max(1.0);
                 (edge.hashable, edge.mergeable, edge.width) = (hashable, mergeable, self.width(equality.left));

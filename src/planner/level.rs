@@ -73,7 +73,7 @@ impl Level {
             .map(|&rel| Table::new(root, rel, sampling, statement.hints.scan_rule(root, rel)))
             .map(|table| table.with_feedback(statement.learner.as_ref()))
             .collect();
-        let graph = Rc::new(numbering.read_graph(&tables.iter().map(|table| table.all_rows).collect::<Vec<_>>()));
+        let graph = Rc::new(numbering.read_graph(&tables));
         let numbering = Rc::new(numbering);
         let mut estimates: Box<dyn Estimates> = if settings::ESTIMATOR.get() == settings::Estimator::Postgres {
             Box::new(StockEstimates::new(&numbering))

@@ -22,6 +22,7 @@ mod key_lookup;
 mod level;
 pub mod model;
 mod postgres_fdw;
+mod rare;
 mod remote;
 mod result;
 mod scans;

@@ -154,10 +154,15 @@ impl Table {
         self.all_rows = table.rows();
         let tested: Vec<Clause> =
             self.filters.iter().copied().filter(|filter| !filtered.skipped.contains(filter)).collect();
-        let (rows, spread) =
-            if tested.is_empty() { (self.all_rows, 1.0) } else { self.count(&table, &filtered.selection, &tested) };
+        let rare = self.count_rare(&table, &filtered.selection, &tested);
+        let (rows, spread) = match rare {
+            _ if tested.is_empty() => (self.all_rows, 1.0),
+            Some(rare) => rare,
+            None => self.count(&table, &filtered.selection, &tested),
+        };
         let spread = spread * CATALOG_SPREAD.powi(filtered.skipped.len().min(3) as i32);
         let sources = if filtered.skipped.is_empty() { table.source } else { table.source | Sources::CATALOG };
+        let sources = if rare.is_some() { sources | Sources::HISTOGRAM } else { sources };
         self.estimate = Estimate::new(rows * untested_share, spread, f64::MAX, sources);
         // Even a count of the whole table is of the past.
         self.estimate.high += 2.0;
@@ -169,6 +174,10 @@ impl Table {
         let probed = self.probe_index(&table, &filtered, budget);
         // Joins that are measured on the sample scale with what the index says.
         let untested_share = untested_share * self.estimate.rows / by_sample;
+        // A histogram only scales them down: the rows that the sample missed may join less than those that it has.
+        let sampled_rows = rare.map(|_| filtered.selection.total(&table.weights) * table.growth);
+        let by_histogram = sampled_rows.filter(|&sampled| sampled > 0.0).map_or(1.0, |sampled| rows / sampled);
+        let untested_share = untested_share * if probed.is_some() { by_histogram } else { by_histogram.min(1.0) };
         self.sampled = Some(Sampled { table, filtered, probed, untested_share, sample: OnceCell::new() });
     }
 
@@ -199,6 +208,10 @@ impl Table {
         self.estimate = Estimate::new(rows, spread, f64::MAX, Sources::INDEX);
         self.estimate.high += 2.0;
         Some((probe, counted.entries as f64))
+    }
+
+    fn count_rare(&self, table: &SampledTable, selection: &Selection, clauses: &[Clause]) -> Option<(f64, f64)> {
+        super::rare::count(table, selection, clauses, |clauses| self.catalog_share(clauses))
     }
 
     /// The rows that a selection stands for, and how many times too low that may be.
@@ -235,7 +248,9 @@ impl Table {
             }
             Some(Sampled { table, filtered, .. }) => {
                 let (selection, share, untested) = filtered.subset(table, clauses);
-                self.count(table, &selection, clauses).0 * share * self.catalog_share(&untested)
+                let rare = (share == 1.0 && untested.is_empty()).then(|| self.count_rare(table, &selection, clauses));
+                let (rows, _) = rare.flatten().unwrap_or_else(|| self.count(table, &selection, clauses));
+                rows * share * self.catalog_share(&untested)
             }
             None => self.all_rows * self.catalog_share(clauses),
         };

@@ -13,6 +13,7 @@ mod position;
 pub mod privacy;
 mod probe;
 mod range;
+mod rare;
 mod table;
 
 pub use derived::{Arm, Derived};
@@ -23,4 +24,5 @@ pub use pairs::{Condition, Share};
 pub use ground::{Link, Tables, Walkable};
 pub use keys::paired_keys;
 pub use probe::FilterProbe;
+pub use rare::rarest_column;
 pub use table::SampledTable;

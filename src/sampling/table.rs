@@ -7,6 +7,7 @@ use crate::pg::optimizer::{Rel, Root};
 use crate::settings;
 use crate::synopsis::{self, Synopsis};
 use cardinal_core::estimate::{Selection, Sources};
+use cardinal_core::histogram::Histogram;
 use cardinal_core::synopsis::{Column, Weights};
 use pgrx::pg_sys;
 use std::rc::Rc;
@@ -152,6 +153,21 @@ impl SampledTable {
             Content::Stored(_) => Selection::all(self.sample_rows()),
             Content::Derived(derived) => derived.all(),
         }
+    }
+
+    pub(super) fn histogram(&self, column: i16) -> Option<Rc<Histogram>> {
+        let Content::Stored(synopsis) = &self.content else { return None };
+self.may_read(&[column]).then(|| synopsis.histogram(column))?
+    }
+
+    /// A column's distinct values now, NULL aside, going by the full pass's count.
+    pub fn distinct(&self, column: i16) -> Option<f64> {
+        /// A column with more distinct values per row than this is taken to gain more as the table grows.
+        const GROWING_SHARE: f64 = 0.1;
+        let Content::Stored(synopsis) = &self.content else { return None };
+let count = synopsis.distinct(self.root.entry(self.rel).relid, column).filter(|_| self.may_read(&[column]))?;
+        let growth = if count > GROWING_SHARE * synopsis.rows() { self.growth } else { 1.0 };
+        Some((count * growth).min(self.rows()).max(1.0))
     }
 
     /// The table's rows now.

@@ -153,7 +153,7 @@ fn wrong_parts(relid: Oid) -> Option<(Tidied, Vec<std::ops::RangeInclusive<i32>>
     let gone: Vec<i16> = gone.map(|column| column.attnum).collect();
     let keys = header.keys.iter().enumerate().filter(|(_, key)| key.columns.iter().any(|it| gone.contains(it)));
     let keys = keys.map(|(index, _)| part::key(index)).filter(|key| stored.contains(key));
-    let columns = gone.iter().map(|&attnum| part::column(attnum)).filter(|column| stored.contains(column));
+    let columns = gone.iter().flat_map(|&it| [part::column(it), part::histogram(it)]).filter(|it| stored.contains(it));
     let mut doomed: Vec<_> = keys.map(|key| key..=key).collect();
     doomed.extend((!doomed.is_empty()).then_some(part::PROFILES));
     doomed.extend(columns.map(|column| column..=column));

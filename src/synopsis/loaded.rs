@@ -5,6 +5,7 @@ use super::report::Report;
 use super::store::{Store, part};
 use super::{cache, values};
 use cardinal_core::estimate::KeyIndex;
+use cardinal_core::histogram::Histogram;
 use cardinal_core::synopsis::format::{Damage, Part};
 use cardinal_core::synopsis::{Column, Header, Key, KeyInfo, Weights};
 use pgrx::{PgSqlErrorCode, pg_sys::Oid};
@@ -24,6 +25,10 @@ pub trait Source {
     fn column(&self, header: &Header, index: usize) -> Option<Column>;
     fn key(&self, header: &Header, index: usize) -> Option<Key>;
 
+    fn histogram(&self, _header: &Header, _index: usize) -> Option<Histogram> {
+        None
+    }
+
     /// The memory that it holds before any part is asked for.
     fn bytes(&self) -> usize {
         0
@@ -42,6 +47,7 @@ pub struct Synopsis {
     pub(super) build: u64,
     weights: Lazy<Weights>,
     columns: Vec<Lazy<Column>>,
+    histograms: Vec<Lazy<Histogram>>,
     keys: Vec<Lazy<Key>>,
     key_indexes: RefCell<Vec<Indexed>>,
     bytes: Cell<usize>,
@@ -51,10 +57,10 @@ impl Synopsis {
     pub(super) fn new(header: Header, build: u64, source: impl Source + 'static) -> Synopsis {
         let (columns, keys) = (vec![Lazy::new(); header.columns.len()], vec![Lazy::new(); header.keys.len()]);
         let (source, weights, bytes) = (Box::new(source), Lazy::new(), Cell::new(0));
-        let synopsis =
-            Synopsis { header, source, build, weights, columns, keys, key_indexes: RefCell::default(), bytes };
+        let (histograms, key_indexes) = (vec![Lazy::new(); header.columns.len()], RefCell::default());
+        let synopsis = Synopsis { header, source, build, weights, columns, histograms, keys, key_indexes, bytes };
         synopsis.charge(
-            size_of::<Synopsis>() + synopsis.source.bytes() + synopsis.columns.len() * 32 + synopsis.keys.len() * 80,
+            size_of::<Synopsis>() + synopsis.source.bytes() + synopsis.columns.len() * 64 + synopsis.keys.len() * 80,
         );
         synopsis
     }
@@ -90,6 +96,22 @@ impl Synopsis {
         let index = self.column_index(attnum)?;
         let bytes = |column: &Column| column.codes.bytes() + column.dictionary.bytes();
         self.part(&self.columns[index], || self.source.column(&self.header, index), bytes)
+    }
+
+    /// A column's distinct values at the build, NULL aside, if the full pass over table `relid` counted them.
+    pub fn distinct(&self, relid: Oid, attnum: i16) -> Option<f64> {
+        let count = self.counted(attnum)?;
+        Attribute::matching(relid, &self.header.columns[self.column_index(attnum)?]).map(|_| count)
+    }
+
+    fn counted(&self, attnum: i16) -> Option<f64> {
+        self.header.distinct.iter().find(|column| column.0 == attnum).map(|column| column.1)
+    }
+
+    /// `None` if the column has no distinct count, or if [`Synopsis::column`] is.
+    pub fn histogram(&self, attnum: i16) -> Option<Rc<Histogram>> {
+        let index = self.counted(attnum).and(self.column_index(attnum))?;
+        self.part(&self.histograms[index], || self.source.histogram(&self.header, index), Histogram::bytes)
     }
 
     pub fn keys(&self) -> &[KeyInfo] {
@@ -185,6 +207,11 @@ impl Source for Stored {
         self.load(part::column(attribute.info.attnum), |column: &Column| {
             column.codes.len() == header.sample_rows as usize && values::fit(&column.dictionary, &attribute)
         })
+    }
+
+    fn histogram(&self, header: &Header, index: usize) -> Option<Histogram> {
+        let attribute = Attribute::matching(self.relid, &header.columns[index])?;
+        self.load(part::histogram(attribute.info.attnum), |_| true)
     }
 
     fn key(&self, header: &Header, index: usize) -> Option<Key> {

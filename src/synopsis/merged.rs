@@ -50,6 +50,7 @@ fn merge(parent: Oid, children: Vec<(Oid, Rc<Synopsis>)>, build: u64) -> Option<
         sample_limit: limit,
         columns: Vec::new(),
         keys: Vec::new(),
+        distinct: Vec::new(),
     };
     let (first, first_synopsis) = &children[plan.shares.first()?.child];
     let splits_by = compat::partition_columns(parent)

@@ -3,6 +3,7 @@
 //! `ANALYZE` passes through [`hook`], which runs a [`build`] and leaves its parts in the [`store`]. The planner gets
 //! a [`Synopsis`] from the [`cache`], and its parts load as they are asked for. Nothing here checks who may see them.
 
+mod axis;
 mod build;
 mod cache;
 mod catalog;
@@ -23,6 +24,7 @@ mod upkeep;
 mod values;
 mod worker;
 
+pub use axis::Axis;
 pub use cache::lookup;
 pub use hasher::KeyHasher;
 pub use loaded::Synopsis;

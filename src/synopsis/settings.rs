@@ -1,8 +1,36 @@
 //! The settings that steer building and caching synopses.
 
+use cardinal_core::histogram::Kind;
 use cardinal_core::synopsis::MAX_SAMPLE_ROWS;
-use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
 
+#[derive(PostgresGucEnum, Clone, Copy)]
+pub enum HistogramKind {
+    #[name = c"compressed"]
+    Compressed,
+    #[name = c"v_optimal"]
+    VOptimal,
+    #[name = c"equi_depth"]
+    EquiDepth,
+    #[name = c"equi_width"]
+    EquiWidth,
+    #[name = c"none"]
+    None,
+}
+
+impl HistogramKind {
+    pub fn kind(self) -> Option<Kind> {
+        match self {
+            HistogramKind::Compressed => Some(Kind::Compressed),
+            HistogramKind::VOptimal => Some(Kind::VOptimal),
+            HistogramKind::EquiDepth => Some(Kind::EquiDepth),
+            HistogramKind::EquiWidth => Some(Kind::EquiWidth),
+            HistogramKind::None => None,
+        }
+    }
+}
+
+pub static HISTOGRAM: GucSetting<HistogramKind> = GucSetting::<HistogramKind>::new(HistogramKind::Compressed);
 pub static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(30_000);
 /// In pages. A gigabyte takes seconds to read, and holds enough rows to find every heavy value.
 pub static SCAN_LIMIT: GucSetting<i32> = GucSetting::<i32>::new((1 << 30) / pg_sys::BLCKSZ as i32);
@@ -13,6 +41,14 @@ pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(32 * 1024);
 pub const MIN_SAMPLE_ROWS: i32 = 100;
 
 pub fn define() {
+    GucRegistry::define_enum_guc(
+        c"cardinal.histogram",
+        c"Sets the kind of histogram that the next ANALYZE builds for rare values.",
+        c"",
+        &HISTOGRAM,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
     GucRegistry::define_int_guc(
         c"cardinal.sample_rows",
         c"Sets the number of rows that the next ANALYZE keeps per table.",

@@ -26,6 +26,10 @@ pub mod part {
         10_000 + i32::from(attnum)
     }
 
+    pub fn histogram(attnum: i16) -> i32 {
+        15_000 + i32::from(attnum)
+    }
+
     pub fn key(index: usize) -> i32 {
         20_000 + index as i32
     }

@@ -1,6 +1,7 @@
 //! Measures pg_cardinal against PostgreSQL's own planner, and checks that both return the same rows.
 
 mod analyze;
+mod histograms;
 mod input;
 mod load;
 mod output;
@@ -35,6 +36,8 @@ enum Command {
     Planning(planning::Options),
     /// Measure ANALYZE with and without the extension, on a copy of the database
     Analyze(analyze::Options),
+    /// Compare the kinds of histogram on rare values and narrow ranges, on a copy of the database
+    Histograms(histograms::Options),
     /// Check a sqllogictest file's results and measure its planning time, in a scratch database
     Sqllogictest(sqllogictest::Options),
     /// Measure planning time, memory and plan cost of large joins, in a scratch database
@@ -49,6 +52,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Run(options) => run::main(&options),
         Command::Planning(options) => planning::main(&options),
         Command::Analyze(options) => analyze::main(&options),
+        Command::Histograms(options) => histograms::main(&options),
         Command::Sqllogictest(options) => sqllogictest::main(&options),
         Command::Shapes(options) => shapes::main(&options),
         Command::Random(options) => random::main(&options),

@@ -8,6 +8,7 @@ pub mod estimate;
 pub mod feedback;
 pub mod graph;
 pub mod hints;
+pub mod histogram;
 pub mod relset;
 pub mod report;
 pub mod search;

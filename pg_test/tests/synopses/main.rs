@@ -3,6 +3,7 @@
 mod access;
 mod building;
 mod ddl;
+mod histograms;
 mod planning;
 mod servers;
 mod stored;

@@ -8,6 +8,7 @@ mod count;
 mod neighbourhood;
 pub mod sample;
 mod step;
+mod tallies;
 
 use super::settings;
 use neighbourhood::Neighbourhood;

@@ -2,6 +2,7 @@
 
 use super::count::last_column;
 use super::neighbourhood::Neighbourhood;
+use super::tallies::Tallies;
 use crate::synopsis::catalog::Attribute;
 use crate::synopsis::scan::{RowId, Scan, ScanOptions};
 use crate::synopsis::store::{self, Store, part};
@@ -15,6 +16,9 @@ const FULL_SAMPLE_COLUMNS: usize = 48;
 
 /// The most that a sampled row costs while one column or key is being built, besides its blob.
 const BUILDER_BYTES_PER_ROW: usize = 64;
+
+/// A row takes at least a header and a line pointer.
+const MAX_ROWS_PER_PAGE: usize = pg_sys::BLCKSZ as usize / 28;
 
 pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourhood, asked: usize) -> Option<()> {
     let width = table.attributes.len().max(FULL_SAMPLE_COLUMNS);
@@ -31,7 +35,11 @@ pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourh
         // Tables must not draw the same numbers, or their samples would agree on which rows to leave out.
         let seed = table.class.0.relname.data.iter().fold(0, |seed, &byte| mix(seed ^ byte as u64));
         let (mut sampler, mut rows) = (Sampler::new(limit, seed), 0.0);
-        scan.each(last_column(&keys), |row| {
+        // Without keys there was no first pass to tell whether the table will be kept whole.
+        let may_be_sampled = weighted || (keys.is_empty() && scan.pages_read() as usize * MAX_ROWS_PER_PAGE > limit);
+        let mut tallies = may_be_sampled.then(|| Tallies::new(table)).flatten();
+        scan.each(last_column(&keys).max(tallies.as_ref().map_or(0, Tallies::last_column)), |row| {
+            tallies.iter_mut().for_each(|tallies| tallies.add(row));
             let values = keys.iter().zip(&mut builders);
             let by_keys: f64 = values.filter_map(|(key, builder)| Some(builder.add(key.value(row)?))).sum();
             sampler.offer(row.id, if weighted { 1.0 + by_keys * expected_rows } else { 1.0 });
@@ -44,9 +52,16 @@ pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourh
             unique: key.outline.unique,
             sources: shares.sources,
         });
-        let header = Header { keys: infos.collect(), ..header(table, scan, rows, ids.len(), asked) };
+        let mut header = Header { keys: infos.collect(), ..header(table, scan, rows, ids.len(), asked) };
         Store::write(|store| {
             store.delete(relid, part::SYNOPSIS);
+            // They say nothing new unless the pass saw rows that the sample has not.
+            let tallies = tallies.filter(|_| (rows / scan.scale).round() > ids.len() as f64);
+            for (attnum, distinct, histogram) in tallies.into_iter().flat_map(|tallies| tallies.finish(scan.scale)) {
+                store.insert(relid, part::histogram(attnum), build, &histogram);
+                header.distinct.push((attnum, distinct));
+                scan.give_way();
+            }
             store.insert(relid, part::HEADER, build, &header);
             store.insert(relid, part::WEIGHTS, build, &Weights { weights });
             columns(table, scan, &ids, limit, |attribute, builder| {
@@ -73,6 +88,7 @@ pub fn header(table: &Table, scan: &Scan, rows: f64, sample_rows: usize, sample_
         sample_limit: sample_limit as u32,
         columns: table.attributes.iter().map(|attribute| attribute.info).collect(),
         keys: Vec::new(),
+        distinct: Vec::new(),
     }
 }
 

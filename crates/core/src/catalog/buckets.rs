@@ -5,7 +5,7 @@
 
 use std::ops::RangeInclusive;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Bucket {
     pub values: RangeInclusive<i64>,
     pub rows: f64,

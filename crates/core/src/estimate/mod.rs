@@ -32,7 +32,7 @@ pub const MAX_ROWS: f64 = 1e100;
 
 /// Where an estimate comes from: a set of the constants below.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Sources(u8);
+pub struct Sources(u16);
 
 impl Sources {
     pub const SYNOPSIS: Sources = Sources(1);
@@ -43,8 +43,18 @@ impl Sources {
     pub const POSTGRES: Sources = Sources(32);
     pub const FEEDBACK: Sources = Sources(64);
     pub const HINT: Sources = Sources(128);
-    const NAMES: [&str; 8] =
-        ["synopsis", "page sample", "index probe", "unique key", "catalog", "postgres", "feedback", "hint"];
+    pub const HISTOGRAM: Sources = Sources(256);
+    const NAMES: [&str; 9] = [
+        "synopsis",
+        "page sample",
+        "index probe",
+        "unique key",
+        "catalog",
+        "postgres",
+        "feedback",
+        "hint",
+        "histogram",
+    ];
 }
 
 impl std::ops::BitOr for Sources {

@@ -36,4 +36,6 @@ pub struct Header {
     pub sample_limit: u32,
     pub columns: Vec<ColumnInfo>,
     pub keys: Vec<KeyInfo>,
+    /// The numbers of the columns that have a histogram, each with its distinct values, NULL aside.
+    pub distinct: Vec<(i16, f64)>,
 }

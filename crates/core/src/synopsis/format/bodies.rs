@@ -1,6 +1,8 @@
 //! The body of each kind of part, and what must hold for it to be read.
 
 use super::{Damage, Part, Reader, Writer, require};
+use crate::catalog::buckets::Bucket;
+use crate::histogram::Histogram;
 use crate::synopsis::{Codes, Column, Dictionary, Header, Key, Outline, Profile, Sketch, Weights};
 use crate::with_codes;
 
@@ -36,6 +38,7 @@ impl Part for Header {
     fn read(input: &mut Reader) -> Result<Header, Damage> {
         let header: Header = read_record(input)?;
         require(is_count(header.rows) && header.keys.iter().all(|key| !key.columns.is_empty()))?;
+        require(header.distinct.iter().all(|column| is_count(column.1)))?;
         Ok(header)
     }
 }
@@ -130,6 +133,30 @@ impl Part for Key {
         };
         require(key.domain_tail_values >= key.tail_values && key.scatter <= 1.0)?;
         Ok(key)
+    }
+}
+
+impl Part for Histogram {
+    fn write(&self, out: &mut Writer) {
+        for buckets in [&self.singles, &self.spans] {
+            let bounds = buckets.iter().flat_map(|it| [*it.values.start() as u64, *it.values.end() as u64]);
+            out.numbers(&bounds.collect::<Vec<_>>());
+            out.floats(&buckets.iter().flat_map(|it| [it.rows as f32, it.distinct as f32]).collect::<Vec<_>>());
+        }
+    }
+
+    fn read(input: &mut Reader) -> Result<Histogram, Damage> {
+        let mut buckets = || {
+            let (bounds, counts) = (input.numbers(|bound| bound as i64)?, input.floats(0.0)?);
+            require(bounds.is_sorted() && bounds.len() == counts.len())?;
+            let bucket = |(&[low, high], &[rows, distinct]): (&[i64; 2], &[f32; 2])| Bucket {
+                values: low..=high,
+                rows: rows.into(),
+                distinct: distinct.into(),
+            };
+            Ok(bounds.as_chunks().0.iter().zip(counts.as_chunks().0).map(bucket).collect())
+        };
+        Ok(Histogram { singles: buckets()?, spans: buckets()? })
     }
 }
 

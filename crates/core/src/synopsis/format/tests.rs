@@ -80,6 +80,17 @@ fn keys_and_weights_of_any_bytes_are_refused_or_safe_to_read() {
 }
 
 #[test]
+fn histograms_of_any_bytes_are_refused_or_safe_to_read() {
+    let mut tally = crate::histogram::Tally::new(0);
+    (0..200).for_each(|row| tally.add(900 / (row + 1) - 20));
+    fuzz(crate::histogram::Kind::Compressed.build(&tally.finish(1.0), 8), |histogram| {
+        assert!(
+            [histogram.equal(3), histogram.between(-9..=70)].iter().all(|it| it.rows >= 0.0 && it.high().is_finite())
+        );
+    });
+}
+
+#[test]
 fn headers_and_outlines_of_any_bytes_are_refused_or_safe_to_read() {
     let header = Header {
         identity: (1, 2),
@@ -91,6 +102,7 @@ fn headers_and_outlines_of_any_bytes_are_refused_or_safe_to_read() {
         sample_limit: 100,
         columns: vec![ColumnInfo { attnum: 1, type_id: 23, typmod: -1, collation: 0 }],
         keys: vec![KeyInfo { columns: vec![1], unique: true, sources: 6 }],
+        distinct: vec![(1, 4.0)],
     };
     fuzz(header, |header| assert!(header.rows >= 0.0 && header.rows.is_finite()));
     let name = KeyName { root: 1, columns: vec!["größe".into()] };
