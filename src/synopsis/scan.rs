@@ -59,6 +59,13 @@ pub struct RowId {
     offset: u16,
 }
 
+impl RowId {
+    /// Ascends through the table.
+    pub fn position(self) -> u64 {
+        u64::from(self.page) << 16 | u64::from(self.offset)
+    }
+}
+
 /// A row during a scan, with its columns up to the one that was asked for.
 pub struct Row<'a> {
     pub id: RowId,
@@ -239,7 +246,9 @@ impl Scan<'_> {
             (item.lp_flags() == pg_sys::LP_NORMAL).then(|| {
                 let mut t_self = pg_sys::ItemPointerData::default();
                 pgrx::itemptr::item_pointer_set_all(&mut t_self, id.page, id.offset);
-                let t_data = content.add(item.lp_off() as usize).cast();
+                let t_data: pg_sys::HeapTupleHeader = content.add(item.lp_off() as usize).cast();
+                // Read here, a page's tuples come from memory side by side, not one by one as they are taken apart.
+                (&raw const (*t_data).t_hoff).read_volatile();
                 pg_sys::HeapTupleData { t_len: item.lp_len(), t_self, t_tableOid: self.table.relid(), t_data }
             })
         }

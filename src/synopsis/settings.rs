@@ -30,7 +30,7 @@ impl HistogramKind {
     }
 }
 
-pub static HISTOGRAM: GucSetting<HistogramKind> = GucSetting::<HistogramKind>::new(HistogramKind::Compressed);
+pub static HISTOGRAM: GucSetting<HistogramKind> = GucSetting::<HistogramKind>::new(HistogramKind::VOptimal);
 pub static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(30_000);
 /// In pages. A gigabyte takes seconds to read, and holds enough rows to find every heavy value.
 pub static SCAN_LIMIT: GucSetting<i32> = GucSetting::<i32>::new((1 << 30) / pg_sys::BLCKSZ as i32);

@@ -97,7 +97,7 @@ fn at_once(ids: &[RowId]) -> usize {
     (settings::build_memory() / 2 / (ids.len() * BUILDER_BYTES_PER_ROW).max(1)).max(1)
 }
 
-/// Reads the sampled rows, and hands over each column in turn.
+/// Reads the sampled rows, and hands over each column, in any order.
 pub fn columns(
     table: &Table,
     scan: &Scan,
@@ -106,27 +106,46 @@ pub fn columns(
     mut emit: impl FnMut(&Attribute, ColumnBuilder),
 ) {
     let budgets = values::blob_budgets(table.relid(), &table.attributes, limit);
-    for (attributes, budgets) in table.attributes.chunks(at_once(ids)).zip(budgets.chunks(at_once(ids))) {
-        let builders = attributes.iter().zip(budgets).map(|(it, &budget)| ColumnBuilder::new(it.by_value, budget));
-        let mut builders: Vec<_> = builders.collect();
-        scan.fetch(ids, attributes[attributes.len() - 1].info.attnum, |row| {
-            for (attribute, builder) in attributes.iter().zip(&mut builders) {
+    let (by_page, places) = in_page_order(ids);
+    let read = |ids: &[RowId], columns: &[(&Attribute, usize)]| {
+        let mut builders: Vec<_> = columns.iter().map(|(it, budget)| ColumnBuilder::new(it.by_value, *budget)).collect();
+        let Some((last, _)) = columns.last() else { return builders };
+        scan.fetch(ids, last.info.attnum, |row| {
+            for ((attribute, _), builder) in columns.iter().zip(&mut builders) {
                 // SAFETY: the value is this attribute's.
                 unsafe { values::push(builder, attribute, row.get(attribute.info.attnum)) }
             }
         });
-        for (attribute, builder) in attributes.iter().zip(builders) {
-            emit(attribute, builder);
+        builders
+    };
+    for columns in table.attributes.iter().zip(budgets).collect::<Vec<_>>().chunks(at_once(ids)) {
+        let mut full = Vec::new();
+        for (&column, mut builder) in columns.iter().zip(read(&by_page, columns)) {
+            let is_full = builder.is_full();
+            full.extend(is_full.then_some(column));
+            if !is_full {
+                builder.move_rows(places.iter().copied());
+                emit(column.0, builder);
+                scan.give_way();
+            }
+        }
+        // Where the space ran out it has to go to the first rows of the sample, not to those of the table.
+        for (column, builder) in full.iter().zip(read(ids, &full)) {
+            emit(column.0, builder);
             scan.give_way();
         }
     }
 }
 
-fn key_parts(scan: &Scan, ids: &[RowId], keys: &[TableKey], builders: &[KeyBuilder], mut emit: impl FnMut(usize, Key)) {
-    // In the order of the pages each is read once. Columns cannot do this: their space goes to the first rows.
+/// The rows in an order in which each page is read once, and their places in the sample.
+fn in_page_order(ids: &[RowId]) -> (Vec<RowId>, Vec<usize>) {
     let mut order: Vec<_> = ids.iter().copied().zip(0usize..).collect();
-    order.sort_unstable_by_key(|(id, _)| id.page);
-    let (by_page, places): (Vec<_>, Vec<_>) = order.into_iter().unzip();
+    order.sort_unstable_by_key(|(id, _)| id.position());
+    order.into_iter().unzip()
+}
+
+fn key_parts(scan: &Scan, ids: &[RowId], keys: &[TableKey], builders: &[KeyBuilder], mut emit: impl FnMut(usize, Key)) {
+    let (by_page, places) = in_page_order(ids);
     let mut builders = builders.iter().enumerate();
     for keys in keys.chunks(at_once(ids)) {
         let (mut sampled, mut done) = (vec![vec![None; ids.len()]; keys.len()], 0);

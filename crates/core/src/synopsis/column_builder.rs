@@ -110,7 +110,7 @@ impl ColumnBuilder {
     }
 
     /// Moves each row to its place; every place is named once.
-    pub(super) fn move_rows(&mut self, places: impl Iterator<Item = usize>) {
+    pub fn move_rows(&mut self, places: impl Iterator<Item = usize>) {
         places.zip(self.codes.clone()).for_each(|(place, code)| self.codes[place] = code);
     }
 

@@ -12,6 +12,45 @@ const HEAVY_VALUES: usize = 4096;
 /// Values whose own share is remembered; all others get the average of the rest.
 const LISTED_VALUES: usize = 1 << 16;
 
+/// Listed values that span at most this many integers each go in an array, which is quicker than hashing.
+const MAX_SPARSENESS: u64 = 8;
+
+#[derive(Default)]
+struct Listed {
+    least: KeyValue,
+    /// By the value's distance from `least`. Either this or `scattered` is empty.
+    dense: Vec<(f32, Option<u16>)>,
+    scattered: FxHashMap<KeyValue, (f32, Option<u16>)>,
+}
+
+impl Listed {
+    /// `heavy` is among `shares`.
+    fn new(shares: &[(KeyValue, f32)], heavy: &[KeyValue]) -> Listed {
+        let values = || shares.iter().map(|entry| entry.0);
+        let mut listed = Listed { least: values().min().unwrap_or(0), ..Listed::default() };
+        let span = values().max().unwrap_or(0) - listed.least;
+        if span < MAX_SPARSENESS * shares.len() as u64 {
+            listed.dense = vec![(0.0, None); span as usize + 1];
+        } else {
+            listed.scattered.reserve(shares.len());
+        }
+        shares.iter().for_each(|&(value, share)| listed.entry(value).0 = share);
+        heavy.iter().zip(0..).for_each(|(&value, place)| listed.entry(value).1 = Some(place));
+        listed
+    }
+
+    fn entry(&mut self, value: KeyValue) -> &mut (f32, Option<u16>) {
+        let dense = self.dense.get_mut((value - self.least) as usize);
+        dense.unwrap_or_else(|| self.scattered.entry(value).or_default())
+    }
+
+    #[inline]
+    fn get(&self, value: KeyValue) -> (f32, Option<u16>) {
+        let dense = self.dense.get(value.wrapping_sub(self.least) as usize);
+        dense.or_else(|| self.scattered.get(&value)).copied().unwrap_or_default()
+    }
+}
+
 #[derive(Default)]
 pub struct SharesBuilder {
     shares: FxHashMap<KeyValue, f32>,
@@ -47,10 +86,7 @@ impl SharesBuilder {
         let rest = (self.total - listed.iter().map(|&(_, share)| f64::from(share)).sum::<f64>()).max(0.0);
         let mut heavy: Vec<KeyValue> = greatest(listed.clone(), HEAVY_VALUES).iter().map(|entry| entry.0).collect();
         heavy.sort_unstable();
-        let mut listed: FxHashMap<_, _> = listed.into_iter().map(|(value, share)| (value, (share, None))).collect();
-        for (place, value) in heavy.iter().enumerate() {
-            listed.entry(*value).and_modify(|entry| entry.1 = Some(place as u16));
-        }
+        let listed = Listed::new(&listed, &heavy);
         let base = (rest / distinct.max(1.0)) as f32;
         Shares { listed, base, total: self.total, heavy, distinct, sources: self.sources }
     }
@@ -65,7 +101,7 @@ fn greatest(mut shares: Vec<(KeyValue, f32)>, count: usize) -> Vec<(KeyValue, f3
 }
 
 pub struct Shares {
-    listed: FxHashMap<KeyValue, (f32, Option<u16>)>,
+    listed: Listed,
     /// What every value has besides its listed share.
     base: f32,
     total: f64,
@@ -81,7 +117,8 @@ impl Shares {
     /// A value's share, and its place among the heavy values.
     #[inline]
     pub fn of(&self, value: KeyValue) -> (f32, Option<u16>) {
-        self.listed.get(&value).map_or((self.base, None), |&(share, place)| (share + self.base, place))
+        let (share, place) = self.listed.get(value);
+        (share + self.base, place)
     }
 
     /// About the sum of the shares of all rows of a key.
@@ -105,6 +142,6 @@ impl Shares {
     }
 
     pub fn bytes(&self) -> usize {
-        self.listed.capacity() * 20 + self.heavy.len() * 8
+        self.listed.scattered.capacity() * 20 + (self.listed.dense.len() + self.heavy.len()) * 8
     }
 }
