@@ -157,7 +157,7 @@ impl SampledTable {
 
     pub(super) fn histogram(&self, column: i16) -> Option<Rc<Histogram>> {
         let Content::Stored(synopsis) = &self.content else { return None };
-self.may_read(&[column]).then(|| synopsis.histogram(column))?
+        self.may_read(&[column]).then(|| synopsis.histogram(column))?
     }
 
     /// A column's distinct values now, NULL aside, going by the full pass's count.
@@ -165,7 +165,7 @@ self.may_read(&[column]).then(|| synopsis.histogram(column))?
         /// A column with more distinct values per row than this is taken to gain more as the table grows.
         const GROWING_SHARE: f64 = 0.1;
         let Content::Stored(synopsis) = &self.content else { return None };
-let count = synopsis.distinct(self.root.entry(self.rel).relid, column).filter(|_| self.may_read(&[column]))?;
+        let count = synopsis.distinct(self.root.entry(self.rel).relid, column).filter(|_| self.may_read(&[column]))?;
         let growth = if count > GROWING_SHARE * synopsis.rows() { self.growth } else { 1.0 };
         Some((count * growth).min(self.rows()).max(1.0))
     }

@@ -132,6 +132,16 @@ fn the_skewed_workload_gives_its_true_counts() {
 }
 
 #[test]
+fn histograms_beat_a_small_sample_on_rare_values() {
+    let mut db = database();
+    db.run("CREATE TABLE t AS SELECT ceil(sqrt(i))::int AS n, 'it''s ' || i % 50 AS s FROM generate_series(1, 5000) i");
+    db.client = Session::connect(&db.host, "postgres", "postgres").client;
+    let report = json(&db, "histograms --sample-rows 100");
+    let mean = |at: usize| report[at]["equality_mean_p90_p99"][0].as_f64().unwrap();
+    assert!(mean(1) > 1.2 && (2..6).all(|kind| mean(kind) == 1.0), "{report}");
+}
+
+#[test]
 fn analyze_reports_a_synopsis_per_table() {
     let mut db = shop();
     db.client = Session::connect(&db.host, "postgres", "postgres").client;

@@ -108,7 +108,8 @@ pub fn columns(
     let budgets = values::blob_budgets(table.relid(), &table.attributes, limit);
     let (by_page, places) = in_page_order(ids);
     let read = |ids: &[RowId], columns: &[(&Attribute, usize)]| {
-        let mut builders: Vec<_> = columns.iter().map(|(it, budget)| ColumnBuilder::new(it.by_value, *budget)).collect();
+        let mut builders: Vec<_> =
+            columns.iter().map(|(it, budget)| ColumnBuilder::new(it.by_value, *budget)).collect();
         let Some((last, _)) = columns.last() else { return builders };
         scan.fetch(ids, last.info.attnum, |row| {
             for ((attribute, _), builder) in columns.iter().zip(&mut builders) {
