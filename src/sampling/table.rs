@@ -117,7 +117,9 @@ impl SampledTable {
 
     /// Whether its rows may be read through an index while the query is planned.
     pub fn can_read_rows(&self) -> bool {
-        matches!(self.content, Content::Stored(_)) && self.all_readable && settings::PLAN_TIME_SAMPLING.get()
+        matches!(self.content, Content::Stored(_))
+            && self.all_readable
+            && settings::PLAN_TIME_SAMPLING.get()
             && !self.rel.indexlist.is_null()
             && !self.root.entry(self.rel).inh
     }
