@@ -7,7 +7,7 @@ use super::statistics::LevelStatistics;
 use super::stock::StockEstimates;
 use super::table::{Table, expression_budget, is_unique_lookup};
 use crate::hints::JoinRules;
-use crate::pg::optimizer::{Path, Rel, Root};
+use crate::pg::optimizer::{Rel, Root};
 use crate::settings;
 use cardinal_core::estimate::{Corrected, Estimate, Estimates, Estimator, Sources, TableFacts};
 use cardinal_core::graph::Graph;
@@ -30,11 +30,25 @@ pub struct Level {
     pub resizing: Cell<bool>,
 }
 
-/// A rough price of the whole level by the server's own paths: each table read whole or probed, whichever is less.
+/// A rough price of the whole level by the server's own paths: one table is read on its own, and each other one is
+/// read whole or probed for its rows, whichever is less.
 fn rough_cost(rels: &[Rel]) -> f64 {
-    let fewest = rels.iter().map(|rel| rel.rows).fold(f64::MAX, f64::min).max(1.0);
-    let cost = |path: &Path| path.total_cost * if path.param_info.is_null() { 1.0 } else { fewest };
-    rels.iter().map(|rel| rel.paths().iter().map(cost).fold(1e9, f64::min)).sum()
+    let least = |rel: &Rel, probed: bool| {
+        rel.paths()
+            .iter()
+            .filter(|path| path.param_info.is_null() != probed)
+            .map(|path| path.total_cost)
+            .fold(1e9, f64::min)
+    };
+    let costs: Vec<(f64, f64)> = rels.iter().map(|rel| (least(rel, false), least(rel, true))).collect();
+    let from = |first: usize| {
+        costs
+            .iter()
+            .enumerate()
+            .map(|(at, &(whole, probe))| if at == first { whole } else { whole.min(probe * rels[first].rows) })
+            .sum()
+    };
+    (0..rels.len()).map(from).fold(f64::MAX, f64::min)
 }
 
 /// Whether one row is looked up by a unique key and each other table follows from it by a unique key.

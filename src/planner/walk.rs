@@ -8,12 +8,8 @@ use cardinal_core::cost::NANOSECONDS_PER_UNIT;
 use cardinal_core::estimate::{Corrected, Estimates, walk};
 use cardinal_core::graph::{Edge, Graph};
 
-/// The share of the query's expected time that a walk may take.
-const SHARE_OF_QUERY: f64 = 0.12;
-
-/// In nanoseconds: less buys too few look-ups to learn from, and more adds little.
+/// In nanoseconds. Less buys too few look-ups to learn from.
 const MIN_BUDGET: f64 = 1e5;
-const MAX_BUDGET: f64 = 2e7;
 
 /// Choosing each next table takes an estimate per candidate, which a larger query cannot afford.
 const MAX_TABLES: usize = 20;
@@ -61,8 +57,8 @@ pub fn refine(
     tables: &[Table],
     cost: f64,
 ) -> Box<dyn Estimates> {
-    let budget = (cost * NANOSECONDS_PER_UNIT * SHARE_OF_QUERY).min(MAX_BUDGET);
-    if budget < MIN_BUDGET || tables.len() > MAX_TABLES || !is_doubtful(graph, tables) {
+    let scans = cost * NANOSECONDS_PER_UNIT;
+    if scans * walk::SHARE_OF_QUERY < MIN_BUDGET || tables.len() > MAX_TABLES || !is_doubtful(graph, tables) {
         return estimates;
     }
     let walkable: Vec<Option<Walkable>> = tables
@@ -94,7 +90,13 @@ pub fn refine(
             .map(|(origin, edge)| link(numbering, origin, edge).unwrap_or(Link::Opaque(edge.rels)))
             .collect();
         // An operator takes some tens of nanoseconds, and conditions are the smaller part of a look-up.
-        walk::walk(graph, &mut *estimates, &mut Tables::new(&walkable, &links, Budget(budget / 20.0)), start, budget)
+        walk::walk(
+            graph,
+            &mut *estimates,
+            &mut Tables::new(&walkable, &links, Budget(walk::MAX_BUDGET / 20.0)),
+            start,
+            scans,
+        )
     });
     let mut corrected = Corrected::new(estimates, Box::new(|_, _| None));
     found.into_iter().flatten().for_each(|(set, raw, walked)| corrected.fix(set, raw, walked));

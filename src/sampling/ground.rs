@@ -132,9 +132,10 @@ impl<'a> Tables<'a> {
         self.carried.iter().position(|column| (column.var.varno, column.var.varattno) == (var.varno, var.varattno))
     }
 
-    /// The member that a class is carried by: that of the earliest table.
-    fn supplier(&self, members: &[(usize, Var, Oid)]) -> Option<(usize, Oid)> {
-        let member = self.supplying.iter().find_map(|&rel| members.iter().find(|member| member.0 == rel))?;
+    /// The member that a class is carried by: that of the earliest table walked, or before the walk any of `done`.
+    fn supplier(&self, members: &[(usize, Var, Oid)], done: RelSet) -> Option<(usize, Oid)> {
+        let mut tables = self.supplying.iter().copied().chain(done.iter().filter(|_| self.supplying.is_empty()));
+        let member = tables.find_map(|rel| members.iter().find(|member| member.0 == rel))?;
         Some((self.place(member.1)?, member.2))
     }
 
@@ -144,7 +145,7 @@ impl<'a> Tables<'a> {
         for link in self.links {
             match link {
                 Link::Class(_, members) if members.iter().any(|member| !done.contains(member.0)) => {
-                    self.supplier(members).into_iter().for_each(|(place, _)| needed[place] = true)
+                    self.supplier(members, done).into_iter().for_each(|(place, _)| needed[place] = true)
                 }
                 Link::Clause(_, rels, columns) if !rels.is_subset(done) => {
                     columns.iter().filter_map(|column| self.place(column.1)).for_each(|place| needed[place] = true)
@@ -165,7 +166,7 @@ impl<'a> Tables<'a> {
             Link::Class(class, members) => {
                 let (ours, (place, their_type)) = (
                     members.iter().find(|member| (member.0, member.1.varattno) == (rel, column))?,
-                    self.supplier(members)?,
+                    self.supplier(members, done)?,
                 );
                 Some((place, class.equality(ours.2, their_type)?, class.ec_collation))
             }
@@ -181,9 +182,8 @@ impl<'a> Tables<'a> {
                 } else {
                     written.commuted().filter(|other| is_ours(other.left))?
                 };
-                let place = self
-                    .place(comparison.right.column()?)
-                    .filter(|&place| self.supplying.contains(&self.carried[place].rel))?;
+                let place =
+                    self.place(comparison.right.column()?).filter(|&place| done.contains(self.carried[place].rel))?;
                 Some((place, comparison.operator, comparison.collation))
             }
             _ => None,
@@ -270,7 +270,7 @@ impl Ground for Tables<'_> {
             match link {
                 Link::Class(_, members) => {
                     let ours = members.iter().find(|member| member.0 == rel).and_then(|member| self.place(member.1));
-                    equal.extend(self.supplier(members).map(|supplier| supplier.0).zip(ours));
+                    equal.extend(self.supplier(members, done).map(|supplier| supplier.0).zip(ours));
                 }
                 Link::Clause(clause, rels, _) if rels.contains(rel) && rels.is_subset(done.with(rel)) => {
                     conditions.push(*clause)

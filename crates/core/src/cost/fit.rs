@@ -7,7 +7,7 @@ use super::Constants;
 use std::fmt;
 
 /// How much a constant at twice its expected value weighs, against one measurement that is off by 100%.
-const PULL: f64 = 0.01;
+const PULL: f64 = 0.1;
 
 /// A fit is refused if its typical error is larger than this: the machine was busy, or the model does not suit it.
 const MAX_MEDIAN_ERROR: f64 = 0.25;

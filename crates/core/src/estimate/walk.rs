@@ -18,13 +18,19 @@ pub const DESCENT: f64 = 1500.0;
 pub const ENTRY: f64 = 25.0;
 pub const FETCH: f64 = 500.0;
 
+/// The share of the query's expected time that a walk may take.
+pub const SHARE_OF_QUERY: f64 = 0.12;
+
+/// In nanoseconds. More adds little.
+pub const MAX_BUDGET: f64 = 1e7;
+
 /// Opening a table and its index, and compiling its conditions.
 const STEP: f64 = 25_000.0;
 
 /// A step stops at this relative variance: a 95% interval of about 15% either way.
 const GOOD_ENOUGH: f64 = 0.005;
 
-/// The variance of the logarithm of a synopsis's estimate, where a walk is thought worth making.
+/// The variance of the logarithm of a synopsis's estimate, at most.
 const PRIOR_VARIANCE: f64 = 2.0;
 
 /// The values of the columns that later joins need, by the ground's own numbers; 0 is NULL or not needed.
@@ -135,7 +141,8 @@ impl Walk<'_> {
             .map(|(tuple, bundle)| (bundle.weight / (1.0 - self.rng.random::<f64>()), tuple, bundle))
             .collect();
         rows.sort_by(|a, b| b.0.total_cmp(&a.0));
-        // Per row followed: where its results end, what each of them stands for, and the chance that it was fetched.
+        // Per row followed: where its results end, what each stands for, the chance that it was fetched, and
+        // how much that chance matters.
         let (mut followed, mut out, mut spent, mut seen) = (Vec::new(), Vec::new(), 0.0, Total::default());
         for (at, (_, tuple, _)) in rows.iter().enumerate() {
             let is_precise = at >= 100 && seen.bundle().noise < GOOD_ENOUGH && seen.sum > 0.0;
@@ -161,20 +168,22 @@ impl Walk<'_> {
             };
             self.is_complete &= found.entries == found.fetched;
             seen.add(Bundle { weight: (out.len() - before) as f64 / chance, noise: 1.0 });
-            followed.push((out.len(), each, chance));
+            // If all that were fetched pass, the others very likely do.
+            let unevenness = 1.0 - 0.9 * (out.len() - before) as f64 / found.fetched.max(1) as f64;
+            followed.push((out.len(), each, chance, unevenness));
         }
         self.budget -= spent + STEP;
         self.is_complete &= followed.len() == rows.len();
         let threshold = rows.get(followed.len()).map_or(0.0, |row| row.0);
         let (mut total, mut results, mut out) = (Total::default(), Vec::new(), out.into_iter());
-        for ((end, each, chance), (.., bundle)) in followed.into_iter().zip(&rows) {
+        for ((end, each, chance, unevenness), (.., bundle)) in followed.into_iter().zip(&rows) {
             let parent = bundle.picked((bundle.weight / threshold).min(1.0));
             let (child, count) =
                 (Bundle { weight: parent.weight * each, ..parent }.picked(chance), end - results.len());
             // The results of one row share its luck, and each has its own in being fetched.
             total.add(Bundle {
                 weight: child.weight * count as f64,
-                noise: (parent.noise + (1.0 - chance) / count.max(1) as f64).min(1.0),
+                noise: (parent.noise + (1.0 - chance) * unevenness / count.max(1) as f64).min(1.0),
             });
             results.extend(out.by_ref().take(count).map(|tuple| (tuple, child)));
         }
@@ -187,7 +196,9 @@ impl Walk<'_> {
 /// What a walk and a synopsis say together, each by its precision.
 fn blend(walked: Bundle, prior: Estimate) -> Estimate {
     let variance = 2.0 * walked.noise;
-    let trust = PRIOR_VARIANCE / (PRIOR_VARIANCE + variance);
+    // A synopsis's own measure of doubt misses what lies in rows that it lacks, so it is taken many times over.
+    let prior_variance = (5.0 * ((prior.high - 2.0) / prior.rows).max(1.0).ln().powi(2)).clamp(1e-3, PRIOR_VARIANCE);
+    let trust = prior_variance / (prior_variance + variance);
     let rows = walked.weight.max(1.0).powf(trust) * prior.rows.powf(1.0 - trust);
     let mut estimate = Estimate::new(
         rows,
@@ -199,26 +210,20 @@ fn blend(walked: Bundle, prior: Estimate) -> Estimate {
     estimate
 }
 
-/// Walks from `start` for about `budget` nanoseconds. Returns each set on the way, with the estimate that
-/// `estimates` has for it and the one to use instead.
-pub fn walk(
+/// The order to walk in: always the table that leaves the fewest rows. Each step has the estimate for its result.
+fn route(
     graph: &Graph,
     estimates: &mut dyn Estimates,
-    ground: &mut dyn Ground,
+    ground: &dyn Ground,
     start: usize,
-    budget: f64,
-) -> Vec<(RelSet, Estimate, Estimate)> {
-    let Some(rows) = ground.start(start, (budget / DESCENT) as usize) else { return Vec::new() };
-    let is_certain = rows.iter().all(|(_, bundle)| bundle.noise == 0.0);
-    let mut walk = Walk { ground, rows: merged(rows), budget, is_complete: true, rng: SmallRng::seed_from_u64(0) };
-    let (all, neighbours, mut done, mut found) =
-        (RelSet::below(graph.relations.len()), graph.neighbours(), RelSet::single(start), Vec::new());
-    while walk.budget > STEP && !walk.rows.is_empty() {
+) -> Vec<(usize, JoinKind, Estimate)> {
+    let (neighbours, mut done) = (graph.neighbours(), RelSet::single(start));
+    let next = || {
         let candidates = done.iter().map(|rel| neighbours[rel]).collect::<RelSet>() - done;
         let steps = candidates
             .iter()
             .filter_map(|rel| Some((rel, kind_of_step(graph, done, rel)?)))
-            .filter(|&(rel, _)| walk.ground.can_add(done, rel));
+            .filter(|&(rel, _)| ground.can_add(done, rel));
         let sized = steps.map(|(rel, kind)| {
             let right = RelSet::single(rel);
             (
@@ -233,13 +238,44 @@ pub fn walk(
                 }),
             )
         });
-        let Some((rel, kind, prior)) = sized.min_by(|a, b| a.2.rows.total_cmp(&b.2.rows)) else { break };
-        let allowance = walk.budget / ((all - done).len() as f64).sqrt();
+        sized.min_by(|a, b| a.2.rows.total_cmp(&b.2.rows)).inspect(|step| done = done.with(step.0))
+    };
+    std::iter::from_fn(next).collect()
+}
+
+/// Walks from `start`, in a query whose scans take `scans` nanoseconds. Returns each set on the way, with the
+/// estimate that `estimates` has for it and the one to use instead.
+pub fn walk(
+    graph: &Graph,
+    estimates: &mut dyn Estimates,
+    ground: &mut dyn Ground,
+    start: usize,
+    scans: f64,
+) -> Vec<(RelSet, Estimate, Estimate)> {
+    let route = route(graph, estimates, ground, start);
+    let earned = |rows: f64| SHARE_OF_QUERY * rows.min(MAX_BUDGET / DESCENT) * DESCENT;
+    let mut granted =
+        (SHARE_OF_QUERY * scans + route.iter().map(|step| earned(step.2.rows)).sum::<f64>()).min(MAX_BUDGET);
+    let Some(rows) = (!route.is_empty()).then(|| ground.start(start, (granted / DESCENT) as usize)).flatten() else {
+        return Vec::new();
+    };
+    let is_certain = rows.iter().all(|(_, bundle)| bundle.noise == 0.0);
+    let mut walk =
+        Walk { ground, rows: merged(rows), budget: granted, is_complete: true, rng: SmallRng::seed_from_u64(0) };
+    let (mut done, mut found) = (RelSet::single(start), Vec::new());
+    for (at, &(rel, kind, prior)) in route.iter().enumerate() {
+        if walk.budget < STEP || walk.rows.is_empty() {
+            break;
+        }
+        let allowance = walk.budget / ((route.len() - at) as f64).sqrt();
         let Some(walked) = walk.ground.begin(done, rel, kind).and_then(|share| walk.step(kind, share, allowance))
         else {
             break;
         };
         done = done.with(rel);
+        // A query that turns out to have more rows takes longer, and is worth more.
+        let more = (earned(walked.weight) - earned(prior.rows)).clamp(0.0, MAX_BUDGET - granted);
+        (granted, walk.budget) = (granted + more, walk.budget + more);
         if walked.weight > 0.0 {
             found.push((done, prior, blend(walked, prior)));
         } else if walk.is_complete {
