@@ -132,6 +132,8 @@ impl StockEstimates {
         // SAFETY: two disjoint relations of this level, each with its cheapest paths.
         let join = unsafe { Ptr::new(pg_sys::make_join_rel(self.root.raw(), left.raw(), right.raw())) }
             .filter(|join| !join.pathlist.is_null())?;
+        // SAFETY: the server's step for a finished join. Without it, joins of partitions cannot be built upon.
+        unsafe { pg_sys::generate_partitionwise_join_paths(self.root.raw(), join.raw()) };
         join.choose_cheapest();
         Some(join)
     }
