@@ -9,7 +9,7 @@ use cardinal_core::estimate::{Corrected, Estimates, walk};
 use cardinal_core::graph::{Edge, Graph};
 
 /// In nanoseconds. Less buys too few look-ups to learn from.
-const MIN_BUDGET: f64 = 1e5;
+const MIN_BUDGET: f64 = 7e4;
 
 /// Choosing each next table takes an estimate per candidate, which a larger query cannot afford.
 const MAX_TABLES: usize = 20;

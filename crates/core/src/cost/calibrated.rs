@@ -9,7 +9,7 @@ use super::{memo_bytes, miss_share, pages_touched};
 
 /// At this rate a sequential scan costs about what the server would say, so its thresholds for parallel plans and
 /// JIT, and its prices for what it adds on top, keep their meaning.
-pub const NANOSECONDS_PER_UNIT: f64 = 3000.0;
+pub const NANOSECONDS_PER_UNIT: f64 = 2000.0;
 
 /// Random accesses within this many bytes hit a core's own cache.
 const NEAR_CACHE_BYTES: f64 = 1048576.0;
@@ -48,52 +48,52 @@ macro_rules! constants {
 
 constants! {
     /// Opening a page that is in the server's buffers, in a sequential scan.
-    scan_page = 350.0,
+    scan_page = 220.0,
     /// Copying a page from the operating system's cache.
-    cached_read = 3200.0,
+    cached_read = 2500.0,
     /// Reading a page from storage, after its neighbour and at random.
-    seq_read = 17000.0,
-    random_read = 92000.0,
-    scan_row = 45.0,
+    seq_read = 14000.0,
+    random_read = 56000.0,
+    scan_row = 26.0,
     /// Unpacking one column of a row.
-    column = 4.1,
+    column = 2.0,
     /// A comparison, or another simple operator.
-    operator = 15.0,
+    operator = 8.3,
     /// Handing a row from a scan to its parent.
-    scan_output = 6.1,
+    scan_output = 4.2,
     /// Starting an index scan, and one comparison on the way down.
-    index_descent = 400.0,
-    index_compare = 25.0,
-    index_entry = 18.0,
-    index_only_row = 26.0,
+    index_descent = 270.0,
+    index_compare = 19.0,
+    index_entry = 12.0,
+    index_only_row = 17.0,
     /// Fetching the row that an entry points to, and first moving to another page.
-    heap_fetch = 60.0,
-    heap_page = 90.0,
-    bitmap_start = 650.0,
-    bitmap_row = 70.0,
-    bitmap_page = 330.0,
+    heap_fetch = 40.0,
+    heap_page = 59.0,
+    bitmap_start = 380.0,
+    bitmap_row = 48.0,
+    bitmap_page = 240.0,
     /// A random access that misses the core's cache, and what it adds to miss the shared one too.
-    cache_miss = 45.0,
-    memory_miss = 110.0,
+    cache_miss = 29.0,
+    memory_miss = 93.0,
     /// Handing a row from a join to its parent, and copying 8 bytes of it.
-    join_output = 10.0,
-    word = 4.0,
-    hash_start = 4900.0,
-    hash_build = 55.0,
-    hash_probe = 40.0,
-    hash_match = 28.0,
+    join_output = 3.1,
+    word = 2.8,
+    hash_start = 3100.0,
+    hash_build = 40.0,
+    hash_probe = 33.0,
+    hash_match = 22.0,
     /// Writing a row to a temporary file and reading it back.
-    spill_row = 50.0,
-    loop_outer = 35.0,
-    store_row = 25.0,
-    replay_row = 22.0,
-    memo_lookup = 110.0,
-    memo_miss = 83.0,
-    memo_row = 18.0,
-    sort_row = 65.0,
-    sort_compare = 3.0,
-    merge_step = 20.0,
-    merge_match = 15.0,
+    spill_row = 25.0,
+    loop_outer = 19.0,
+    store_row = 16.0,
+    replay_row = 15.0,
+    memo_lookup = 86.0,
+    memo_miss = 51.0,
+    memo_row = 14.0,
+    sort_row = 47.0,
+    sort_compare = 2.0,
+    merge_step = 14.0,
+    merge_match = 10.0,
 }
 
 pub struct Calibrated {
@@ -249,14 +249,16 @@ impl CostModel for Calibrated {
         Cost::new(own.startup, (own.run() + heap + rows) / speedup + reads)
     }
 
-    fn sort(&self, input: &Stream) -> Cost {
+    fn sort(&self, input: &Stream, keys: f64) -> Cost {
         let unit = &self.unit;
         let spill = if input.bytes() + 24.0 * input.rows > self.settings.work_mem {
             unit.spill_row + self.copy(input.width)
         } else {
             0.0
         };
-        let per_row = unit.sort_row + self.copy(input.width) + rough_log2(input.rows) * unit.sort_compare + spill;
+        // Only the first key is kept at hand; a tie on it has both rows unpacked.
+        let compare = unit.sort_compare + if keys > 1.0 { 2.0 * unit.operator } else { 0.0 };
+        let per_row = unit.sort_row + self.copy(input.width) + rough_log2(input.rows) * compare + spill;
         Cost::new(input.cost.total + unit.hash_start + input.rows * per_row, input.rows * unit.replay_row)
     }
 

@@ -229,7 +229,7 @@ pub trait CostModel {
     fn settings(&self) -> &Settings;
     fn seq_scan(&self, scan: &Scan) -> Cost;
     fn index_scan(&self, scan: &Scan, index: &IndexUse, method: IndexMethod) -> Cost;
-    fn sort(&self, input: &Stream) -> Cost;
+    fn sort(&self, input: &Stream, keys: f64) -> Cost;
     /// Removes duplicates, leaving `groups` rows.
     fn deduplicate(&self, input: &Stream, groups: f64) -> Cost;
     /// Each execution of the inner side is read up to `share` of its rows.

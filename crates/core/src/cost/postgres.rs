@@ -99,7 +99,7 @@ impl CostModel for Postgres {
         own + Cost::new(0.0, worst + index.correlation.powi(2) * (best - worst) + rows(scan.operators))
     }
 
-    fn sort(&self, input: &Stream) -> Cost {
+    fn sort(&self, input: &Stream, _keys: f64) -> Cost {
         let rows = input.rows.max(2.0);
         let mut work = 2.0 * self.0.cpu_operator * rows * rows.log2();
         if input.bytes() > self.0.work_mem {

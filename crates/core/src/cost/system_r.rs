@@ -47,14 +47,14 @@ impl CostModel for SystemR {
         }
     }
 
-    fn sort(&self, input: &Stream) -> Cost {
+    fn sort(&self, input: &Stream, _keys: f64) -> Cost {
         // With the read of the input, four passes: runs are written, read back, and written merged.
         let fetches = if input.pages() > self.memory() { 3.0 * input.pages() } else { 0.0 };
         Cost::new(input.cost.total + self.price(fetches, input.rows * input.rows.max(2.0).log2()), 0.0)
     }
 
     fn deduplicate(&self, input: &Stream, _groups: f64) -> Cost {
-        self.sort(input)
+        self.sort(input, 1.0)
     }
 
     fn nested_loop(&self, join: &Join, rescan: Rescan, share: f64) -> Cost {

@@ -49,7 +49,7 @@ fn postgres_prices_the_worked_scans_and_sort() {
     let cost = model.index_scan(&scan, &index, IndexMethod::Plain);
     close(cost.startup, 0.285);
     close(cost.total, 13.485);
-    let sorted = model.sort(&Stream { cost, rows: 240.0, width: 8.0 });
+    let sorted = model.sort(&Stream { cost, rows: 240.0, width: 8.0 }, 1.0);
     close(sorted.startup, 22.973);
     close(sorted.total, 23.573);
 }
@@ -77,7 +77,7 @@ fn system_r_prices_the_worked_joins() {
     assert_eq!(model.nested_loop(&join, Rescan::Materialize, 1.0).total, 87_562_500.0);
     assert_eq!(model.hash_join(&join, 1.0).total, 37_687_500.0);
     assert_eq!(model.hash_join(&Join { inner: table(500.0), ..join }, 1.0).total, 63_000.0);
-    let sorted = |input: Stream| Stream { cost: model.sort(&input), ..input };
+    let sorted = |input: Stream| Stream { cost: model.sort(&input, 1.0), ..input };
     let merged = Join { outer: sorted(join.outer), inner: sorted(join.inner), ..join };
     assert_eq!(model.merge_join(&merged, &WHOLE).total, 50_250_000.0);
 }
@@ -120,7 +120,8 @@ fn calibrated_hash_join_pays_for_batches() {
     let with = |hash_mem| {
         Calibrated::new(Settings { hash_mem, ..Settings::default() }, &Constants::SHIPPED).hash_join(&join, 1.0).total
     };
-    assert!(with(4e6) > with(1e9) + 1000.0);
+    // Both fit the same caches, so only the batches differ.
+    assert!(with(4e7) > with(1e9) + 1000.0);
 }
 
 fn measurements(machine: &[f64], noise: f64) -> Vec<Measurement> {

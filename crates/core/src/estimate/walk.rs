@@ -14,24 +14,27 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 /// What each part of a look-up takes, in nanoseconds. They only apportion the budget, so the result is repeatable.
-pub const DESCENT: f64 = 1500.0;
-pub const ENTRY: f64 = 25.0;
-pub const FETCH: f64 = 500.0;
+pub const DESCENT: f64 = 1000.0;
+pub const ENTRY: f64 = 16.0;
+pub const FETCH: f64 = 330.0;
 
 /// The share of the query's expected time that a walk may take.
 pub const SHARE_OF_QUERY: f64 = 0.12;
 
 /// In nanoseconds. More adds little.
-pub const MAX_BUDGET: f64 = 1e7;
+pub const MAX_BUDGET: f64 = 7e6;
 
 /// Opening a table and its index, and compiling its conditions.
-const STEP: f64 = 25_000.0;
+const STEP: f64 = 17_000.0;
 
 /// A step stops at this relative variance: a 95% interval of about 15% either way.
 const GOOD_ENOUGH: f64 = 0.005;
 
 /// The variance of the logarithm of a synopsis's estimate, at most.
 const PRIOR_VARIANCE: f64 = 2.0;
+
+/// An estimate with less variance than this is within a factor of 2 most of the time, and a walk would add little.
+const WORTH_CHECKING: f64 = 0.3;
 
 /// The values of the columns that later joins need, by the ground's own numbers; 0 is NULL or not needed.
 pub type Tuple = SmallVec<[u32; 8]>;
@@ -193,11 +196,16 @@ impl Walk<'_> {
     }
 }
 
+/// The variance of an estimate's logarithm. A synopsis's own measure of doubt misses what lies in the rows that it
+/// lacks, so it is taken several times over.
+fn variance_of(estimate: Estimate) -> f64 {
+    (5.0 * ((estimate.high - 2.0) / estimate.rows).max(1.0).ln().powi(2)).clamp(1e-3, PRIOR_VARIANCE)
+}
+
 /// What a walk and a synopsis say together, each by its precision.
 fn blend(walked: Bundle, prior: Estimate) -> Estimate {
     let variance = 2.0 * walked.noise;
-    // A synopsis's own measure of doubt misses what lies in rows that it lacks, so it is taken many times over.
-    let prior_variance = (5.0 * ((prior.high - 2.0) / prior.rows).max(1.0).ln().powi(2)).clamp(1e-3, PRIOR_VARIANCE);
+    let prior_variance = variance_of(prior);
     let trust = prior_variance / (prior_variance + variance);
     let rows = walked.weight.max(1.0).powf(trust) * prior.rows.powf(1.0 - trust);
     let mut estimate = Estimate::new(
@@ -252,7 +260,8 @@ pub fn walk(
     start: usize,
     scans: f64,
 ) -> Vec<(RelSet, Estimate, Estimate)> {
-    let route = route(graph, estimates, ground, start);
+    let mut route = route(graph, estimates, ground, start);
+    route.truncate(route.iter().rposition(|step| variance_of(step.2) >= WORTH_CHECKING).map_or(0, |last| last + 1));
     let earned = |rows: f64| SHARE_OF_QUERY * rows.min(MAX_BUDGET / DESCENT) * DESCENT;
     let mut granted =
         (SHARE_OF_QUERY * scans + route.iter().map(|step| earned(step.2.rows)).sum::<f64>()).min(MAX_BUDGET);

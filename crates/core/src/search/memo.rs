@@ -391,7 +391,11 @@ impl<'a> Memo<'a> {
             return total;
         }
         let stream = Stream { cost: Cost::new(0.0, total), rows: entry.rows, width: entry.width };
-        self.problem.model.sort(&stream).penalized_unless(self.problem.allowed.sort).total
+        self.problem
+            .model
+            .sort(&stream, self.problem.wanted.keys().count() as f64)
+            .penalized_unless(self.problem.allowed.sort)
+            .total
     }
 }
 

@@ -329,8 +329,10 @@ impl Memo<'_> {
         edge: Option<EdgeId>,
     ) {
         let (plan, model) = (*self.plan(outer), self.problem.model);
-        let sorted =
-            |stream: Stream| Stream { cost: model.sort(&stream).penalized_unless(step.allowed.sort), ..stream };
+        let sorted = |stream: Stream| Stream {
+            cost: model.sort(&stream, inner_order.keys().count() as f64).penalized_unless(step.allowed.sort),
+            ..stream
+        };
         let split = self.split(step, |edge| edge.mergeable);
         let outer_stream = self.stream(step, &plan);
         let outer_stream = if sort.is_some() { sorted(outer_stream) } else { outer_stream };
