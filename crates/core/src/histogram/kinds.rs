@@ -69,12 +69,13 @@ fn equi_width(values: &[Frequency], limit: usize) -> Vec<Bucket> {
 
 /// The rule of an equi-depth histogram: a value goes to the bucket that its middle row falls in.
 pub(super) fn at_depths(rows: f64, limit: usize) -> impl FnMut(&Frequency, f64) -> bool {
-    let (depth, mut next) = (rows / limit as f64, 0.0);
+    let (depth, mut place, mut next) = (rows / limit as f64, 0.0_f64, 0.0);
     move |it, before| {
         let middle = before + f64::from(it.rows) / 2.0;
         let starts = middle >= next;
         if starts {
-            let place = (middle / depth).floor() + 1.0;
+            // Rounding may put a middle that lies on a bound back into the bucket before.
+            place = place.max((middle / depth).floor()) + 1.0;
             next = if place < limit as f64 { place * depth } else { f64::INFINITY };
         }
         starts
