@@ -133,6 +133,12 @@ fn column_privileges_open_those_columns_only() {
 }
 
 #[test]
+fn dropped_column_does_not_get_in_the_way_of_column_privileges() {
+    let (_, mut user) = users("ALTER TABLE t DROP who; GRANT SELECT (a, b) ON t TO $user");
+    assert!(uses_sample(&mut user, "t"));
+}
+
+#[test]
 fn children_are_judged_by_the_table_that_the_query_names() {
     let (mut db, mut user) = users(
         "CREATE TABLE parent (b int, a int, secret text, who text, id int); ALTER TABLE t INHERIT parent;
