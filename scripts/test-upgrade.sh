@@ -23,6 +23,7 @@ INSERT INTO cardinal.hints VALUES (1, '', 'SeqScan(t)');
 ANALYZE;
 SQL
 "$cluster" stop "$old"
+trap 'on_new stop immediate' EXIT
 on_new init
 on_new run pg_upgrade --old-bindir "$(dirname "$(find "$old/server" -name pg_ctl)")" \
     --old-datadir "$old/data" --new-datadir "$new/data" --socketdir "$new" >"$new/upgrade" ||
