@@ -18,10 +18,8 @@ pub fn is_behind_barrier(root: Root) -> bool {
 pub fn may_read(root: Root, rel: Rel, columns: &[i16]) -> bool {
     root.depends_on_role();
     // SAFETY: a catalog look-up. A dropped column has no type, and to ask for its privileges is an error.
-    if columns
-        .iter()
-        .any(|&column| unsafe { pg_sys::get_atttype(root.entry(rel).relid, column) } == pg_sys::Oid::INVALID)
-    {
+    let type_of = |column: i16| unsafe { pg_sys::get_atttype(root.entry(rel).relid, column) };
+    if columns.iter().any(|&column| type_of(column) == pg_sys::Oid::INVALID) {
         return false;
     }
     // SAFETY: the set is built by the server's own function, and the relation is a table of this level.
