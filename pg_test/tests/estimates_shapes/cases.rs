@@ -21,6 +21,11 @@ cases! {
     parents_that_were_never_analyzed_join_by_their_partitions: "partitioned-parent-unanalyzed",
     a_join_on_a_json_field_finds_its_few_partners: "jsonb-extract-join",
     a_filter_on_coalesce_sees_both_columns: "coalesce-predicate",
+    correlated_columns_are_filtered_together: "correlated-columns",
+    a_lookup_row_owns_its_real_share: "join-crossing-correlation",
+    a_composite_key_is_one_key: "multi-column-join-key",
+    an_anti_join_keeps_what_its_extra_condition_spares: "anti-join",
+    a_new_tenant_is_counted_in_its_index: "new-tenant-after-analyze",
     a_rare_substring_is_found: "ilike-substring",
     a_table_that_was_never_analyzed_is_sampled: "never-analyzed-table",
 }

@@ -3,6 +3,7 @@
 mod cases;
 mod conditions;
 mod groups;
+mod joins;
 mod subqueries;
 
 use cardinal_test::{Session, database, q_error};

@@ -24,6 +24,7 @@ fn filters_and_joins_see_through_ctes_and_subqueries() {
         "SELECT * FROM (SELECT id, max(cents) FROM sale GROUP BY 1) g JOIN sale USING (id)",
         "WITH c AS (SELECT sold_at FROM sale) SELECT * FROM c a JOIN c b USING (sold_at)",
         "WITH c AS MATERIALIZED (SELECT id FROM buyer b WHERE EXISTS (SELECT FROM sale WHERE buyer_id = b.id)) SELECT * FROM c JOIN sale ON buyer_id = c.id",
+        "WITH c AS MATERIALIZED (SELECT id FROM store t WHERE NOT EXISTS (SELECT FROM sale WHERE store_id = t.id AND currency > 1)) SELECT * FROM c",
         "WITH c AS MATERIALIZED (SELECT id FROM buyer b WHERE NOT EXISTS (SELECT FROM sale WHERE buyer_id = b.id)) SELECT * FROM c WHERE id % 20 < 2",
         "SELECT * FROM buyer WHERE id IN (SELECT buyer_id + 1 FROM sale)",
     ];

@@ -6,6 +6,9 @@ use super::KeyIndex;
 use super::key_index::Guesses;
 use crate::with_codes;
 
+/// The odds, before any of its rows is seen, that a value's rows match at the usual rate rather than never.
+const ODDS_OF_USUAL: f32 = 10.0;
+
 /// The sum over `rows` of each one's value times `term` of its entry in `per_row`.
 #[inline]
 pub(super) fn weighted_sum(rows: &[u32], values: &[f32], per_row: &[f32], term: impl Fn(f32) -> f32) -> f64 {
@@ -128,8 +131,12 @@ pub(super) fn chances(
     gather(parent, child, rows, |place| match guesses.rest.get(place) {
         _ if seen[place] >= 1.0 => 1.0,
         Some(&rest) => {
-            1.0 - (1.0 - seen[place])
-                * (1.0 - any_of(rest, all[place] - seen[place] + guessed(guesses.at_mean[place], means)))
+            let at_mean = guesses.at_mean[place];
+            let unsampled = any_of(rest, all[place] - seen[place] + guessed(at_mean, means));
+            // Some values never match. The more of a value's sampled rows have failed, the likelier it is one of them.
+            let failed = if seen[place] == 0.0 && rest > 0.0 { rest / at_mean.abs() - 1.0 } else { 0.0 };
+            let odds = ODDS_OF_USUAL * (1.0 - means[usize::from(at_mean > 0.0)].min(1.0)).powf(failed.max(0.0).round());
+            1.0 - (1.0 - seen[place]) * (1.0 - if failed >= 1.0 { unsampled * odds / (odds + 1.0) } else { unsampled })
         }
         None if place == child.places() - 1 => unseen,
         None => 0.0,

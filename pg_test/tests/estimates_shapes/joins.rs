@@ -1,0 +1,110 @@
+//! Filters and equi-joins: from the samples, and from the indexes where those are too thin or too old.
+
+use super::assert_within;
+use cardinal_test::{Session, database};
+
+/// Authors 1 to 5 write half of the posts, and reply mostly to their own. Samples hold a tenth of the larger tables.
+fn forum() -> Session {
+    let mut db = database();
+    db.run(
+        "SET cardinal.sample_rows = 3000;
+         CREATE TABLE author AS SELECT 'a' || i AS handle, CASE WHEN i <= 5 THEN 'staff' ELSE 'guest' END AS rank,
+             md5(i::text)::uuid AS token, i % 40 AS town FROM generate_series(1, 1000) i;
+         CREATE TABLE post AS SELECT i AS id, 'a' || CASE WHEN i % 2 = 0 THEN 1 + i % 5 ELSE 1 + i * 7 % 900 END AS handle,
+             timestamp '2024-01-01' + i * interval '1 hour' AS written, i % 100 AS score FROM generate_series(1, 30000) i;
+         CREATE TABLE reply AS SELECT id AS post_id, n, CASE WHEN n = 1 THEN handle ELSE 'a' || 1 + id % 1000 END AS handle,
+             score * n AS length FROM post, generate_series(1, 3) n WHERE n < 3 OR score > 90;
+         CREATE TABLE login AS SELECT token, n FROM author, generate_series(1, 2000) n WHERE n <= 4 OR rank = 'staff';
+         ALTER TABLE author ADD PRIMARY KEY (handle), ADD UNIQUE (token);
+         ALTER TABLE post ADD PRIMARY KEY (id);
+         ALTER TABLE reply ADD PRIMARY KEY (post_id, n);
+         CREATE INDEX ON post (handle); CREATE INDEX ON post (written); CREATE INDEX ON reply (handle); CREATE INDEX ON login (token)",
+    );
+    db.run("VACUUM ANALYZE");
+    db
+}
+
+fn top_source(db: &mut Session, query: &str) -> String {
+    db.text(&format!("SELECT source FROM cardinal.estimates($${query}$$) ORDER BY cardinality(relations) DESC LIMIT 1"))
+}
+
+#[test]
+fn joins_follow_skew_on_any_kind_of_key() {
+    assert_within(
+        &mut forum(),
+        1.5,
+        &[
+            "SELECT FROM author JOIN post USING (handle) WHERE rank = 'staff'",
+            "SELECT FROM author JOIN login USING (token) WHERE rank = 'staff'",
+            "SELECT FROM author JOIN post USING (handle) JOIN login USING (token) WHERE town = 2 AND score < 10 AND n < 50",
+            "SELECT FROM post a JOIN post b USING (handle) WHERE a.score = 2 AND b.score < 30",
+            "SELECT FROM post a JOIN post b USING (id) WHERE a.score < 20 AND b.score < 20",
+            "SELECT FROM post p JOIN reply r ON r.post_id = p.id AND r.handle = p.handle",
+        ],
+    );
+}
+
+#[test]
+fn a_cycle_is_not_taken_for_independent_conditions() {
+    let query = "SELECT FROM post p, reply r, author a, author b
+                 WHERE r.post_id = p.id AND a.handle = p.handle AND b.handle = r.handle AND a.town = b.town";
+    assert_within(&mut forum(), 2.0, &[query]);
+}
+
+#[test]
+fn special_joins_count_their_unmatched_rows() {
+    assert_within(
+        &mut forum(),
+        2.0,
+        &[
+            "SELECT FROM author a LEFT JOIN post p ON p.handle = a.handle AND p.score < 50 WHERE a.town < 10",
+            "SELECT FROM author a LEFT JOIN post p ON p.handle = a.handle WHERE p.id IS NULL",
+            "SELECT FROM author a FULL JOIN post p ON p.handle = a.handle",
+            "SELECT FROM author a WHERE EXISTS (SELECT FROM login l WHERE l.token = a.token AND l.n > 1000)",
+            "SELECT FROM author a WHERE NOT EXISTS (SELECT FROM post p WHERE p.handle = a.handle)",
+            "SELECT FROM post p WHERE NOT EXISTS (SELECT FROM reply r WHERE r.post_id = p.id AND r.length > p.score * 2)",
+        ],
+    );
+}
+
+#[test]
+fn a_filter_that_misses_the_sample_is_counted_in_an_index() {
+    let mut db = forum();
+    let query = "SELECT FROM post WHERE written BETWEEN '2024-03-01' AND '2024-03-01 05:00'";
+    assert_within(&mut db, 1.0, &[query]);
+    assert_eq!(top_source(&mut db, query), "index probe");
+    db.run("SET cardinal.plan_time_sampling = off");
+    assert!(!top_source(&mut db, query).contains("index probe"));
+}
+
+#[test]
+fn data_newer_than_the_synopsis_is_found() {
+    let mut db = forum();
+    db.run("INSERT INTO post SELECT i, 'a950', timestamp '2030-01-01' + i * interval '1 second', 0 FROM generate_series(30001, 36000) i");
+    assert_within(
+        &mut db,
+        1.5,
+        &[
+            "SELECT FROM post WHERE written > '2029-01-01'",
+            "SELECT FROM post WHERE handle = 'a950'",
+            "SELECT FROM post JOIN author USING (handle)",
+        ],
+    );
+    db.run("DELETE FROM reply WHERE post_id % 4 > 0");
+    db.run("VACUUM reply");
+    assert_within(&mut db, 1.5, &["SELECT FROM reply WHERE n = 1", "SELECT FROM reply JOIN post ON id = post_id"]);
+}
+
+#[test]
+fn reading_indexes_takes_no_predicate_lock_and_waits_for_no_row() {
+    let mut db = forum();
+    let mut writer = db.another();
+    writer.run("BEGIN; UPDATE post SET score = 0 WHERE written < '2024-03-02'");
+    db.run("BEGIN ISOLATION LEVEL SERIALIZABLE; SET LOCAL statement_timeout = '20s'");
+    let query = "SELECT FROM post JOIN reply ON id = post_id WHERE written BETWEEN '2024-03-01' AND '2024-03-01 05:00'";
+    assert!(top_source(&mut db, query).contains("index probe"));
+    assert_eq!(
+        db.value::<i64>("SELECT count(*) FROM pg_locks WHERE mode = 'SIReadLock' AND pid = pg_backend_pid()"),
+        0
+    );
+}

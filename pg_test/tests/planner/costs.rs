@@ -1,0 +1,121 @@
+use super::{case, has, nodes};
+use cardinal_test::{Session, database};
+
+/// `scattered` has every number below 20,000 once, in no order.
+fn readings() -> Session {
+    let mut db = database();
+    db.run(
+        "CREATE TABLE reading AS SELECT i AS id, (row_number() OVER (ORDER BY md5(i::text)))::int - 1 AS scattered,
+             i % 200 AS sensor, repeat('x', 80) AS note FROM generate_series(0, 19999) i ORDER BY i;
+         CREATE INDEX reading_id ON reading (id); CREATE INDEX reading_scattered ON reading (scattered);
+         CREATE TABLE sensor AS SELECT i AS sensor, i % 10 AS site FROM generate_series(0, 199) i;
+         CREATE INDEX ON reading (sensor); ALTER TABLE sensor ADD PRIMARY KEY (sensor)",
+    );
+    db.run("VACUUM ANALYZE");
+    db
+}
+
+fn crossover(db: &mut Session, index: &str) -> f64 {
+    db.value(&format!("SELECT selectivity FROM cardinal.crossover('{index}') WHERE crossover"))
+}
+
+#[test]
+fn a_range_turns_to_a_sequential_scan_where_crossover_says() {
+    let mut db = readings();
+    let mut points = Vec::new();
+    for (model, weight) in
+        [("system_r", 0.3), ("system_r", 1.0), ("system_r", 20.0), ("postgres", 1.0), ("calibrated", 1.0)]
+    {
+        db.run(&format!("SET cardinal.cost_model = {model}; SET cardinal.io_weight = {weight}"));
+        let rows = 20_000.0 * crossover(&mut db, "reading_scattered");
+        let range = |rows: f64| format!("SELECT * FROM reading WHERE scattered < {}", rows.round());
+        assert!(!has(&mut db, &range(0.95 * rows), "Seq Scan"), "{model} {weight} {rows}");
+        assert!(has(&mut db, &range(1.05 * rows), "Seq Scan"), "{model} {weight} {rows}");
+        points.push(rows);
+    }
+    assert!(points[0] > points[1] && points[1] > points[2], "{points:?}");
+}
+
+#[test]
+fn a_clustered_index_pays_off_for_far_longer() {
+    let mut db = readings();
+    db.run("SET cardinal.cost_model = system_r");
+    assert!(crossover(&mut db, "reading_id") > 10.0 * crossover(&mut db, "reading_scattered"));
+}
+
+#[test]
+fn the_model_and_the_weights_choose_the_join() {
+    let mut db = readings();
+    let query = "SELECT note FROM sensor JOIN reading USING (sensor) WHERE site = 3";
+    db.run("SET cardinal.cost_model = system_r");
+    assert!(has(&mut db, query, "Hash Join"));
+    db.run("SET cardinal.io_weight = 0.001");
+    assert!(has(&mut db, query, "Nested Loop"));
+    db.assert_same_rows(query);
+}
+
+#[test]
+fn each_operator_runs_when_it_is_the_only_one_allowed() {
+    let mut db = readings();
+    let query = "SELECT id, site FROM sensor JOIN reading USING (sensor) WHERE scattered < 300";
+    for (setting, node) in [("nestloop", "Nested Loop"), ("hashjoin", "Hash Join"), ("mergejoin", "Merge Join")] {
+        db.run(&format!("SET enable_nestloop = off; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_{setting} = on"));
+        assert!(has(&mut db, query, node));
+        assert_eq!(db.assert_same_rows(query), 300);
+    }
+}
+
+#[test]
+fn a_probe_shows_the_rows_of_the_keys_that_reach_it() {
+    let (mut db, query) = case(include_str!("../../cases/join-crossing-correlation.sql"));
+    db.run("SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_seqscan = off; SET max_parallel_workers_per_gather = 0");
+    let plan = db.explain_analyze(&query);
+    db.assert_planned();
+    let rows = |field: &str| plan["Plans"][1][field].as_f64().unwrap();
+    assert!(
+        rows("Actual Rows") > 60_000.0 && cardinal_test::q_error(rows("Plan Rows"), rows("Actual Rows")) < 1.2,
+        "{plan}"
+    );
+}
+
+#[test]
+fn a_limit_does_not_walk_an_index_whose_matches_lie_at_its_far_end() {
+    let (mut db, query) = case(include_str!("../../cases/order-by-limit-wrong-index.sql"));
+    assert!(!db.with_stock(|db| db.node_types(&query)).contains(&"Sort".into()));
+    assert!(has(&mut db, &query, "Sort"));
+    // From the other end, and for matches that are spread out, the index is right.
+    assert_eq!(nodes(&mut db, &query.replace("BY id", "BY id DESC")), ["Limit", "Index Scan"]);
+    assert_eq!(nodes(&mut db, "SELECT * FROM posting WHERE cents < 5000 ORDER BY id LIMIT 1"), ["Limit", "Index Scan"]);
+}
+
+#[test]
+fn stored_constants_price_plans_in_every_connection() {
+    let mut db = readings();
+    let mut other = db.another();
+    let query = "SELECT * FROM reading WHERE scattered < 10";
+    assert!(!has(&mut other, query, "Seq Scan"));
+    db.run("INSERT INTO cardinal.calibration VALUES ('index_descent', 1e9)");
+    assert!(has(&mut other, query, "Seq Scan"));
+}
+
+#[test]
+fn calibration_is_for_superusers_and_leaves_only_its_constants() {
+    let mut db = database();
+    assert_eq!(
+        db.error("SET ROLE pg_monitor; SELECT cardinal.calibrate()").message(),
+        "must be superuser to calibrate"
+    );
+    let left = "SELECT (SELECT count(*) FROM pg_class WHERE relname ~ '^calibration_(small|medium|large)')
+                     + (SELECT count(*) FROM cardinal.synopsis_parts)";
+    db.run("SET statement_timeout = '300ms'");
+    assert_eq!(db.error("SELECT cardinal.calibrate()").code().code(), "57014");
+    db.run("RESET statement_timeout");
+    assert_eq!(db.value::<i64>("SELECT count(*) FROM cardinal.calibration"), 0);
+    let steps = db.rows("SELECT * FROM cardinal.calibrate()").len();
+    // On a busy machine the fit may be refused. Then it says so, and stores nothing.
+    let notices = db.notices();
+    let is_refused = notices.iter().any(|notice| notice.contains("keeping the old constants"));
+    assert!(is_refused || notices.iter().any(|notice| notice.contains("fitted 81 measurements")), "{notices:?}");
+    assert_eq!(db.value::<usize>("SELECT count(*) FROM cardinal.calibration"), if is_refused { 0 } else { steps });
+    assert_eq!(db.value::<i64>(left), 0);
+}
