@@ -316,8 +316,8 @@ impl Path {
 
     /// The paths that an Append or a MergeAppend puts together.
     pub fn appended(self) -> Vec<Path> {
-        // SAFETY: both start like an AppendPath: a Path, then the list of inputs.
         if matches!(self.type_, NodeTag::T_AppendPath | NodeTag::T_MergeAppendPath) {
+            // SAFETY: both start like an AppendPath: a Path, then the list of inputs.
             unsafe { items((*self.raw().cast::<pg_sys::AppendPath>()).subpaths).collect() }
         } else {
             Vec::new()

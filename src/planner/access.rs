@@ -4,7 +4,7 @@ use super::index_paths::Seen;
 use super::table::Table;
 use crate::pg::nodes::{Ptr, items};
 use crate::pg::optimizer::{Clause, Path, Rel, Root, stock_selectivity};
-use cardinal_core::cost::{Cost, CostModel, IndexMethod, IndexUse, Scan};
+use cardinal_core::cost::{COMPOUND_CORRELATION, Cost, CostModel, IndexMethod, IndexUse, Scan};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ptr::null_mut;
 
@@ -220,12 +220,15 @@ impl<'a> Scans<'a> {
             .as_ref()
             .filter(|_| !unique && (is_probe || may_merge))
             .and_then(|sampled| sampled.table.scatter(&key));
+        let compound = info.is_btree() && info.nkeycolumns > 1;
+        let correlation = (seen.correlation / if compound { COMPOUND_CORRELATION } else { 1.0 }).clamp(-1.0, 1.0);
         let index = IndexUse {
             index_rows: info.tuples,
             pages: f64::from(info.pages),
             height: f64::from(info.tree_height.max(0)),
-            correlation: seen.correlation,
-            scatter: by_key.map(|scatter| if is_probe { scatter } else { scatter.max(1.0 - seen.correlation.powi(2)) }),
+            correlation,
+            compound,
+            scatter: by_key.map(|scatter| if is_probe { scatter } else { scatter.max(1.0 - correlation.powi(2)) }),
             descents,
             conditions: used.iter().map(|used| used.conditions().len() as f64).sum(),
             entries: entries.max(fetched),

@@ -61,11 +61,11 @@ fn open(index: pg_sys::Oid) -> (PgRelation, PgRelation) {
     }
 }
 
-/// The correlation that the server's B-tree costing uses.
+/// The correlation of the index's first column.
 fn correlation(table: &PgRelation, index: &PgRelation) -> f64 {
     // SAFETY: an open index has its pg_index row with at least one key. The statistics are read before their release.
     unsafe {
-        let (keys, column) = ((*index.rd_index).indnkeyatts, *(*index.rd_index).indkey.values.as_ptr());
+        let column = *(*index.rd_index).indkey.values.as_ptr();
         let (owner, column) = if column == 0 { (index.oid(), 1) } else { (table.oid(), column) };
         let row = pg_sys::SearchSysCache3(
             pg_sys::SysCacheIdentifier::STATRELATTINH as i32,
@@ -86,8 +86,7 @@ fn correlation(table: &PgRelation, index: &PgRelation) -> f64 {
         );
         let value = if found && slot.nnumbers > 0 { f64::from(*slot.numbers) } else { 0.0 };
         pg_sys::ReleaseSysCache(row);
-        // Further key columns disturb the first one's order.
-        value * if keys > 1 { 0.75 } else { 1.0 }
+        value
     }
 }
 
@@ -111,6 +110,8 @@ fn crossover(
     let ((pages, table_rows, all_visible), (index_pages, ..)) = (size(&table), size(&index));
     // SAFETY: the index is an open B-tree.
     let height = f64::from(unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| _bt_getrootheight(index.as_ptr())) });
+    // SAFETY: an open index has its pg_index row.
+    let compound = unsafe { (*index.rd_index).indnkeyatts } > 1;
     let curves = Crossover {
         model: &*model::current(pages),
         scan: Scan { table_rows, pages, all_visible, columns: table.tuple_desc().len() as f64, ..Scan::default() },
@@ -119,6 +120,7 @@ fn crossover(
             pages: index_pages,
             height,
             correlation: correlation(&table, &index),
+            compound,
             ..IndexUse::default()
         },
     };

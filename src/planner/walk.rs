@@ -4,9 +4,11 @@ use super::graph::{Numbering, Origin};
 use super::table::Table;
 use crate::pg::errors;
 use crate::sampling::{Budget, Link, Tables, Walkable};
-use cardinal_core::cost::NANOSECONDS_PER_UNIT;
 use cardinal_core::estimate::{Corrected, Estimates, walk};
 use cardinal_core::graph::{Edge, Graph};
+
+/// What a unit of the server's own cost takes at least. It overprices pages that are in memory.
+const NANOSECONDS_PER_STOCK_COST: f64 = 2000.0;
 
 /// In nanoseconds. Less buys too few look-ups to learn from.
 const MIN_BUDGET: f64 = 7e4;
@@ -57,7 +59,7 @@ pub fn refine(
     tables: &[Table],
     cost: f64,
 ) -> Box<dyn Estimates> {
-    let scans = cost * NANOSECONDS_PER_UNIT;
+    let scans = cost * NANOSECONDS_PER_STOCK_COST;
     if scans * walk::SHARE_OF_QUERY < MIN_BUDGET || tables.len() > MAX_TABLES || !is_doubtful(graph, tables) {
         return estimates;
     }

@@ -112,9 +112,8 @@ impl FilterProbe {
             Counted { entries: places.len(), is_cut: places.len() == most, fetched: rows.min(places.len()), passed: 0 };
         for place in spread(&places, rows) {
             // SAFETY: the filters read this table's columns, and the reader is on one of its rows.
-            if reader.fetch(place)
-                && others.as_mut().map_or(Some(true), |test| unsafe { test.holds(|var| reader.column(var)) })?
-            {
+            let holds = |test: &mut RowTest, reader: &IndexReader| unsafe { test.holds(|var| reader.column(var)) };
+            if reader.fetch(place) && others.as_mut().map_or(Some(true), |test| holds(test, &reader))? {
                 counted.passed += 1;
                 visit(&|var| reader.column(var));
             }

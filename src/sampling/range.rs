@@ -113,8 +113,8 @@ fn by_list(table: &SampledTable, test: Ptr<pg_sys::ScalarArrayOpExpr>, selection
     }
     let (count, negated) = (ordered.column.null_code(), ordered.negated);
     let mut passes = vec![negated && values.iter().all(Option::is_some); count];
-    // SAFETY: the elements are the operator's right arguments.
     ordered.guarded(|ordered| {
+        // SAFETY: the elements are the operator's right arguments.
         values.iter().flatten().for_each(|&value| passes[unsafe { ordered.codes(value) }].fill(!negated))
     })?;
     passes.push(false);

@@ -61,7 +61,7 @@ impl KeyHasher {
     ///
     /// # Safety
     /// `datum` is a value of the hasher's type, and not NULL.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn value(&self, datum: Datum) -> KeyValue {
         match self.method {
             Method::Integer(bits) => from_integer(integer(datum.value() as u64, bits)),

@@ -24,7 +24,7 @@ pub struct TableKey {
 
 impl TableKey {
     /// `None` if any of the key's columns is NULL. The row must be of the key's table.
-    #[inline]
+    #[inline(always)]
     pub fn value(&self, row: &Row) -> Option<KeyValue> {
         let mut so_far = None;
         for (&attnum, hasher) in self.outline.columns.iter().zip(&self.hashers) {

@@ -47,7 +47,14 @@ fn draw(table: &Table, scan: &Scan, build: u64) -> Synopsis {
     });
     let (ids, _) = sampler.finish(scan.scale);
     let (mut builders, weight) = (Vec::new(), (rows / ids.len() as f64) as f32);
-    sample::columns(table, scan, &ids, limit, |attribute, builder| builders.push((attribute.info.attnum, builder)));
+    sample::columns(
+        table,
+        scan,
+        &ids,
+        limit,
+        |_, _| {},
+        |attribute, builder| builders.push((attribute.info.attnum, builder)),
+    );
     builders.sort_by_key(|(attnum, _)| *attnum);
     let builders = builders.into_iter().map(|(_, builder)| Some(builder)).collect();
     let source = Drawn { weight, builders: RefCell::new(builders) };

@@ -4,11 +4,11 @@ use super::count::last_column;
 use super::neighbourhood::Neighbourhood;
 use super::tallies::Tallies;
 use crate::synopsis::catalog::Attribute;
-use crate::synopsis::scan::{RowId, Scan, ScanOptions};
+use crate::synopsis::scan::{Row, RowId, Scan, ScanOptions};
 use crate::synopsis::store::{self, Store, part};
 use crate::synopsis::table::{Table, TableKey};
 use crate::synopsis::{settings, values};
-use cardinal_core::synopsis::{ColumnBuilder, Header, Key, KeyBuilder, KeyInfo, Sampler, Weights, mix};
+use cardinal_core::synopsis::{ColumnBuilder, Header, KeyBuilder, KeyInfo, KeyValue, Sampler, Weights, mix};
 use pgrx::pg_sys;
 
 /// A table with more columns gets fewer rows in proportion, which bounds its synopsis.
@@ -40,8 +40,10 @@ pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourh
         let mut tallies = may_be_sampled.then(|| Tallies::new(table)).flatten();
         scan.each(last_column(&keys).max(tallies.as_ref().map_or(0, Tallies::last_column)), |row| {
             tallies.iter_mut().for_each(|tallies| tallies.add(row));
-            let values = keys.iter().zip(&mut builders);
-            let by_keys: f64 = values.filter_map(|(key, builder)| Some(builder.add(key.value(row)?))).sum();
+            let mut by_keys = 0.0;
+            for (key, builder) in keys.iter().zip(&mut builders) {
+                by_keys += key.value(row).map_or(0.0, |value| builder.add(value));
+            }
             sampler.offer(row.id, if weighted { 1.0 + by_keys * expected_rows } else { 1.0 });
             rows += scan.scale;
         });
@@ -64,11 +66,19 @@ pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourh
             }
             store.insert(relid, part::HEADER, build, &header);
             store.insert(relid, part::WEIGHTS, build, &Weights { weights });
-            columns(table, scan, &ids, limit, |attribute, builder| {
+            // As many keys as fit are read along with the first columns.
+            let mut first = vec![vec![None; ids.len()]; keys.len().min(at_once(&ids))];
+            let along = |place: usize, row: &Row| {
+                keys.iter().zip(&mut first).for_each(|(key, values)| values[place] = key.value(row));
+            };
+            columns(table, scan, &ids, limit, along, |attribute, builder| {
                 let column = values::finish(builder, attribute);
                 store.insert(relid, part::column(attribute.info.attnum), build, &column);
             });
-            key_parts(scan, &ids, &keys, &builders, |index, key| store.insert(relid, part::key(index), build, &key));
+            let others = key_values(scan, &ids, &keys[first.len()..]);
+            for (index, (values, builder)) in first.into_iter().chain(others).zip(&builders).enumerate() {
+                store.insert(relid, part::key(index), build, &builder.finish(&values, scan.scale));
+            }
             store::announce(relid);
         })
     };
@@ -97,21 +107,26 @@ fn at_once(ids: &[RowId]) -> usize {
     (settings::build_memory() / 2 / (ids.len() * BUILDER_BYTES_PER_ROW).max(1)).max(1)
 }
 
-/// Reads the sampled rows, and hands over each column, in any order.
+/// Reads the sampled rows, and hands over each column, in any order. `along` sees each row once, with its place.
 pub fn columns(
     table: &Table,
     scan: &Scan,
     ids: &[RowId],
     limit: usize,
+    along: impl FnMut(usize, &Row),
     mut emit: impl FnMut(&Attribute, ColumnBuilder),
 ) {
     let budgets = values::blob_budgets(table.relid(), &table.attributes, limit);
     let (by_page, places) = in_page_order(ids);
-    let read = |ids: &[RowId], columns: &[(&Attribute, usize)]| {
+    let mut along = Some(along);
+    let mut read = |ids: &[RowId], columns: &[(&Attribute, usize)]| {
         let mut builders: Vec<_> =
             columns.iter().map(|(it, budget)| ColumnBuilder::new(it.by_value, *budget)).collect();
         let Some((last, _)) = columns.last() else { return builders };
+        let (mut along, mut places) = (along.take(), places.iter());
+        let last = along.as_ref().and(table.attributes.last()).unwrap_or(last);
         scan.fetch(ids, last.info.attnum, |row| {
+            along.as_mut().zip(places.next()).into_iter().for_each(|(along, &place)| along(place, row));
             for ((attribute, _), builder) in columns.iter().zip(&mut builders) {
                 // SAFETY: the value is this attribute's.
                 unsafe { values::push(builder, attribute, row.get(attribute.info.attnum)) }
@@ -145,17 +160,15 @@ fn in_page_order(ids: &[RowId]) -> (Vec<RowId>, Vec<usize>) {
     order.into_iter().unzip()
 }
 
-fn key_parts(scan: &Scan, ids: &[RowId], keys: &[TableKey], builders: &[KeyBuilder], mut emit: impl FnMut(usize, Key)) {
-    let (by_page, places) = in_page_order(ids);
-    let mut builders = builders.iter().enumerate();
-    for keys in keys.chunks(at_once(ids)) {
+/// Reads the sampled rows as often as memory demands, and gives each key's values in turn.
+fn key_values(scan: &Scan, ids: &[RowId], keys: &[TableKey]) -> impl Iterator<Item = Vec<Option<KeyValue>>> {
+    keys.chunks(at_once(ids)).flat_map(move |keys| {
+        let (by_page, places) = in_page_order(ids);
         let (mut sampled, mut done) = (vec![vec![None; ids.len()]; keys.len()], 0);
         scan.fetch(&by_page, last_column(keys), |row| {
             keys.iter().zip(&mut sampled).for_each(|(key, values)| values[places[done]] = key.value(row));
             done += 1;
         });
-        for (values, (index, builder)) in sampled.iter().zip(&mut builders) {
-            emit(index, builder.finish(values, scan.scale));
-        }
-    }
+        sampled
+    })
 }

@@ -9,7 +9,7 @@ use super::{memo_bytes, miss_share, pages_touched};
 
 /// At this rate a sequential scan costs about what the server would say, so its thresholds for parallel plans and
 /// JIT, and its prices for what it adds on top, keep their meaning.
-pub const NANOSECONDS_PER_UNIT: f64 = 2000.0;
+pub const NANOSECONDS_PER_UNIT: f64 = 3500.0;
 
 /// Random accesses within this many bytes hit a core's own cache.
 const NEAR_CACHE_BYTES: f64 = 1048576.0;
@@ -184,7 +184,9 @@ impl Calibrated {
         // The last few steps of a search land in a leaf that is cold unless the previous search was near it.
         let cold = if index.ascending { 0.0 } else { 8.0 * self.cold(index.pages * PAGE_BYTES) };
         let descent = unit.index_descent + rough_log2(index.index_rows) * unit.index_compare + cold;
-        let reads = self.reads(leaves * index.loops, index.pages, unit.random_read) / index.loops;
+        // A scan in key order never comes back to a leaf.
+        let visits = if index.ascending { (leaves * index.loops).min(index.pages) } else { leaves * index.loops };
+        let reads = self.reads(visits, index.pages, unit.random_read) / index.loops;
         let entries = index.entries * (unit.index_entry + 0.5 * (index.conditions - 1.0).max(0.0) * unit.operator);
         Cost::new(descent, descent * (index.descents - 1.0) + entries + reads)
     }
@@ -222,8 +224,11 @@ impl CostModel for Calibrated {
         let own = self.index_part(index);
         let clustered = scan.pages / scan.table_rows.max(1.0);
         let scatter = index.scatter.unwrap_or(1.0 - index.correlation.powi(2)).max(clustered).min(1.0);
-        let first = index.fetched.min(index.descents);
-        let moves = first + (index.fetched - first) * scatter;
+        // Ascending keys in a clustered table find their first row near the last one's.
+        let apart = (index.fetched.max(1.0) * clustered).max(scan.pages / index.loops).min(1.0);
+        let jumps = if index.ascending { 1.0 - index.correlation.powi(2) * (1.0 - apart) } else { 1.0 };
+        let first = index.fetched.min(index.descents) * jumps;
+        let moves = first + (index.fetched - index.descents).max(0.0) * scatter;
         // A row on another page is cold, and so are that page's header and its buffer's.
         let cold = 3.0 * self.cold(scan.pages * PAGE_BYTES);
         let disk = unit.random_read
@@ -258,7 +263,11 @@ impl CostModel for Calibrated {
         };
         // Only the first key is kept at hand; a tie on it has both rows unpacked.
         let compare = unit.sort_compare + if keys > 1.0 { 2.0 * unit.operator } else { 0.0 };
-        let per_row = unit.sort_row + self.copy(input.width) + rough_log2(input.rows) * compare + spill;
+        let per_row = unit.sort_row
+            + 2.0 * self.copy(input.width)
+            + 0.5 * self.cold(input.bytes())
+            + rough_log2(input.rows) * compare
+            + spill;
         Cost::new(input.cost.total + unit.hash_start + input.rows * per_row, input.rows * unit.replay_row)
     }
 

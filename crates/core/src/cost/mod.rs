@@ -12,7 +12,7 @@ mod system_r;
 pub use calibrated::{Calibrated, Constants, NANOSECONDS_PER_UNIT};
 pub use crossover::{Crossover, CurvePoint};
 pub use network::Link;
-pub use postgres::Postgres;
+pub use postgres::{COMPOUND_CORRELATION, Postgres};
 pub use system_r::SystemR;
 
 use std::ops::Add;
@@ -143,8 +143,10 @@ pub struct IndexUse {
     pub index_rows: f64,
     pub pages: f64,
     pub height: f64,
-    /// Between the index's order and the table's.
+    /// Between the order of the index's first column and the table's.
     pub correlation: f64,
+    /// Whether it has further key columns.
+    pub compound: bool,
     /// The share of entries that point to another page than the entry before, if known.
     pub scatter: Option<f64>,
     /// Descents from the root: one, or one per element of an `IN` list.

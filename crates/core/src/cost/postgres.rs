@@ -5,6 +5,9 @@
 use super::{Cost, CostModel, IndexMethod, IndexUse, Join, Merge, PAGE_BYTES, Rescan, Scan, Settings, Stream};
 use super::{memo_bytes, miss_share, pages_touched};
 
+/// The share of its first column's correlation that the server gives an index of several.
+pub const COMPOUND_CORRELATION: f64 = 0.75;
+
 pub struct Postgres(Settings);
 
 impl Postgres {
@@ -96,7 +99,9 @@ impl CostModel for Postgres {
         }
         let visited = if method == IndexMethod::IndexOnly { 1.0 - scan.all_visible } else { 1.0 };
         let (best, worst) = self.heap_io(scan, index, visited);
-        own + Cost::new(0.0, worst + index.correlation.powi(2) * (best - worst) + rows(scan.operators))
+        // Further key columns disturb the first one's order.
+        let correlation = index.correlation * if index.compound { COMPOUND_CORRELATION } else { 1.0 };
+        own + Cost::new(0.0, worst + correlation.powi(2) * (best - worst) + rows(scan.operators))
     }
 
     fn sort(&self, input: &Stream, _keys: f64) -> Cost {

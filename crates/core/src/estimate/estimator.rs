@@ -20,7 +20,7 @@ const MAX_WHOLE_QUERY: usize = 20;
 const FIRST_BUDGET: usize = 5_000_000;
 
 /// The rows that may be handled after that, per unit of the query's cost, and at most: a fifth of its time.
-const ROWS_PER_COST: f64 = 600.0;
+const ROWS_PER_COST: f64 = 1000.0;
 const MAX_BUDGET: f64 = 4e7;
 
 /// Otherwise this many tables on each side of a condition are looked at.

@@ -378,10 +378,10 @@ impl Memo<'_> {
     fn ordering_scan(&self, plan: PlanId) -> Option<(usize, bool)> {
         match self.plan(plan).operator {
             Operator::Access(_) => Some((self.rels(self.plan(plan).entry).only()?, true)),
-            Operator::Join { method: Method::NestedLoop | Method::Materialize | Method::Memoize(_), outer, .. } => {
+            Operator::Join { method: Method::NestedLoop | Method::Memoize(_), outer, .. } => {
                 Some((self.ordering_scan(outer)?.0, false))
             }
-            // A merge join has had the discount for its own inputs.
+            // A merge join has had the discount for its own inputs, and kept rows are made once however few are read.
             _ => None,
         }
     }

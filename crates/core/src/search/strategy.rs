@@ -11,7 +11,7 @@ use crate::graph::components;
 use crate::relset::RelSet;
 
 /// Pairs that a query may try per unit of its greedy plan's cost: search then takes at most about a fifth of the run.
-const PAIRS_PER_COST: f64 = 0.5;
+const PAIRS_PER_COST: f64 = 0.75;
 
 /// Pairs that any query may try.
 const MIN_PAIRS: usize = 200;
