@@ -47,7 +47,6 @@ lists! {
     pg_sys::Query { entries: rtable of RangeTblEntry }
     pg_sys::OpExpr { arguments: args of Node }
     pg_sys::ScalarArrayOpExpr { arguments: args of Node }
-    pg_sys::BoolExpr { arguments: args of Node }
 }
 
 /// Declares methods that follow a pointer field, which may be null.

@@ -81,7 +81,7 @@ fn two_hundred_tables_are_ours_and_more_than_the_limit_are_stocks() {
         assert_eq!(db.assert_same_rows(&chain(200, join)), 50);
         assert_eq!(db.assert_planned().tables, 200);
     }
-    db.explain(&chain(251, "JOIN"));
+    db.run(&format!("EXPLAIN {}", chain(251, "JOIN")));
     assert_eq!(db.last_plan().reason, "the query joins more than 250 tables");
     // A search that is told to be exact still heeds the timeout.
     let star: String = (2..=16).map(|n| format!(" JOIN t{n} ON t{n}.id = t1.next + {n}")).collect();

@@ -100,6 +100,20 @@ pub(super) fn counts(
     result
 }
 
+/// The share of a heavy, and of a tail, value's sampled rows that pass, with each value counting once. A few very
+/// heavy values would otherwise speak for all. `by_row` stands in where no value tells.
+fn means_by_value(guesses: &Guesses, seen: &[f32], by_row: [f32; 2]) -> [f32; 2] {
+    let mut sums = [(0.0, 0.0); 2];
+    for ((&rest, &at_mean), &passed) in guesses.rest.iter().zip(&guesses.at_mean).zip(seen) {
+        let sampled = rest / at_mean.abs() - 1.0;
+        if sampled > 0.5 {
+            let sum = &mut sums[usize::from(at_mean > 0.0)];
+            *sum = (sum.0 + (passed / sampled).min(1.0), sum.1 + 1.0);
+        }
+    }
+    std::array::from_fn(|kind| (sums[kind].0 + by_row[kind]) / (sums[kind].1 + 1.0))
+}
+
 /// The chance that the child has a row at each of the parent's `rows`, when each of its rows counts by `values`.
 pub(super) fn chances(
     parent: &KeyIndex,
@@ -118,7 +132,7 @@ pub(super) fn chances(
     let mut all = vec![0.0; child.places()];
     scatter(&mut all, child, Some(&guesses.stands_for), child_rows, values);
     // A sampled match is certain. Each unsampled row is one more try, at the rate that the count implies.
-    let means = means(guesses, child_rows, values);
+    let means = means_by_value(guesses, &seen, means(guesses, child_rows, values));
     let any_of = |tries: f32, expected: f32| {
         if tries > 1.0 {
             1.0 - (1.0 - (expected / tries).clamp(0.0, 1.0)).powf(tries)

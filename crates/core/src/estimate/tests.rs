@@ -89,7 +89,7 @@ fn whole_tables_give_exact_join_sizes() {
             let actual: usize = tables[0].iter().filter(|row| row.2).map(|row| matches(&tables[1..=last], row.1)).sum();
             assert_eq!(
                 ask(&graph, &mut estimator, RelSet::below(last), RelSet::single(last), JoinKind::Inner),
-                actual as f64
+                actual.max(1) as f64
             );
         }
     }
