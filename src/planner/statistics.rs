@@ -67,8 +67,8 @@ impl Statistics for LevelStatistics {
     }
 
     fn filter_selectivity(&mut self, edge: EdgeId) -> Option<(f64, Sources)> {
-        if !self.conditions.contains_key(&edge) {
-            self.conditions.insert(edge, None);
+        if let std::collections::hash_map::Entry::Vacant(unmeasured) = self.conditions.entry(edge) {
+            unmeasured.insert(None);
             self.measure_condition(edge);
         }
         self.conditions[&edge].map(|measured| (measured.selectivity, measured.sources))

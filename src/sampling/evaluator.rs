@@ -43,6 +43,34 @@ impl Budget {
     }
 }
 
+/// Notices a function that is far slower than it declares, without blaming it for a busy machine.
+struct Stopwatch {
+    limit: Duration,
+    started: Instant,
+    used_before: Duration,
+}
+
+impl Stopwatch {
+    /// A function that takes this long per call without using the processor is waiting for something.
+    const WAITING: Duration = Duration::from_millis(1);
+
+    fn processor_time() -> Duration {
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: it fills in the structure.
+        unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    }
+
+    fn start(limit: Duration) -> Stopwatch {
+        Stopwatch { limit, started: Instant::now(), used_before: Stopwatch::processor_time() }
+    }
+
+    fn has_run_out(&self, calls: usize) -> bool {
+        let elapsed = self.started.elapsed();
+        elapsed > self.limit && (elapsed > Stopwatch::WAITING * calls as u32 || Stopwatch::processor_time() - self.used_before > self.limit)
+    }
+}
+
 /// A compiled expression. It must be made, used and dropped inside one [`attempt`](crate::pg::errors::attempt).
 pub struct Evaluator {
     state: *mut pg_sys::ExprState,
@@ -51,7 +79,7 @@ pub struct Evaluator {
     inputs: usize,
     calls: usize,
     allowed: usize,
-    deadline: Instant,
+    watch: Stopwatch,
 }
 
 impl Evaluator {
@@ -91,7 +119,7 @@ impl Evaluator {
                 inputs: inputs.len(),
                 calls: 0,
                 allowed,
-                deadline: Instant::now() + budget.time(),
+                watch: Stopwatch::start(budget.time()),
             }
         }
     }
@@ -126,7 +154,7 @@ impl Evaluator {
         self.calls += 1;
         if self.calls < 32 || self.calls.is_multiple_of(32) {
             pgrx::check_for_interrupts!();
-            self.allowed = if Instant::now() > self.deadline { 0 } else { self.allowed };
+            self.allowed = if self.watch.has_run_out(self.calls) { 0 } else { self.allowed };
             // SAFETY: nothing from earlier calls is still in use.
             unsafe { pg_sys::MemoryContextReset((*self.context).ecxt_per_tuple_memory) };
         }

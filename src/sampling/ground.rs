@@ -70,6 +70,9 @@ unsafe extern "C-unwind" {
     fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
 }
 
+/// The test on one column of an index, the link that it answers, and the carried column that has its value.
+type SearchKey = (KeyTest, usize, usize);
+
 /// The look-ups in one table.
 struct Step {
     reader: IndexReader,
@@ -190,8 +193,8 @@ impl<'a> Tables<'a> {
         }
     }
 
-    /// The index with the most leading columns that `done` supplies, and for each the test, the link and the value's column.
-    fn best_index(&self, done: RelSet, rel: usize) -> Option<(Index, Vec<(KeyTest, usize, usize)>)> {
+    /// The index with the most leading columns that `done` supplies.
+    fn best_index(&self, done: RelSet, rel: usize) -> Option<(Index, Vec<SearchKey>)> {
         let keys = |index: Index| {
             let key = |at: usize| {
                 let column = index.key_column(at)?.column;
