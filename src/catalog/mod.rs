@@ -4,6 +4,7 @@
 
 mod column;
 mod compat;
+mod correlation;
 mod extended;
 mod filter;
 mod join;
@@ -14,5 +15,6 @@ mod range;
 mod values;
 
 pub use column::Column;
+pub use correlation::correlation;
 pub use filter::filter_selectivity;
 pub use join::{composite_selectivity, distinct_values, equality_selectivity, null_fraction};

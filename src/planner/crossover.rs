@@ -61,32 +61,12 @@ fn open(index: pg_sys::Oid) -> (PgRelation, PgRelation) {
     }
 }
 
-/// The correlation of the index's first column.
+/// The correlation of the index's first column. An expression's statistics are the index's own.
 fn correlation(table: &PgRelation, index: &PgRelation) -> f64 {
-    // SAFETY: an open index has its pg_index row with at least one key. The statistics are read before their release.
-    unsafe {
-        let column = *(*index.rd_index).indkey.values.as_ptr();
-        let (owner, column) = if column == 0 { (index.oid(), 1) } else { (table.oid(), column) };
-        let row = pg_sys::SearchSysCache3(
-            pg_sys::SysCacheIdentifier::STATRELATTINH as i32,
-            owner.into(),
-            column.into(),
-            false.into(),
-        );
-        if row.is_null() {
-            return 0.0;
-        }
-        let mut slot = pg_sys::AttStatsSlot::default();
-        let found = pg_sys::get_attstatsslot(
-            &mut slot,
-            row,
-            pg_sys::STATISTIC_KIND_CORRELATION as i32,
-            pg_sys::Oid::INVALID,
-            pg_sys::ATTSTATSSLOT_NUMBERS as i32,
-        );
-        let value = if found && slot.nnumbers > 0 { f64::from(*slot.numbers) } else { 0.0 };
-        pg_sys::ReleaseSysCache(row);
-        value
+    // SAFETY: an open index has its pg_index row with at least one key.
+    match unsafe { *(*index.rd_index).indkey.values.as_ptr() } {
+        0 => crate::catalog::correlation(index.oid(), 1),
+        column => crate::catalog::correlation(table.oid(), column),
     }
 }
 

@@ -11,8 +11,11 @@ use crate::settings::{self, JoinSearch};
 use cardinal_core::cost::{Cost, CostModel, IndexMethod};
 use cardinal_core::estimate::{Estimate, Sources};
 use cardinal_core::graph::EdgeId;
-use cardinal_core::search::{self, Access, Input, Probe, Problem, Strategy, Tree};
+use cardinal_core::search::{self, Access, Input, Order, Probe, Problem, Strategy, Tree};
 use pgrx::pg_sys;
+
+/// With this correlation a table is as good as stored in an index's order.
+const CLUSTERED: f64 = 0.98;
 
 /// The joined relation, or `None` if the server should search by itself.
 pub fn plan(statement: &Statement, root: Root, inputs: &[Rel]) -> Option<Rel> {
@@ -174,12 +177,18 @@ impl Described<'_> {
                 }));
             }
         }
+        let seen = rels.only().and_then(|at| level.index_paths[at].as_deref()).unwrap_or_default();
+        let clustered = seen.iter().find(|seen| seen.correlation > CLUSTERED && !seen.path.path.pathkeys.is_null());
+        let stored_order =
+            clustered.map_or(Order::NONE, |seen| level.numbering.order(seen.path.path.pathkeys).prefix(1));
         for Priced { recipe, cost, rows } in priced {
             let (needs, order) = recipe.needs_and_order();
             let parallel_safe =
                 if let Recipe::Existing(path) = recipe { path.parallel_safe } else { rel.consider_parallel };
             let (order, requires) = (level.numbering.order(order), level.numbering.set(needs));
+            let tendency = if matches!(recipe, Recipe::Sequential { .. }) { stored_order } else { Order::NONE };
             input.accesses.push(Access {
+                tendency,
                 tag: self.tag(rel, recipe),
                 cost,
                 rows,

@@ -5,6 +5,7 @@ use super::graph::{Numbering, Origin};
 use super::table::Table;
 use crate::catalog;
 use crate::pg::nodes::Node;
+use crate::pg::optimizer::Clause;
 use crate::sampling::{self, Budget};
 use cardinal_core::estimate::{Column, KeyIndex, Sources, Statistics};
 use cardinal_core::graph::{EdgeId, Graph};
@@ -64,6 +65,20 @@ impl Statistics for LevelStatistics {
         let expressions: Vec<[Node; 2]> =
             pairs.iter().map(|&pair| self.expressions(pair).map(Into::into)).collect::<Option<_>>()?;
         sampling::paired_keys([sampled(pairs.first()?.0)?, sampled(pairs.first()?.1)?], &expressions, self.budget)
+    }
+
+    fn share_stored_before_first_row(&mut self, rel: usize) -> f64 {
+        let table = &self.tables[rel];
+        let relid = table.root.entry(table.rel).relid;
+        let by_column = |filter: &Clause| {
+            let (sampled, passing, var) =
+                (&table.sampled.as_ref()?.table, table.sample()?, filter.expression().comparison()?.left.column()?);
+            let correlation =
+                Some(catalog::correlation(relid, var.varattno)).filter(|correlation| correlation.abs() > 0.9)?;
+            let column = sampled.column(var.varattno).filter(|column| column.sorted)?;
+            Some(sampled.all().share_before(&passing, &column, correlation < 0.0, false))
+        };
+        table.filters.iter().filter_map(by_column).fold(0.0, f64::max)
     }
 
     fn filter_selectivity(&mut self, edge: EdgeId) -> Option<(f64, Sources)> {

@@ -67,7 +67,9 @@ impl Stopwatch {
 
     fn has_run_out(&self, calls: usize) -> bool {
         let elapsed = self.started.elapsed();
-        elapsed > self.limit && (elapsed > Stopwatch::WAITING * calls as u32 || Stopwatch::processor_time() - self.used_before > self.limit)
+        elapsed > self.limit
+            && (elapsed > Stopwatch::WAITING * calls as u32
+                || Stopwatch::processor_time() - self.used_before > self.limit)
     }
 }
 

@@ -25,14 +25,16 @@ pub(super) fn shares(messages: &mut Messages, pairs: &Pairs, table: usize, limit
     let (sample, other) = (messages.sample(table)?, messages.sample(limit)?);
     let link = messages.link(pairs)?;
     let (ours, theirs, weights) = (link.0.key(), link.1.key(), &sample.weights.weights);
-    let last = match other.rows.len() {
-        ..MAX_ROWS_FOR_LAST => other
+    // Whether a long run of NULLs is reached can hang on the last few keys.
+    let has_nulls = link.0.counted_rows.is_some_and(|counted| counted < 0.5 * messages.tables[table].all_rows);
+    let last = match other.rows.len() < MAX_ROWS_FOR_LAST || has_nulls {
+        true => other
             .rows
             .iter()
             .map(|&row| theirs.slots.get(row as usize))
             .filter(|&slot| slot < theirs.values.len())
             .max(),
-        _ => theirs.values.len().checked_sub(1),
+        false => theirs.values.len().checked_sub(1),
     };
     // A table that has grown has keys that its sample does not know.
     let last = last.filter(|_| link.0.ordered && link.1.ordered && other.growth <= 1.0).map(|slot| theirs.values[slot]);
@@ -54,5 +56,11 @@ pub(super) fn shares(messages: &mut Messages, pairs: &Pairs, table: usize, limit
         .counted_rows
         .map_or(keyed, |counted| (counted * sample.growth / messages.tables[table].all_rows).min(1.0));
     let passing = tally(&mut sample.rows.iter().step_by(sample.rows.len() / ROWS + 1).map(|&row| row as usize));
-    Some(Shares { scanned: before * keyed, passing: passing.0 * passing.1 })
+    // The join stops only when a row past the end reaches it, and an index keeps its NULLs in the table's order.
+    let overrun = if before > 0.95 && keyed < 0.9 {
+        (1.0 - keyed) * messages.statistics.share_stored_before_first_row(table)
+    } else {
+        0.0
+    };
+    Some(Shares { scanned: before * keyed + overrun, passing: passing.0 * passing.1 })
 }

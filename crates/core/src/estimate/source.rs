@@ -31,6 +31,11 @@ pub trait Statistics {
     /// The values that two sampled tables have on the given pairs of terms, comparable with each other.
     fn keys(&mut self, pairs: &[(Column, Column)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)>;
 
+    /// The share of a table that is stored before the first row that passes its filters.
+    fn share_stored_before_first_row(&mut self, _rel: usize) -> f64 {
+        0.0
+    }
+
     /// The share of two relations' row pairs that agree on all the given pairs of terms.
     fn selectivity(&mut self, pairs: &[(Column, Column)]) -> (f64, Sources);
 

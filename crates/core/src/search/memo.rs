@@ -141,6 +141,7 @@ impl<'a> Memo<'a> {
                         cost: access.cost,
                         share: if access.requires == entry.lateral { 1.0 } else { access.rows / entry.rows },
                         order: access.order,
+                        tendency: if access.order.is_none() { access.tendency } else { access.order },
                         requires: access.requires,
                         workers: access.workers,
                         parallel_safe: access.parallel_safe,

@@ -53,6 +53,8 @@ pub struct Plan {
     /// The share of its set's rows that one execution returns: below 1 only if it takes parameters.
     pub share: f64,
     pub order: Order,
+    /// The order that its rows tend to come in. It makes look-ups cheaper, and nothing relies on it.
+    pub tendency: Order,
     pub requires: RelSet,
     pub workers: u16,
     pub parallel_safe: bool,

@@ -52,6 +52,7 @@ impl Memo<'_> {
             cost,
             share: lookup.rows / self.entry(entry).rows,
             order: Order::NONE,
+            tendency: Order::NONE,
             requires: supplier.0,
             workers: 0,
             parallel_safe: probe.parallel_safe,
@@ -121,7 +122,7 @@ impl Memo<'_> {
                 fetched: known_rows,
                 rows: known_rows,
                 loops: stream.rows,
-                ascending: order.keys().next().is_some_and(leads),
+                ascending: step.deduplicate != Deduplicate::Outer && plan.tendency.keys().next().is_some_and(leads),
             };
             let join = Join { outer: stream, rows: output, ..Join::default() };
             let is_whole_answer =

@@ -17,6 +17,8 @@ pub struct Access {
     /// Rows per execution, over all processes.
     pub rows: f64,
     pub order: Order,
+    /// The order that the rows tend to come in without any promise, because the table lies in it.
+    pub tendency: Order,
     /// The relations whose current row it needs.
     pub requires: RelSet,
     /// If not 0, each of that many workers and their leader returns a part of the rows.

@@ -1,0 +1,110 @@
+//! Nested loops over the inner set's own plans: repeated, materialized or memoized.
+
+use super::legality::splits_placeholder;
+use super::operators::Step;
+use super::{Deduplicate, Memo, Method, Operator, Plan, PlanId};
+use crate::cost::{Cost, Join, Rescan};
+use crate::graph::JoinKind;
+use crate::relset::RelSet;
+
+impl Memo<'_> {
+    /// The share of an inner execution's rows that a loop reads, when it is expected to return `matches` matches.
+    pub(super) fn read_share(&self, step: &Step, matches: f64) -> f64 {
+        if !step.first_match_only() {
+            return 1.0;
+        }
+        let matched = self.matched_share(step).max(1e-9);
+        matched * (2.0 / ((matches / matched).max(1.0) + 1.0)) + (1.0 - matched)
+    }
+
+    /// The distinct parameter values among `calls` outer rows.
+    pub(super) fn distinct_keys(&self, step: &Step, calls: f64) -> f64 {
+        let outer = self.entry(step.outer);
+        let per_edge = step.conditions.iter().map(|&(edge, _)| outer.distinct(edge).map_or(calls, f64::from));
+        if step.conditions.is_empty() { calls } else { per_edge.product::<f64>().min(calls).max(1.0) }
+    }
+
+    /// Whether a loop that still needs `requires` afterwards is worth having.
+    fn may_still_require(&self, step: &Step, inner: &Plan, requires: RelSet) -> bool {
+        let outer = self.entry(step.outer);
+        // A fact table's index may take one key from this dimension and another from the next.
+        let star =
+            outer.input.is_some() && inner.requires.overlaps(outer.rels) && !inner.requires.is_subset(outer.rels);
+        let wanted = star || requires.overlaps(self.entry(step.result).sources);
+        requires.is_empty() || (wanted && !splits_placeholder(self.problem.graph, outer.rels, inner.requires))
+    }
+
+    /// Offers nested loops over the inner set's own plans.
+    pub(super) fn offer_loops(&mut self, step: &Step, outer: PlanId) {
+        let (plan, model) = (*self.plan(outer), self.problem.model);
+        let (outer_rels, order) = (self.rels(step.outer), self.outer_order(step, &plan));
+        let all = self.split(step, |_| false);
+        for at in 0..self.entry(step.inner).plans.len() {
+            let inner = self.entry(step.inner).plans[at];
+            let inner_plan = *self.plan(inner);
+            let driven = inner_plan.requires.overlaps(outer_rels);
+            let is_cheapest = self.entry(step.inner).cheapest == Some(inner);
+            let requires = plan.requires | (inner_plan.requires - outer_rels);
+            let usable = inner_plan.workers == 0
+                && (is_cheapest || (step.deduplicate != Deduplicate::Inner && (driven || (plan.workers > 0 && inner_plan.requires.is_empty()))))
+                && !(driven && step.deduplicate == Deduplicate::Inner)
+                // A probe whose keys are all here is priced by those keys, in `offer_probes`.
+                && !(matches!(inner_plan.operator, Operator::Probe(..)) && inner_plan.requires.is_subset(outer_rels))
+                && (plan.workers == 0 || (inner_plan.parallel_safe && requires.is_empty()))
+                && self.may_still_require(step, &inner_plan, requires);
+            if !usable {
+                continue;
+            }
+            let mut join = Join {
+                outer: self.stream(step, &plan),
+                inner: self.stream(step, &inner_plan),
+                rows: self.output_rows(step, &plan),
+                ..Join::default()
+            };
+            let mut share = plan.share;
+            let read = if driven && inner_plan.share < 1.0 {
+                let lookups = join.outer.rows * join.inner.rows;
+                if requires != plan.requires | self.entry(step.result).lateral {
+                    share *= (lookups / join.rows).min(1.0);
+                    join.rows = join.rows.min(lookups);
+                } else if step.kind == JoinKind::Inner && join.rows > lookups {
+                    // The keys that arrive are heavier than the average that the inner plan was priced for.
+                    join.inner.cost = Cost::new(join.inner.cost.startup, join.inner.cost.run() * join.rows / lookups);
+                    join.inner.rows = join.rows / join.outer.rows;
+                }
+                self.read_share(step, join.inner.rows)
+            } else {
+                // Such a loop is cheap only while both inputs are tiny, so it is priced as if the outer were not.
+                if model.caution() > 0.0
+                    && !driven
+                    && !step.conditions.is_empty()
+                    && step.deduplicate != Deduplicate::Outer
+                {
+                    join.outer.rows *= (self.estimate(step.outer).high / self.entry(step.outer).rows).max(1.0);
+                }
+                join.operators = all.operators;
+                self.read_share(step, if step.conditions.is_empty() { join.inner.rows } else { 3.0 })
+            };
+            let offer = |memo: &mut Self, method: Method, rescan: Rescan, allowed: bool| {
+                let cost = model
+                    .nested_loop(&join, rescan, read)
+                    .penalized_unless(step.allowed.nested_loop)
+                    .penalized_unless(allowed);
+                memo.offer(Plan { share, ..memo.joined(step, method, outer, (inner, &inner_plan), cost, order) });
+            };
+            offer(self, Method::NestedLoop, Rescan::Repeat, !driven || step.allowed.unmemoized);
+            if !driven && step.allowed.materialize && plan.workers == 0 && step.deduplicate != Deduplicate::Inner {
+                offer(self, Method::Materialize, Rescan::Materialize, true);
+            }
+            if driven && step.allowed.memoize && !step.first_match_only() && self.entry(step.inner).input.is_some() {
+                let keys = self.distinct_keys(step, join.outer.rows);
+                offer(
+                    self,
+                    Method::Memoize(keys),
+                    Rescan::Memoize { keys, miss: join.inner.cost, rows: keys * join.inner.rows, grouped: false },
+                    true,
+                );
+            }
+        }
+    }
+}
