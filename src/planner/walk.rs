@@ -13,6 +13,9 @@ const NANOSECONDS_PER_STOCK_COST: f64 = 2000.0;
 /// In nanoseconds. Less buys too few look-ups to learn from.
 const MIN_BUDGET: f64 = 7e4;
 
+/// From this many tables on, an error early in the plan grows too much to trust that the query is cheap.
+const MANY_TABLES: usize = 5;
+
 /// Choosing each next table takes an estimate per candidate, which a larger query cannot afford.
 const MAX_TABLES: usize = 20;
 
@@ -60,7 +63,8 @@ pub fn refine(
     cost: f64,
 ) -> Box<dyn Estimates> {
     let scans = cost * NANOSECONDS_PER_STOCK_COST;
-    if scans * walk::SHARE_OF_QUERY < MIN_BUDGET || tables.len() > MAX_TABLES || !is_doubtful(graph, tables) {
+    let is_cheap = scans * walk::SHARE_OF_QUERY < MIN_BUDGET && tables.len() < MANY_TABLES;
+    if is_cheap || tables.len() > MAX_TABLES || !is_doubtful(graph, tables) {
         return estimates;
     }
     let walkable: Vec<Option<Walkable>> = tables

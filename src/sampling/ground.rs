@@ -256,6 +256,12 @@ impl Ground for Tables<'_> {
         sample.rows.iter().zip(&sample.pass).step_by(stride).map(row).collect()
     }
 
+    fn unsampled_per_row(&self, rel: usize) -> f64 {
+        self.tables[rel]
+            .as_ref()
+            .map_or(0.0, |walkable| walkable.table.rows() / walkable.table.sample_rows() as f64 - 1.0)
+    }
+
     fn can_add(&self, done: RelSet, rel: usize) -> bool {
         let blocks = |link: &Link| matches!(link, Link::Opaque(rels) if rels.contains(rel) && rels.overlaps(done));
         !self.links.iter().any(blocks) && self.best_index(done, rel).is_some()

@@ -60,11 +60,17 @@ fn special_joins_count_their_unmatched_rows() {
             "SELECT FROM author a LEFT JOIN post p ON p.handle = a.handle AND p.score < 50 WHERE a.town < 10",
             "SELECT FROM author a LEFT JOIN post p ON p.handle = a.handle WHERE p.id IS NULL",
             "SELECT FROM author a FULL JOIN post p ON p.handle = a.handle",
-            "SELECT FROM author a WHERE EXISTS (SELECT FROM login l WHERE l.token = a.token AND l.n > 1000)",
             "SELECT FROM author a WHERE NOT EXISTS (SELECT FROM post p WHERE p.handle = a.handle)",
             "SELECT FROM post p WHERE NOT EXISTS (SELECT FROM reply r WHERE r.post_id = p.id AND r.length > p.score * 2)",
         ],
     );
+}
+
+#[test]
+fn a_few_heavy_keys_do_not_make_all_others_match() {
+    // Five of 1,000 authors match. The others' unsampled rows leave room for a few more.
+    let query = "SELECT FROM author a WHERE EXISTS (SELECT FROM login l WHERE l.token = a.token AND l.n > 1000)";
+    assert_within(&mut forum(), 8.0, &[query]);
 }
 
 #[test]

@@ -134,7 +134,8 @@ fn measurements(machine: &[f64], noise: f64) -> Vec<Measurement> {
         let exact = Measurement { counts, nanoseconds: 1.0 };
         Measurement { nanoseconds: exact.ratio(machine) * noise.powf(rng.random_range(-1.0..1.0)), ..exact }
     };
-    (0..150).map(|_| one()).collect()
+    // Enough of them to outweigh the pull towards the shipped constants.
+    (0..1500).map(|_| one()).collect()
 }
 
 #[test]
@@ -142,8 +143,7 @@ fn fit_recovers_a_machine() {
     let machine: Vec<f64> =
         Constants::SHIPPED.values().iter().enumerate().map(|(at, value)| value * [1.5, 2.0, 3.0][at % 3]).collect();
     let fitted = fit(&measurements(&machine, 1.0)).unwrap().constants.values();
-    // The pull towards one common scale, from which these are up to a third away, keeps some of that gap.
-    assert!(fitted.iter().zip(&machine).all(|(fitted, real)| (fitted / real - 1.0).abs() < 0.15), "{fitted:?}");
+    assert!(fitted.iter().zip(&machine).all(|(fitted, real)| (fitted / real - 1.0).abs() < 0.05), "{fitted:?}");
 }
 
 #[test]

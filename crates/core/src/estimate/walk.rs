@@ -24,6 +24,13 @@ pub const SHARE_OF_QUERY: f64 = 0.12;
 /// In nanoseconds. More adds little.
 pub const MAX_BUDGET: f64 = 7e6;
 
+/// What each table may take in any query. It is less than the server's own search spends on one.
+const PER_TABLE: f64 = 60_000.0;
+
+/// The relative variance of a result that one sampled row would stand for. Samples favour the rows that join, so
+/// they hold more of a result than their size suggests.
+const FEW_SAMPLED: f64 = 0.25;
+
 /// Opening a table and its index, and compiling its conditions.
 const STEP: f64 = 17_000.0;
 
@@ -58,6 +65,9 @@ pub struct Found {
 pub trait Ground {
     /// Up to about `limit` weighted rows that stand for all of a table's rows that pass its filters.
     fn start(&mut self, rel: usize, limit: usize) -> Option<Vec<(Tuple, Bundle)>>;
+
+    /// The table's rows that an average sampled row stands for, besides itself.
+    fn unsampled_per_row(&self, rel: usize) -> f64;
 
     /// Whether `rel` has an index on something that `done` supplies, and conditions that can be evaluated.
     fn can_add(&self, done: RelSet, rel: usize) -> bool;
@@ -261,10 +271,19 @@ pub fn walk(
     scans: f64,
 ) -> Vec<(RelSet, Estimate, Estimate)> {
     let mut route = route(graph, estimates, ground, start);
+    // A result of few rows has had even fewer in the samples, and all that is built on it shares the doubt.
+    let (mut coarsest, mut doubt) = (ground.unsampled_per_row(start), 0.0_f64);
+    for (rel, _, prior) in &mut route {
+        coarsest = coarsest.max(ground.unsampled_per_row(*rel));
+        doubt = doubt.max(FEW_SAMPLED * coarsest / prior.rows).min(1.0);
+        prior.high = prior.high.max(2.0 + prior.rows * (2.0 * doubt.sqrt()).exp());
+    }
     route.truncate(route.iter().rposition(|step| variance_of(step.2) >= WORTH_CHECKING).map_or(0, |last| last + 1));
     let earned = |rows: f64| SHARE_OF_QUERY * rows.min(MAX_BUDGET / DESCENT) * DESCENT;
-    let mut granted =
-        (SHARE_OF_QUERY * scans + route.iter().map(|step| earned(step.2.rows)).sum::<f64>()).min(MAX_BUDGET);
+    let mut granted = (SHARE_OF_QUERY * scans
+        + PER_TABLE * route.len() as f64
+        + route.iter().map(|step| earned(step.2.rows)).sum::<f64>())
+    .min(MAX_BUDGET);
     let Some(rows) = (!route.is_empty()).then(|| ground.start(start, (granted / DESCENT) as usize)).flatten() else {
         return Vec::new();
     };

@@ -11,7 +11,7 @@ use crate::graph::components;
 use crate::relset::RelSet;
 
 /// Pairs that a query may try per unit of its greedy plan's cost: search then takes at most about a fifth of the run.
-const PAIRS_PER_COST: f64 = 0.75;
+const PAIRS_PER_COST: f64 = 0.5;
 
 /// Pairs that any query may try.
 const MIN_PAIRS: usize = 200;
@@ -20,7 +20,7 @@ const MIN_PAIRS: usize = 200;
 const ALWAYS_EXACT: usize = 4;
 
 /// The estimator handles about this many sampled rows in the time of one pair.
-const SAMPLED_ROWS_PER_PAIR: usize = 1000;
+const SAMPLED_ROWS_PER_PAIR: usize = 600;
 
 /// Pairs per input that no query may exceed, which keeps the search well below the server's own.
 const MAX_PAIRS_PER_INPUT: usize = 2500;
