@@ -33,6 +33,8 @@ impl Statistics {
     /// A column's place in a combination, and the number that dependencies and distinct counts know it by.
     /// Columns come first, with their own numbers; then expressions, counted from -1 downwards.
     fn locate(self, column: &Column) -> Option<(usize, i16)> {
+        // The filters of an arm of a lateral UNION ALL may read other relations, whose columns have the same numbers.
+        column.relation().filter(|rel| rel.raw() == self.0.rel)?;
         // SAFETY: the object's set of columns and list of expressions do not change.
         let (mut keys, mut expressions) = unsafe { (members(self.0.keys), items(self.0.exprs)) };
         match column.attribute() {

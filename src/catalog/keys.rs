@@ -23,7 +23,8 @@ pub fn leads_an_index(column: &Column) -> bool {
 
 /// Each unique key of `rel` that lies wholly among `columns`, as positions in that list.
 pub fn unique_keys(rel: Ptr<RelOptInfo>, columns: &[&Column]) -> Vec<Vec<usize>> {
-    let position = |number| columns.iter().position(|column| column.attribute() == Some(number));
+    let position =
+        |number| columns.iter().position(|column| column.relation() == Some(rel) && column.attribute() == Some(number));
     whole_indexes(rel)
         .filter(|index| index.unique)
         .filter_map(|index| key_columns(index).map(position).collect())

@@ -3,12 +3,26 @@
 use super::evaluator::{Budget, Evaluator};
 use super::filter::value_of;
 use crate::pg::errors;
+use crate::pg::expression::Comparison;
 use crate::pg::nodes::{Node, Ptr};
-use crate::pg::optimizer::Root;
+use crate::pg::optimizer::{Rel, Root};
 use cardinal_core::estimate::NO_ROW;
 use cardinal_core::synopsis::Column;
 use pgrx::pg_sys::{self, Datum};
 use std::rc::Rc;
+
+/// Whether a column is the relation's own. The filters of an arm of a lateral `UNION ALL` may read other relations.
+pub(super) fn belongs_to(rel: Rel, var: Ptr<pg_sys::Var>) -> bool {
+    var.varno as u32 == rel.relid
+}
+
+/// A condition as a comparison with one of the relation's columns on its left, commuted if need be, and that column.
+pub(super) fn column_comparison(rel: Rel, condition: Node) -> Option<(Ptr<pg_sys::Var>, Comparison)> {
+    let own = |side: Node| side.column().filter(|&var| belongs_to(rel, var));
+    let written = condition.comparison()?;
+    let comparison = if own(written.left).is_some() { written } else { written.commuted()? };
+    Some((own(comparison.left)?, comparison))
+}
 
 /// A column that an expression reads.
 pub struct Input {

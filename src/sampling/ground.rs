@@ -1,6 +1,7 @@
 //! The tables and indexes that the core's index walk runs on.
 
-use super::index_reader::{IndexReader, KeyTest, RowTest, is_readable, spread};
+use super::expression::column_comparison;
+use super::index_reader::{IndexReader, KeyTest, RowTest, is_readable, is_testable, spread};
 use super::{Budget, FilterProbe, SampledTable, filter::value_of};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Class, Index, stock_selectivity};
@@ -174,17 +175,9 @@ impl<'a> Tables<'a> {
                 Some((place, class.equality(ours.2, their_type)?, class.ec_collation))
             }
             Link::Clause(clause, rels, _) if rels.contains(rel) && rels.is_subset(done.with(rel)) => {
-                let is_ours = |side: Node| {
-                    side.column().and_then(|var| self.place(var)).is_some_and(|place| {
-                        (self.carried[place].rel, self.carried[place].var.varattno) == (rel, column)
-                    })
-                };
-                let written = clause.comparison()?;
-                let comparison = if is_ours(written.left) {
-                    written
-                } else {
-                    written.commuted().filter(|other| is_ours(other.left))?
-                };
+                let table = self.tables[rel].as_ref()?.table;
+                let (_, comparison) =
+                    column_comparison(table.rel, *clause).filter(|(var, _)| var.varattno == column)?;
                 let place =
                     self.place(comparison.right.column()?).filter(|&place| done.contains(self.carried[place].rel))?;
                 Some((place, comparison.operator, comparison.collation))
@@ -273,7 +266,7 @@ impl Ground for Tables<'_> {
         let (mut conditions, mut untested, mut equal) = (Vec::new(), Vec::new(), Vec::new());
         for filter in table.rel.filters().into_iter().filter(|filter| !filter.pseudoconstant) {
             let folded = filter.expression().folded(table.root);
-            if folded.pure_inputs().is_some() { conditions.push(folded) } else { untested.push(filter) }
+            if is_testable(table.rel, folded) { conditions.push(folded) } else { untested.push(filter) }
         }
         for (_, link) in self.links.iter().enumerate().filter(|(number, _)| keys.iter().all(|key| key.1 != *number)) {
             match link {

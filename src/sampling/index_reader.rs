@@ -4,6 +4,7 @@
 //! transaction's snapshot, which takes no predicate lock, waits for nobody and works on a standby.
 
 use super::evaluator::{Budget, Evaluator};
+use super::expression::belongs_to;
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Index, Rel, Root};
 use pgrx::pg_sys::{self, Datum, ItemPointerData, Oid, ffi::pg_guard_ffi_boundary};
@@ -54,8 +55,14 @@ pub fn is_readable(index: Index) -> bool {
     index.is_btree() && !index.hypothetical && index.indpred.is_null()
 }
 
+/// Whether a filter can be tested on a row of the relation, with nothing else at hand.
+pub fn is_testable(rel: Rel, filter: Node) -> bool {
+    filter.pure_inputs().is_some_and(|inputs| inputs.iter().all(|&var| belongs_to(rel, var)))
+}
+
 /// An open index and its table. It must live inside one [`attempt`](crate::pg::errors::attempt).
 pub struct IndexReader {
+    rel: Rel,
     table: pg_sys::Relation,
     index: pg_sys::Relation,
     scan: pg_sys::IndexScanDesc,
@@ -66,6 +73,7 @@ pub struct IndexReader {
 impl IndexReader {
     /// `tests` must be for this index, in the order of its columns.
     pub fn open(root: Root, rel: Rel, index: Index, tests: &[KeyTest]) -> IndexReader {
+        assert!(is_readable(index) && !root.entry(rel).inh, "the index has entries of its own");
         // SAFETY: the planner has locked the table and each index that it lists, and lists only valid ones.
         unsafe {
             let table = pg_sys::table_open(root.entry(rel).relid, pg_sys::NoLock as _);
@@ -90,6 +98,7 @@ impl IndexReader {
             #[cfg(feature = "pg18")]
             let scan = pg_sys::index_beginscan(table, index, snapshot, std::ptr::null_mut(), count, 0);
             IndexReader {
+                rel,
                 table,
                 index,
                 scan,
@@ -133,6 +142,7 @@ impl IndexReader {
 
     /// A column of the current row. It is valid until the next fetch, which must have succeeded.
     pub fn column(&self, var: Ptr<pg_sys::Var>) -> Option<Datum> {
+        assert!(belongs_to(self.rel, var), "the column is this table's");
         // SAFETY: the slot holds a row of the table, and has as many columns as the table.
         unsafe {
             assert!(

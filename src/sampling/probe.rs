@@ -1,6 +1,7 @@
 //! Counts a selective filter's rows in an index, where the sample has too few of them or is too old to have any.
 
-use super::index_reader::{IndexReader, KeyTest, RowTest, is_readable, spread};
+use super::expression::column_comparison;
+use super::index_reader::{IndexReader, KeyTest, RowTest, is_readable, is_testable, spread};
 use super::{Budget, SampledTable};
 use crate::pg::errors;
 use crate::pg::nodes::{Node, Ptr};
@@ -42,12 +43,8 @@ impl FilterProbe {
         let folded: Vec<Node> =
             errors::attempt(|| filters.iter().map(|filter| filter.expression().folded(table.root)).collect())?;
         let test = |index: Index, place: usize, filter: Node| {
-            let written = filter.comparison()?;
-            let comparison = if written.left.column().is_some() { written } else { written.commuted()? };
-            comparison
-                .left
-                .column()
-                .filter(|var| index.key_column(place).is_some_and(|key| key.column == var.varattno))?;
+            let (var, comparison) = column_comparison(table.rel, filter)?;
+            index.key_column(place).filter(|key| key.column == var.varattno)?;
             let value =
                 comparison.right.without_relabel().downcast::<pg_sys::Const>().filter(|value| !value.constisnull)?;
             Some((KeyTest::new(index, place, comparison.operator, comparison.collation)?, value.constvalue))
@@ -79,7 +76,7 @@ impl FilterProbe {
         };
         let mut best = indexes.into_iter().map(probe).max_by_key(strength).filter(|probe| !probe.tests.is_empty())?;
         for (&clause, &filter) in filters.iter().zip(&folded).filter(|(clause, _)| !best.answered.contains(clause)) {
-            if filter.pure_inputs().is_some() { best.others.push(filter) } else { best.untested.push(clause) }
+            if is_testable(table.rel, filter) { best.others.push(filter) } else { best.untested.push(clause) }
         }
         Some(best)
     }

@@ -1,8 +1,8 @@
 //! Filters that are ranges of a sorted dictionary's codes, found by binary search.
 
 use super::SampledTable;
+use super::expression::column_comparison;
 use crate::pg::errors;
-use crate::pg::expression::Comparison;
 use crate::pg::nodes::{Node, Ptr};
 use crate::synopsis::datum;
 use cardinal_core::estimate::Selection;
@@ -39,7 +39,7 @@ impl Ordered {
             let (mut strategy, mut left, mut right) = (0, Oid::INVALID, Oid::INVALID);
             pg_sys::get_op_opfamily_properties(operator, family, false, &mut strategy, &mut left, &mut right);
             let function = pg_sys::get_opfamily_proc(family, left, right, COMPARISON_FUNCTION);
-            let column = table.column(var.varattno).filter(|column| column.sorted && function != Oid::INVALID)?;
+            let column = table.input(var).filter(|input| input.column.sorted && function != Oid::INVALID)?.column;
             let mut compare = pg_sys::FmgrInfo::default();
             pg_sys::fmgr_info(function, &mut compare);
             Some(Ordered { column, strategy: strategy as u32, negated, compare, collation })
@@ -87,9 +87,8 @@ impl Ordered {
     }
 }
 
-fn by_comparison(table: &SampledTable, written: Comparison, selection: &mut Selection) -> Option<()> {
-    let comparison = if written.left.column().is_some() { written } else { written.commuted()? };
-    let var = comparison.left.column()?;
+fn by_comparison(table: &SampledTable, filter: Node, selection: &mut Selection) -> Option<()> {
+    let (var, comparison) = column_comparison(table.rel, filter)?;
     let constant =
         comparison.right.without_relabel().downcast::<pg_sys::Const>().filter(|constant| !constant.constisnull)?;
     let mut ordered = Ordered::new(table, var, comparison.operator, comparison.collation)?;
@@ -126,12 +125,12 @@ fn by_list(table: &SampledTable, test: Ptr<pg_sys::ScalarArrayOpExpr>, selection
 pub fn select(table: &SampledTable, filter: Node) -> Option<Selection> {
     let mut selection = Selection::all(table.sample_rows());
     if let Some(test) = filter.downcast::<pg_sys::NullTest>().filter(|test| !test.argisrow) {
-        let column = table.column(test.argument()?.column()?.varattno)?;
+        let column = table.input(test.argument()?.column()?)?.column;
         selection.keep_nulls(&column, test.nulltesttype == pg_sys::NullTestType::IS_NULL);
     } else if let Some(test) = filter.downcast::<pg_sys::ScalarArrayOpExpr>() {
         by_list(table, test, &mut selection)?;
     } else {
-        by_comparison(table, filter.comparison()?, &mut selection)?;
+        by_comparison(table, filter, &mut selection)?;
     }
     Some(selection)
 }
