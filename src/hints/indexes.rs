@@ -71,7 +71,7 @@ impl Hinted {
             };
             let found: Vec<Index> = all.iter().copied().filter(|&index| is_among(index, &listed)).collect();
             kept.retain(|index| found.contains(index) == keep);
-            // A parent's own list is empty, and its children are judged in turn.
+            // A parent's list is empty, or from version 16 on has partitioned indexes. Its children are judged in turn.
             if !keep || (found.is_empty() && !all.is_empty()) {
                 self.judge(hint, !found.is_empty(), "the table has no such index");
             }

@@ -119,6 +119,10 @@ impl Hinted {
         if !rel.paths().into_iter().all(|path| method_of(path).is_some()) {
             return;
         }
+        // Only a scan by `ctid` can run WHERE CURRENT OF.
+        if rel.filters().iter().any(|filter| filter.expression().type_ == NodeTag::T_CurrentOfExpr) {
+            return;
+        }
         for path in [rel.paths(), rel.partial_paths()].concat() {
             if method_of(path).is_some_and(|method| !permits(hinted, forbid, method)) {
                 path.set_cost(path.startup_cost + DISABLED, path.total_cost + DISABLED);

@@ -38,10 +38,15 @@ fn own_text(query: Ptr<Query>, all: &[u8]) -> &[u8] {
     &all[all[..start].iter().rposition(|&byte| byte == b';').map_or(0, |at| at + 1)..end]
 }
 
+fn has_hint_mark(text: &CStr) -> bool {
+    // SAFETY: both are C strings.
+    unsafe { !libc::strstr(text.as_ptr(), c"/*+".as_ptr()).is_null() }
+}
+
 fn from_comment(query: Ptr<Query>, text: &CStr) -> Option<Hints> {
     // A restricted operation plans as an object's owner, with the text of whoever asked for it.
-    // SAFETY: both are C strings, and the other call reads the process's state.
-    if unsafe { libc::strstr(text.as_ptr(), c"/*+".as_ptr()).is_null() || pg_sys::InSecurityRestrictedOperation() } {
+    // SAFETY: it reads the process's state.
+    if !has_hint_mark(text) || unsafe { pg_sys::InSecurityRestrictedOperation() } {
         return None;
     }
     // SAFETY: a setting, read on the server's only thread.
@@ -50,18 +55,27 @@ fn from_comment(query: Ptr<Query>, text: &CStr) -> Option<Hints> {
     }))
 }
 
+/// The statement's hints. They are empty if only pg_hint_plan can tell what they are.
 pub fn of_statement(query: Ptr<Query>, text: Option<&CStr>) -> Option<Hinted> {
-    from_table(query).or_else(|| from_comment(query, text?)).filter(|hints| !hints.is_empty()).map(Hinted::new)
+    let own = from_table(query).or_else(|| from_comment(query, text?)).filter(|hints| !hints.is_empty());
+    // It has a table of its own, and reads comments where we do not, such as in another statement of the same string.
+    let may_find_others =
+        || is_left_to_pg_hint_plan() && (text.is_some_and(has_hint_mark) || is_on(c"pg_hint_plan.enable_hint_table"));
+    own.map(Hinted::new).or_else(|| may_find_others().then(Hinted::default))
 }
 
 /// Whether pg_hint_plan is loaded and switched on, so that hints are its business.
 pub fn is_left_to_pg_hint_plan() -> bool {
-    let name = c"pg_hint_plan.enable_hint".as_ptr();
+    is_on(c"pg_hint_plan.enable_hint")
+}
+
+/// Whether a loaded library has defined the setting, and it is on.
+fn is_on(setting: &CStr) -> bool {
     // SAFETY: both take a C string and allow the setting to be missing; the value is null or a C string.
     unsafe {
-        let value = pg_sys::GetConfigOption(name, true, false);
+        let value = pg_sys::GetConfigOption(setting.as_ptr(), true, false);
         !value.is_null()
-            && pg_sys::GetConfigOptionFlags(name, true) & pg_sys::GUC_CUSTOM_PLACEHOLDER as i32 == 0
+            && pg_sys::GetConfigOptionFlags(setting.as_ptr(), true) & pg_sys::GUC_CUSTOM_PLACEHOLDER as i32 == 0
             && CStr::from_ptr(value) == c"on"
     }
 }

@@ -107,3 +107,38 @@ fn table_survives_dump_and_restore() {
     let rows = "SELECT * FROM cardinal.hints WHERE hints = 'SeqScan(a)'";
     assert_eq!((cluster.connect("restored").text(rows), db.count(rows)), (db.text(rows), 1.0));
 }
+
+#[test]
+fn comment_is_not_read_in_a_security_restricted_operation() {
+    let db = &mut tables();
+    // The function is folded while the query is planned, so its result shows the settings in force then.
+    db.run(
+        "CREATE FUNCTION planned_with() RETURNS text IMMUTABLE LANGUAGE plpgsql
+         AS 'BEGIN RETURN current_setting(''work_mem''); END'",
+    );
+    let (hint, query) = ("/*+ Set(work_mem 77MB) */", "SELECT planned_with() FROM a WHERE y = 5");
+    db.run(&format!("{hint} CREATE TABLE plain AS {query}"));
+    assert_eq!(db.text("TABLE plain"), "77MB");
+    for statement in [format!("CREATE MATERIALIZED VIEW kept AS {query}"), "REFRESH MATERIALIZED VIEW kept".into()] {
+        db.run(&format!("{hint} {statement}"));
+        db.assert_planned();
+        assert_eq!(db.text("TABLE kept"), "4MB", "{statement}");
+    }
+}
+
+#[test]
+fn settings_of_a_pg_hint_plan_that_is_not_loaded_change_nothing() {
+    let db = &mut tables();
+    db.run("SET pg_hint_plan.enable_hint = on; SET pg_hint_plan.enable_hint_table = on");
+    check(db, "SeqScan(a)", LOOKUP, "Seq Scan");
+}
+
+#[test]
+fn no_hint_takes_the_tid_scan_from_where_current_of() {
+    let db = &mut tables();
+    db.run("CREATE INDEX ON a (y) WHERE y IS NULL; BEGIN; DECLARE k CURSOR FOR SELECT FROM a FOR UPDATE; MOVE k");
+    for hint in ["SeqScan(a)", "NoTidScan(a)", "IndexScan(a)", "BitmapScan(a)"] {
+        assert_eq!(db.text(&format!("/*+ {hint} */ UPDATE a SET y = y WHERE CURRENT OF k RETURNING id")), "1");
+        db.assert_planned();
+    }
+}
