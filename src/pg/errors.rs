@@ -31,6 +31,12 @@ impl Caught {
         unsafe { (*self.0).sqlerrcode.into() }
     }
 
+    /// [`Caught::code`] cannot tell: it gives the same for every code that pgrx does not know, such as a user's own.
+    pub fn is_internal(self) -> bool {
+        // SAFETY: the pointer came from CopyErrorData.
+        unsafe { (*self.0).sqlerrcode == PgSqlErrorCode::ERRCODE_INTERNAL_ERROR as i32 }
+    }
+
     /// Whether the user or the server asked for the statement to stop. Such an error must never be swallowed.
     pub fn is_interruption(self) -> bool {
         use PgSqlErrorCode::*;

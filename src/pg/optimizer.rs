@@ -4,6 +4,7 @@
 //! copied when it is read, because the server edits lists in place.
 
 use super::nodes::{Node, Ptr, items, list_of, members};
+use cardinal_core::cost::Cost;
 use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -152,6 +153,12 @@ impl Root {
         }
     }
 
+    /// Runs `work` in memory that lasts as long as the level. The genetic search frees its own after each trial.
+    pub fn in_lasting_memory<T>(self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the context is the one that the level itself lives in.
+        unsafe { pgrx::PgMemoryContexts::For(self.planner_cxt).switch_to(|_| work()) }
+    }
+
     /// Makes a cached plan be made again when the role changes.
     pub fn depends_on_role(self) {
         // SAFETY: every level has its global state.
@@ -222,8 +229,8 @@ impl Rel {
 
     /// Makes these the relation's paths, cheapest first as the server expects. At least one must be whole.
     pub fn set_paths(self, mut whole: Vec<Path>, mut partial: Vec<Path>) {
-        whole.sort_by(|a, b| a.total_cost.total_cmp(&b.total_cost));
-        partial.sort_by(|a, b| a.total_cost.total_cmp(&b.total_cost));
+        whole.sort_by(|a, b| a.cost().total.total_cmp(&b.cost().total));
+        partial.sort_by(|a, b| a.cost().total.total_cmp(&b.cost().total));
         let lists = (list_of(whole), list_of(partial));
         // SAFETY: both are lists of paths.
         unsafe { ((*self.raw()).pathlist, (*self.raw()).partial_pathlist) = lists };
@@ -284,6 +291,18 @@ impl Path {
     pub fn set_rows(self, rows: f64) {
         // SAFETY: a plain number.
         unsafe { (*self.raw()).rows = rows.round().max(1.0) }
+    }
+
+    /// Its cost with the penalty for disabled operators, which the server counts apart from version 18 on.
+    pub fn cost(self) -> Cost {
+        #[cfg(feature = "pg18")]
+        let penalty = {
+            use cardinal_core::cost::DISABLED;
+            (f64::from(self.disabled_nodes) - (self.total_cost / DISABLED).floor()).max(0.0) * DISABLED
+        };
+        #[cfg(not(feature = "pg18"))]
+        let penalty = 0.0;
+        Cost { startup: self.startup_cost + penalty, total: self.total_cost + penalty }
     }
 
     pub fn set_cost(self, startup: f64, total: f64) {
@@ -386,6 +405,23 @@ impl Class {
                 .map(operator)
                 .find(|&operator| operator != pg_sys::Oid::INVALID)
         }
+    }
+}
+
+/// One call of the server's `add_paths_to_joinrel`.
+#[derive(Clone, Copy)]
+pub struct JoinCall {
+    pub join: Rel,
+    pub outer: Rel,
+    pub inner: Rel,
+    pub kind: pg_sys::JoinType::Type,
+    pub extra: Ptr<pg_sys::JoinPathExtraData>,
+}
+
+impl JoinCall {
+    pub fn special(&self) -> Ptr<pg_sys::SpecialJoinInfo> {
+        // SAFETY: every join has one, if only a stand-in, for as long as the call lasts.
+        unsafe { Ptr::of(self.extra.sjinfo) }
     }
 }
 

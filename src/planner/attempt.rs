@@ -7,7 +7,6 @@ use super::trace::{self, Record};
 use crate::activity::{self, Fault};
 use crate::pg::errors::{self, Caught};
 use crate::pg::nodes::Ptr;
-use pgrx::PgSqlErrorCode::ERRCODE_INTERNAL_ERROR;
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query};
 use std::cell::Cell;
 use std::ffi::CStr;
@@ -52,7 +51,7 @@ fn plan_as(
 ) -> Result<(Ptr<PlannedStmt>, Rc<Statement>), Caught> {
     statement::begin(Some(statement));
     let result = errors::catch(plan);
-    let statement = statement::end().expect("it has just begun");
+    let statement = statement::end(result.is_ok()).expect("it has just begun");
     // SAFETY: the planner returns a plan.
     result.map(|planned| (unsafe { Ptr::of(planned) }, statement))
 }
@@ -75,6 +74,7 @@ pub fn run(
     // Planning changes the query, and a second attempt needs it as it was.
     let (copy, reads_tables) = (copy_of(query.raw()), key_lookup::reads_tables(query));
     let _settings = hints.apply_settings();
+    FAILED_IN_OUR_PART.set(false);
     let result = errors::subtransaction(|| {
         let purpose = generic::purpose(query, text, parameters);
         let statement = Statement::new(query, parameters, hints, matches!(purpose, Purpose::Generic(_)));
@@ -107,9 +107,7 @@ pub fn run(
             Outcome::Planned(planned.raw())
         }
         // If the server raises the same error without us, the user sees it then.
-        Err(error)
-            if (FAILED_IN_OUR_PART.take() && !error.is_interruption()) || error.code() == ERRCODE_INTERNAL_ERROR =>
-        {
+        Err(error) if (FAILED_IN_OUR_PART.take() && !error.is_interruption()) || error.is_internal() => {
             Outcome::Declined(Declined::Fault, copy, Some(error))
         }
         Err(error) => Outcome::Failed(error),

@@ -5,169 +5,15 @@
 //! thus stay its business, and a mistake of ours can cost time but cannot change a result.
 
 use super::access::Recipe;
+use super::harvest::{self, Built, Request};
 use super::level::Level;
 use super::statement::Statement;
-use crate::pg::nodes::Ptr;
-use crate::pg::optimizer::{Path, PathLists, Rel, Root};
+use crate::pg::optimizer::{Path, Rel, Root};
 use cardinal_core::cost::{Cost, Stream};
 use cardinal_core::search::{Deduplicate, EntryId, Memo, Method, Operator, Plan, PlanId, Problem};
-use pgrx::pg_sys::{self, JoinType, NodeTag};
+use pgrx::pg_sys::{self, NodeTag};
 use rustc_hash::FxHashMap;
 use std::ptr::null_mut;
-
-/// One call of the server's `add_paths_to_joinrel`.
-pub struct JoinCall {
-    pub join: Rel,
-    pub outer: Rel,
-    pub inner: Rel,
-    pub kind: JoinType::Type,
-    pub extra: Ptr<pg_sys::JoinPathExtraData>,
-}
-
-impl JoinCall {
-    pub fn special(&self) -> Ptr<pg_sys::SpecialJoinInfo> {
-        // SAFETY: every join has one, if only a stand-in, for as long as the call lasts.
-        unsafe { Ptr::of(self.extra.sjinfo) }
-    }
-}
-
-/// The paths that the server makes for one pair of relations.
-pub struct Harvest {
-    outer: Rel,
-    deduplicate: Deduplicate,
-    /// With whether each has the wanted input outside, in the wanted form.
-    whole: Vec<(Path, bool)>,
-    partial: Vec<(Path, bool)>,
-    calls: u32,
-    /// The rows that the server would have expected of the outer and the inner input, and so of the join.
-    stock_inputs: Option<(f64, f64)>,
-    stock_rows: Option<f64>,
-}
-
-/// Takes the paths of one call, so that they do not compete with the next call's. False if no join is being built.
-pub fn collect(statement: &Statement, root: Root, call: &JoinCall) -> bool {
-    let Some(mut harvest) = statement.harvest.take() else { return false };
-    assert!(call.join.reloptkind == pg_sys::RelOptKind::RELOPT_JOINREL, "the joins that we build have no partitions");
-    let deduplicate = match call.kind {
-        JoinType::JOIN_UNIQUE_OUTER => Deduplicate::Outer,
-        JoinType::JOIN_UNIQUE_INNER => Deduplicate::Inner,
-        _ => Deduplicate::Neither,
-    };
-    let wanted = call.outer == harvest.outer && deduplicate == harvest.deduplicate;
-    harvest.calls += 1;
-    // After its second call for a full join the server insists on finding a path.
-    let (whole, partial) = if call.kind == JoinType::JOIN_FULL && harvest.calls == 2 {
-        (call.join.paths(), Vec::new())
-    } else {
-        call.join.take_paths()
-    };
-    if wanted && !whole.is_empty() {
-        // Whatever else it goes on to make will not be used.
-        Switches::NESTED_LOOPS.set();
-    }
-    if call.kind == JoinType::JOIN_FULL && harvest.calls == 2 && whole.is_empty() && !harvest.whole.is_empty() {
-        call.join.set_paths(vec![harvest.whole[0].0], Vec::new());
-    }
-    harvest.whole.extend(whole.into_iter().map(|path| (path, wanted)));
-    harvest.partial.extend(partial.into_iter().map(|path| (path, wanted)));
-    if let Some((outer, inner)) = harvest.stock_inputs.take() {
-        harvest.stock_rows =
-            Some(stock_rows(root, call, if call.outer == harvest.outer { (outer, inner) } else { (inner, outer) }));
-    }
-    statement.harvest.replace(Some(harvest));
-    true
-}
-
-/// The server's size for a join, given its own sizes for the inputs. The first call has them in the join's order.
-fn stock_rows(root: Root, call: &JoinCall, inputs: (f64, f64)) -> f64 {
-    let ours = [call.outer, call.inner, call.join].map(|rel| (rel, rel.rows));
-    call.outer.set_rows(inputs.0);
-    call.inner.set_rows(inputs.1);
-    // SAFETY: the arguments are those that the server sized this join with.
-    unsafe {
-        pg_sys::set_joinrel_size_estimates(
-            root.raw(),
-            call.join.raw(),
-            call.outer.raw(),
-            call.inner.raw(),
-            call.extra.sjinfo,
-            call.extra.restrictlist,
-        )
-    };
-    let rows = call.join.rows;
-    ours.into_iter().for_each(|(rel, rows)| rel.set_rows(rows));
-    rows
-}
-
-/// The settings that decide which join paths the server makes.
-#[derive(Clone, Copy)]
-pub struct Switches {
-    nested_loop: bool,
-    hash: bool,
-    merge: bool,
-    materialize: bool,
-    memoize: bool,
-    /// A cache handles one more row than a plain loop does, so at a negative price it wins whatever its hit rate.
-    cpu_tuple_cost: Option<f64>,
-}
-
-/// Puts the user's settings back when dropped.
-pub struct Switched(Switches);
-
-impl Drop for Switched {
-    fn drop(&mut self) {
-        self.0.set();
-    }
-}
-
-impl Switches {
-    const NESTED_LOOPS: Switches = Switches {
-        nested_loop: true,
-        hash: false,
-        merge: false,
-        materialize: false,
-        memoize: false,
-        cpu_tuple_cost: None,
-    };
-
-    /// Returns the settings as they were.
-    fn set(self) -> Switches {
-        use std::ptr::replace;
-        // SAFETY: settings, changed on the server's only thread, under a `Switched`.
-        unsafe {
-            Switches {
-                nested_loop: replace(&raw mut pg_sys::enable_nestloop, self.nested_loop),
-                hash: replace(&raw mut pg_sys::enable_hashjoin, self.hash),
-                merge: replace(&raw mut pg_sys::enable_mergejoin, self.merge),
-                materialize: replace(&raw mut pg_sys::enable_material, self.materialize),
-                memoize: replace(&raw mut pg_sys::enable_memoize, self.memoize),
-                cpu_tuple_cost: self.cpu_tuple_cost.map(|value| replace(&raw mut pg_sys::cpu_tuple_cost, value)),
-            }
-        }
-    }
-
-    pub fn only_nested_loops() -> Switched {
-        Switched(Switches::NESTED_LOOPS.set())
-    }
-
-    fn only(method: Method, materialize: bool) -> Switched {
-        let none = Switches { nested_loop: false, ..Switches::NESTED_LOOPS };
-        Switched(Switches::set(match method {
-            Method::NestedLoop | Method::Materialize => Switches::NESTED_LOOPS,
-            Method::Memoize(_) => Switches { memoize: true, cpu_tuple_cost: Some(-1e5), ..Switches::NESTED_LOOPS },
-            Method::Hash { .. } => Switches { hash: true, ..none },
-            Method::Merge { .. } => Switches { merge: true, materialize, ..none },
-        }))
-    }
-}
-
-/// A plan as a path.
-#[derive(Clone, Copy)]
-struct Built {
-    path: Path,
-    /// A path of the same relation that is not partial. The server wants one even where only the partial is used.
-    whole: Path,
-}
 
 pub struct Builder<'a> {
     statement: &'a Statement,
@@ -205,7 +51,11 @@ impl<'a> Builder<'a> {
         }
         let (partial, whole): (Vec<Path>, Vec<Path>) = paths.into_iter().partition(|path| path.is_partial());
         let needs = self.level.numbering.set(rel.lateral_relids);
-        whole.iter().find(|path| self.level.numbering.set(path.parameters()) == needs)?;
+        // Our sets leave out outer joins, so a path that waits for only one of those would pass for needing nothing.
+        let needs_no_more = |path: &Path| {
+            self.level.numbering.set(path.parameters()) == needs && path.param_info.is_null() == needs.is_empty()
+        };
+        whole.iter().any(needs_no_more).then_some(())?;
         rel.set_paths(whole, partial);
         Some(rel)
     }
@@ -294,16 +144,9 @@ impl<'a> Builder<'a> {
             .zip(self.level.rows_of(sets[1]))
             .filter(|_| is_traced)
             .map(|(outer, inner)| (outer.1, inner.1));
-        let harvest = Harvest {
-            outer: outer.path.rel(),
-            deduplicate,
-            whole: Vec::new(),
-            partial: Vec::new(),
-            calls: 0,
-            stock_inputs,
-            stock_rows: None,
-        };
-        let (join, harvest) = self.let_server_join(outer, inner, method, harvest)?;
+        let materialize = self.problem.allowed.materialize;
+        let request = Request { outer, inner, method, deduplicate, materialize, stock_inputs };
+        let (join, harvest) = harvest::let_server_join(self.statement, self.level, request)?;
         let estimate = self.memo.estimate(plan.entry);
         self.level
             .joins
@@ -357,62 +200,6 @@ impl<'a> Builder<'a> {
         path.set_cost(plan.cost.startup, plan.cost.total);
         self.adjust(path, method);
         Some(Built { path, whole: if plan.workers > 0 { whole } else { path } })
-    }
-
-    /// Has the server make the paths of one join from just these inputs.
-    fn let_server_join(&self, outer: Built, inner: Built, method: Method, harvest: Harvest) -> Option<(Rel, Harvest)> {
-        let lists = |input: Built| PathLists::of(input.whole, input.path.is_partial().then_some(input.path));
-        let (outer_rel, inner_rel) = (outer.path.rel(), inner.path.rel());
-        let saved = [(outer_rel, outer_rel.swap_paths(lists(outer))), (inner_rel, inner_rel.swap_paths(lists(inner)))];
-        let figures = [outer.path, inner.whole].map(|path| (path, *path));
-        // SAFETY: only figures and a claim of safety are changed, and both are put back below.
-        unsafe {
-            match method {
-                // The server keeps a cache only if its own figures say that it pays.
-                Method::Memoize(_) => {
-                    outer.path.set_rows(1e6);
-                    inner.path.set_rows(1.0);
-                    (*inner.path.raw()).total_cost = 1e6;
-                }
-                // It would let each worker build a table of its own from any safe whole path.
-                Method::Hash { shared: true } => (*inner.whole.raw()).parallel_safe = false,
-                _ => {}
-            }
-        }
-        if let Some(earlier) = self.earlier_join(outer_rel, inner_rel).filter(|join| !join.is_empty()) {
-            earlier.take_paths();
-        }
-        self.statement.harvest.replace(Some(harvest));
-        let join = {
-            let _switches = Switches::only(method, self.problem.allowed.materialize);
-            // SAFETY: two disjoint relations of this level, each with its cheapest paths.
-            unsafe { Ptr::new(pg_sys::make_join_rel(self.root().raw(), outer_rel.raw(), inner_rel.raw())) }
-        };
-        for (path, before) in figures {
-            // SAFETY: as above.
-            unsafe { path.raw().write(before) };
-        }
-        saved.into_iter().for_each(|(rel, lists)| _ = rel.swap_paths(lists));
-        let (join, mut harvest) = (join, self.statement.harvest.take()?);
-        let join = join?;
-        // With a condition that reads no table, older servers skip our hook and leave the paths in the relation.
-        if harvest.calls == 0 && !join.is_empty() {
-            let (whole, partial) = join.take_paths();
-            let judge = |path: Path| (path, path.join_inputs().is_some_and(|(first, _)| first.rel() == outer_rel));
-            (harvest.whole, harvest.partial) =
-                (whole.into_iter().map(judge).collect(), partial.into_iter().map(judge).collect());
-        }
-        Some((join, harvest))
-    }
-
-    /// The relation for this join, if another plan has made it already. Its paths may be in use, so the server must
-    /// not get the chance to free them.
-    fn earlier_join(&self, outer: Rel, inner: Rel) -> Option<Rel> {
-        let numbering = &self.level.numbering;
-        let set = numbering.set(outer.relids) | numbering.set(inner.relids);
-        // SAFETY: the field is a list of relations.
-        unsafe { crate::pg::nodes::items::<pg_sys::RelOptInfo>(self.root().join_rel_list) }
-            .find(|join| numbering.set(join.relids) == set)
     }
 
     /// Brings the parts that the server added to a join in line with our plan.

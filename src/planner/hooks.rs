@@ -4,10 +4,11 @@
 //! extension passes through them whole. Our own work runs inside [`guarded`].
 
 use super::attempt::{self, Outcome};
-use super::{build, generic, index_paths, joins, scans, statement, stock};
+use super::{generic, harvest, index_paths, joins, remote, scans, statement, stock};
 use crate::activity::{self, Fault};
 use crate::pg::errors;
 use crate::pg::nodes::{Ptr, items};
+use crate::pg::optimizer::JoinCall;
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys::panic::pgrx_extern_c_guard as guarded;
 use pgrx::pg_sys::{self, List, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
@@ -100,7 +101,7 @@ unsafe fn without_us(plan: impl FnOnce() -> *mut PlannedStmt + Copy) -> *mut Pla
         // A function that runs while another statement is planned must not meet that statement's state.
         guarded(|| statement::begin(None));
         let result = errors::catch(plan);
-        guarded(|| drop(statement::end()));
+        guarded(|| drop(statement::end(result.is_ok())));
         result.unwrap_or_else(|error| error.jump())
     }
 }
@@ -199,24 +200,33 @@ unsafe extern "C-unwind" fn join_paths(
     kind: pg_sys::JoinType::Type,
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
-    // SAFETY: the arguments are the server's own.
+    // SAFETY: the arguments are the server's own. Every value in this frame is `Copy`, so errors may jump over it.
     unsafe {
+        let statement = || statement::current(Ptr::of(root));
+        let call = || JoinCall {
+            join: Ptr::of(join),
+            outer: Ptr::of(outer),
+            inner: Ptr::of(inner),
+            kind,
+            extra: Ptr::of(extra),
+        };
+        // The server would have asked the wrapper just before it called us.
+        if statement::is_planning()
+            && !(*join).fdwroutine.is_null()
+            && let Some(asking) = our_part(|| remote::before_join(&*statement()?, Ptr::of(root), &call()))
+        {
+            (asking.wrapper)(root, join, outer, inner, kind, extra);
+            our_part(|| remote::after_join(&*statement()?, Ptr::of(root), &call(), asking));
+        }
         if let Some(hook) = previous(|hooks| hooks.join_paths) {
             hook(root, join, outer, inner, kind, extra);
         }
         if statement::is_planning() {
             our_part(|| {
-                let statement = statement::current(Ptr::of(root))?;
+                let statement = statement()?;
                 activity::inject(Fault::Join);
-                let call = build::JoinCall {
-                    join: Ptr::of(join),
-                    outer: Ptr::of(outer),
-                    inner: Ptr::of(inner),
-                    kind,
-                    extra: Ptr::of(extra),
-                };
-                if !build::collect(&statement, Ptr::of(root), &call) {
-                    stock::resize(&statement, Ptr::of(root), &call);
+                if !harvest::collect(&statement, Ptr::of(root), &call()) {
+                    stock::resize(&statement, Ptr::of(root), &call());
                 }
                 Some(())
             });

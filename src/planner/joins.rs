@@ -8,7 +8,7 @@ use super::statement::{Declined, Statement};
 use super::{explain, model, stock};
 use crate::pg::optimizer::{Rel, Root};
 use crate::settings::{self, JoinSearch};
-use cardinal_core::cost::{Cost, CostModel, IndexMethod};
+use cardinal_core::cost::{CostModel, IndexMethod};
 use cardinal_core::estimate::{Estimate, Sources};
 use cardinal_core::graph::EdgeId;
 use cardinal_core::search::{self, Access, Input, Order, Probe, Problem, Strategy, Tree};
@@ -73,6 +73,8 @@ fn order(statement: &Statement, level: &Level, inputs: &[Rel]) -> Result<(Rel, &
             explain::search(statement, level, joined, None);
             return Ok((joined, "postgres"));
         }
+        // Only the order is kept. Making these joins again would free paths that others are built on.
+        root.forget_joins(joins_before);
     }
     let found = search_and_build(statement, &mut described, inputs, strategy, fixed.as_ref());
     let (joined, used) = found.ok_or_else(|| {
@@ -172,7 +174,7 @@ impl Described<'_> {
                 let existing = [rel.paths(), rel.partial_paths()].concat().into_iter();
                 priced.extend(existing.map(|path| Priced {
                     recipe: Recipe::Existing(path),
-                    cost: Cost { startup: path.startup_cost, total: path.total_cost },
+                    cost: path.cost(),
                     rows: path.rows * participants(&path),
                 }));
             }

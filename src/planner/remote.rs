@@ -2,14 +2,13 @@
 //!
 //! The wrapper still decides what can be shipped. We split the cost of each of its paths into work and network, and
 //! replace the network's part with round trips and bytes for our rows, times `cardinal.net_weight`. Its paths for a
-//! join compete as soon as they are made, so its callbacks are wrapped, and the rivals kept aside until we have priced.
+//! join compete as soon as they are made, so we call it in the server's place, and keep the rivals aside meanwhile.
 
-use super::build::JoinCall;
 use super::postgres_fdw::{self, Options};
 use super::statement::{self, Statement};
 use super::stock;
-use crate::pg::nodes::{Ptr, items};
-use crate::pg::optimizer::{Path, Rel, Root, stock_selectivity};
+use crate::pg::nodes::items;
+use crate::pg::optimizer::{JoinCall, Path, Rel, Root, stock_selectivity};
 use crate::settings::{self, CostModel};
 use cardinal_core::cost::Cost;
 use pgrx::pg_sys::panic::pgrx_extern_c_guard as guarded;
@@ -33,19 +32,31 @@ pub struct Shipped {
     has_remote_rows: bool,
 }
 
-pub type Priced = FxHashMap<*mut RelOptInfo, Shipped>;
+/// A wrapper's `GetForeignJoinPaths`.
+type JoinPaths = unsafe extern "C-unwind" fn(
+    *mut PlannerInfo,
+    *mut RelOptInfo,
+    *mut RelOptInfo,
+    *mut RelOptInfo,
+    pg_sys::JoinType::Type,
+    *mut pg_sys::JoinPathExtraData,
+);
 
-thread_local! {
-    static WRAPPED: Cell<(pg_sys::GetForeignJoinPaths_function, pg_sys::GetForeignUpperPaths_function)> =
-        const { Cell::new((None, None)) };
+#[derive(Default)]
+pub struct Priced {
+    rels: FxHashMap<*mut RelOptInfo, Shipped>,
+    /// The callbacks that we have taken out of tables' routines. Our hook for joins calls them instead.
+    join_paths: FxHashMap<*mut pg_sys::FdwRoutine, JoinPaths>,
 }
+
+thread_local!(static UPPER_PATHS: Cell<pg_sys::GetForeignUpperPaths_function> = const { Cell::new(None) });
 
 fn is_calibrated() -> bool {
     settings::COST_MODEL.get() == CostModel::Calibrated
 }
 
 fn shipped(statement: &Statement, rel: Rel) -> Option<Shipped> {
-    statement.remote.borrow().get(&rel.raw()).copied()
+    statement.remote.borrow().rels.get(&rel.raw()).copied()
 }
 
 pub fn has_remote_rows(statement: &Statement, rel: Rel) -> bool {
@@ -92,10 +103,12 @@ pub fn price_scans(statement: &Statement, table: &super::table::Table) {
     let Some(work) = price(root, rel, options, Some(table.estimate.rows), |work| work) else { return };
     rel.set_paths(rel.paths(), rel.partial_paths());
     let has_remote_rows = table.sampled.is_none();
-    statement.remote.borrow_mut().insert(rel.raw(), Shipped { options, wrappers_work: work, work, has_remote_rows });
+    let mut priced = statement.remote.borrow_mut();
+    priced.rels.insert(rel.raw(), Shipped { options, wrappers_work: work, work, has_remote_rows });
     // SAFETY: the planner gives each table its own copy of the callbacks, which its joins then share.
     let routine = unsafe { &mut *rel.fdwroutine };
-    WRAPPED.set((routine.GetForeignJoinPaths.replace(join_paths), routine.GetForeignUpperPaths.replace(upper_paths)));
+    priced.join_paths.extend(routine.GetForeignJoinPaths.take().map(|callback| (rel.fdwroutine, callback)));
+    UPPER_PATHS.set(routine.GetForeignUpperPaths.replace(upper_paths));
 }
 
 /// Takes a relation's paths away. NIL if it has none.
@@ -152,43 +165,39 @@ fn price_join(statement: &Statement, root: Root, call: &JoinCall, our_rows: f64)
     Some(Shipped { options: outer.options, wrappers_work, work, has_remote_rows })
 }
 
-unsafe extern "C-unwind" fn join_paths(
-    root: *mut PlannerInfo,
-    join: *mut RelOptInfo,
-    outer: *mut RelOptInfo,
-    inner: *mut RelOptInfo,
-    kind: pg_sys::JoinType::Type,
-    extra: *mut pg_sys::JoinPathExtraData,
-) {
-    // SAFETY: the arguments are the server's own. Every value in this frame is `Copy`, so errors may jump over it.
-    unsafe {
-        let Some(wrapped) = WRAPPED.get().0 else { return };
-        let (level, rel) = (Root::of(root), Rel::of(join));
-        let call = || JoinCall { join: rel, outer: Ptr::of(outer), inner: Ptr::of(inner), kind, extra: Ptr::of(extra) };
-        // The wrapper makes its paths at the first call for a join.
-        let prepare = || {
-            let statement = statement::current(level).filter(|_| rel.fdw_private.is_null())?;
-            statement.remote.borrow_mut().remove(&join);
-            if rel.top_parent_relids.is_null() {
-                stock::resize(&statement, level, &call());
-            } else {
-                size_child_join(&statement, level, &call());
-            }
-            // To test a locked row again, the wrapper needs to find a local path.
-            let rechecks = level.query().commandType != pg_sys::CmdType::CMD_SELECT || !level.rowMarks.is_null();
-            Some((if rechecks { null_mut() } else { set_aside(rel) }, rel.rows))
-        };
-        let prepared = guarded(prepare);
-        wrapped(root, join, outer, inner, kind, extra);
-        guarded(|| {
-            let (rivals, rows) = prepared?;
-            let statement = statement::current(level)?;
-            let priced = price_join(&statement, level, &call(), rows);
-            statement.remote.borrow_mut().extend(priced.map(|priced| (join, priced)));
-            compete(rel, rivals);
-            Some(())
-        });
-    }
+/// A join that the wrapper is about to be asked for.
+#[derive(Clone, Copy)]
+pub struct Asking {
+    pub wrapper: JoinPaths,
+    /// The paths that were set aside and our rows, if the wrapper may add paths. It does so only when first asked.
+    before: Option<(*mut pg_sys::List, f64)>,
+}
+
+/// Prepares a join whose wrapper is ours to call. The caller calls it, unguarded, and then [`after_join`].
+pub fn before_join(statement: &Statement, root: Root, call: &JoinCall) -> Option<Asking> {
+    let wrapper = *statement.remote.borrow().join_paths.get(&call.join.fdwroutine)?;
+    let before = call.join.fdw_private.is_null().then(|| {
+        statement.remote.borrow_mut().rels.remove(&call.join.raw());
+        if call.join.top_parent_relids.is_null() {
+            stock::resize(statement, root, call);
+        } else {
+            size_child_join(statement, root, call);
+        }
+        // To test a locked row again, the wrapper needs to find a local path.
+        let rechecks = root.query().commandType != pg_sys::CmdType::CMD_SELECT || !root.rowMarks.is_null();
+        (if rechecks { null_mut() } else { set_aside(call.join) }, call.join.rows)
+    });
+    Some(Asking { wrapper, before })
+}
+
+/// Prices the paths that the wrapper has added, and lets them compete.
+pub fn after_join(statement: &Statement, root: Root, call: &JoinCall, asking: Asking) -> Option<()> {
+    let (rivals, rows) = asking.before?;
+    let priced = price_join(statement, root, call, rows);
+    statement.remote.borrow_mut().rels.extend(priced.map(|priced| (call.join.raw(), priced)));
+    // SAFETY: `before_join` set them aside, and the server builds on a join only once it is finished.
+    unsafe { compete(call.join, rivals) };
+    Some(())
 }
 
 fn price_upper(statement: &Statement, root: Root, stage: Stage::Type, input: Rel, output: Rel) -> Option<Shipped> {
@@ -216,7 +225,7 @@ unsafe extern "C-unwind" fn upper_paths(
 ) {
     // SAFETY: the arguments are the server's own. Every value in this frame is `Copy`, so errors may jump over it.
     unsafe {
-        let Some(wrapped) = WRAPPED.get().1 else { return };
+        let Some(wrapped) = UPPER_PATHS.get() else { return };
         let (level, rel) = (Root::of(root), Rel::of(output));
         let rivals = guarded(|| statement::current(level).map(|_| set_aside(rel)));
         wrapped(root, stage, input, output, extra);
@@ -224,7 +233,7 @@ unsafe extern "C-unwind" fn upper_paths(
             let (rivals, statement) = (rivals?, statement::current(level)?);
             if stage != Stage::UPPERREL_FINAL {
                 let priced = price_upper(&statement, level, stage, Rel::of(input), rel);
-                statement.remote.borrow_mut().extend(priced.map(|priced| (output, priced)));
+                statement.remote.borrow_mut().rels.extend(priced.map(|priced| (output, priced)));
             } else if !level.query().limitCount.is_null() {
                 favour_limit(rel, &items(rivals).collect::<Vec<_>>());
             }

@@ -3,8 +3,9 @@
 pub use super::declined::Declined;
 use super::generic::Probe;
 use super::level::Level;
+use super::switches::{Switched, Switches};
 use super::trace::{self, Record};
-use super::{build, groups, index_paths, key_lookup, result};
+use super::{collapse, groups, harvest, index_paths, key_lookup, result};
 use crate::activity::{self, Fault};
 use crate::feedback::{self, Learner};
 use crate::hints::{self, Hinted};
@@ -26,7 +27,7 @@ pub struct Statement {
     levels: RefCell<Vec<(Root, Rc<Level>)>>,
     pub index_paths: RefCell<index_paths::Watched>,
     pub suppliers: RefCell<super::suppliers::Lent>,
-    pub harvest: RefCell<Option<build::Harvest>>,
+    pub harvest: RefCell<Option<harvest::Harvest>>,
     pub remote: RefCell<super::remote::Priced>,
     pub record: RefCell<Record>,
     pub scanned: RefCell<result::Scanned>,
@@ -39,34 +40,12 @@ pub struct Statement {
     yielded: Option<Declined>,
 }
 
-/// `from_collapse_limit` and `join_collapse_limit`.
-#[derive(Clone, Copy, PartialEq)]
-struct Limits(i32, i32);
-
-impl Limits {
-    fn get() -> Limits {
-        // SAFETY: settings, read on the server's only thread.
-        unsafe { Limits(pg_sys::from_collapse_limit, pg_sys::join_collapse_limit) }
-    }
-
-    fn set(self) {
-        // SAFETY: as above. `end` puts back what `begin` found.
-        unsafe { (pg_sys::from_collapse_limit, pg_sys::join_collapse_limit) = (self.0, self.1) }
-    }
-
-    /// Without limits, except that 1 is the user's way to pin the written order.
-    fn lifted(self) -> Limits {
-        let lift = |limit: i32| if limit == 1 { 1 } else { limit.max(MAX_TABLES as i32) };
-        Limits(lift(self.0), lift(self.1))
-    }
-}
-
 struct Frame {
     /// `None` for a statement that the server plans alone.
     statement: Option<Rc<Statement>>,
-    found: Limits,
-    /// What the user has set; `found` may be an outer statement's lifted ones.
-    users: Limits,
+    limits: collapse::Scope,
+    /// Hands the join settings back to an outer statement when dropped.
+    _switches: Option<Switched>,
 }
 
 thread_local! {
@@ -111,22 +90,23 @@ pub fn is_planning() -> bool {
 }
 
 pub fn begin(statement: Option<Statement>) {
+    let is_ours = statement.as_ref().is_some_and(|statement| statement.yielded.is_none())
+        && settings::JOIN_SEARCH.get() != settings::JoinSearch::Postgres;
+    let limits = collapse::Scope::open(FRAMES.with_borrow(|frames| frames.last().map(|outer| outer.limits)), is_ours);
     FRAMES.with_borrow_mut(|frames| {
-        let found = Limits::get();
-        let users = frames.last().map(|frame| frame.users).filter(|users| users.lifted() == found).unwrap_or(found);
-        let is_ours = statement.as_ref().is_some_and(|statement| statement.yielded.is_none())
-            && settings::JOIN_SEARCH.get() != settings::JoinSearch::Postgres;
-        if is_ours { users.lifted() } else { users }.set();
-        frames.push(Frame { statement: statement.map(Rc::new), found, users });
+        frames.push(Frame { statement: statement.map(Rc::new), limits, _switches: Switches::suspend() });
         DEPTH.set(frames.len());
     });
 }
 
-/// Returns the statement that has ended, unless the server planned it alone.
-pub fn end() -> Option<Rc<Statement>> {
+/// Returns the statement that has ended, unless the server planned it alone. If it is not `planned`, the caller must
+/// go on to raise the error.
+pub fn end(planned: bool) -> Option<Rc<Statement>> {
     let frame = FRAMES.with_borrow_mut(Vec::pop)?;
     DEPTH.set(DEPTH.get() - 1);
-    frame.found.set();
+    if planned {
+        frame.limits.close();
+    }
     frame.statement
 }
 

@@ -1,12 +1,12 @@
 //! The mixed settings: the server's join search with our rows, and our search with the server's rows.
 
-use super::build::{JoinCall, Switches};
 use super::graph::{Numbering, join_kind};
 use super::level::Level;
 use super::statement::Statement;
+use super::switches::Switches;
 use super::{compat, hooks, scans};
 use crate::pg::nodes::{Ptr, list_of};
-use crate::pg::optimizer::{Path, Rel, Root};
+use crate::pg::optimizer::{JoinCall, Path, Rel, Root};
 use crate::settings;
 use cardinal_core::cost::CostModel;
 use cardinal_core::estimate::{Estimate, Estimates, JoinQuestion, Sources};
@@ -33,6 +33,8 @@ fn with_our_rows<T>(level: &Level, inputs: &[Rel], model: &dyn CostModel, body: 
 }
 
 /// Lets the server make the joins of one tree, with all the paths that its own search would give them.
+///
+/// It must not know any of them yet: adding to a finished join frees paths that the joins above it are built on.
 pub fn follow(level: &Level, inputs: &[Rel], model: &dyn CostModel, tree: &Tree) -> Option<Rel> {
     fn make(level: &Level, inputs: &[Rel], tree: &Tree) -> Option<Rel> {
         let pair = match tree {
@@ -84,7 +86,7 @@ pub fn resize(statement: &Statement, root: Root, call: &JoinCall) {
         complete: level.numbering.set(special.min_lefthand).is_subset(left),
         conditions: &level.graph.conditions(left, right),
     };
-    let (estimate, before) = (level.estimates.borrow_mut().join(&question), call.join.rows);
+    let (estimate, before) = (root.in_lasting_memory(|| level.estimates.borrow_mut().join(&question)), call.join.rows);
     level.joins.borrow_mut().entry(left | right).or_insert((estimate, before));
     if !super::remote::has_remote_rows(statement, call.join) {
         rescale(call.join, estimate.rows);

@@ -90,6 +90,17 @@ fn an_error_in_planning_keeps_its_context() {
 }
 
 #[test]
+fn a_users_own_error_code_is_not_taken_for_a_fault() {
+    let mut db = database();
+    db.run(
+        "CREATE TABLE t (a int); CREATE FUNCTION f() RETURNS int IMMUTABLE LANGUAGE plpgsql
+             AS $$ BEGIN RAISE NOTICE 'called'; RAISE SQLSTATE 'U0001'; END $$",
+    );
+    assert_eq!(db.error("SELECT * FROM t WHERE a = f()").code().code(), "U0001");
+    assert_eq!(db.notices().len(), 1);
+}
+
+#[test]
 fn crossover_names_what_is_wrong_with_its_argument() {
     let mut db = database();
     db.run("CREATE TABLE t (a int PRIMARY KEY); CREATE INDEX hashed ON t USING hash (a)");

@@ -3,6 +3,7 @@
 mod costs;
 mod faults;
 mod search;
+mod settings;
 
 use cardinal_test::{Session, database};
 

@@ -122,3 +122,31 @@ fn parallel_and_partition_wise_joins_stay_available() {
     assert!(has(&mut db, query, "Gather"));
     db.assert_same_rows(query);
 }
+
+/// Making them again on top of the server's own frees paths that are in use, which shows from version 16 on.
+#[test]
+fn partition_wise_joins_in_the_servers_order_are_made_afresh() {
+    let mut db = database();
+    db.run(
+        "CREATE TABLE keyed (id int PRIMARY KEY, a int, b smallint, s varchar(9));
+         INSERT INTO keyed SELECT i, i % 5, 2, 'a' FROM generate_series(0, 5) i;
+         CREATE TABLE parted (id int PRIMARY KEY, a int, b smallint, s text) PARTITION BY HASH (id);
+         CREATE TABLE parted_0 PARTITION OF parted FOR VALUES WITH (modulus 2, remainder 0);
+         CREATE TABLE parted_1 PARTITION OF parted FOR VALUES WITH (modulus 2, remainder 1);
+         CREATE INDEX ON parted (a); INSERT INTO parted SELECT i, i % 5, 2, 'a' FROM generate_series(0, 8) i;
+         CREATE TABLE empty (id int, a int, b int, s text); CREATE INDEX ON empty (a, b);
+         CREATE TABLE plain AS SELECT i AS id, i % 5 AS a FROM generate_series(0, 14) i; ANALYZE;
+         SET enable_partitionwise_join = on; SET enable_nestloop = off;
+         SET cardinal.join_search = postgres; SET cardinal.estimator = postgres",
+    );
+    for condition in ["", "AND (e.id, e.a) IN (SELECT b, b FROM empty WHERE id = k.id)"] {
+        for more in ["", "LEFT JOIN plain ON y.a = plain.id"] {
+            db.assert_same_rows(&format!(
+                "SELECT * FROM keyed k JOIN empty e ON k.id = e.id
+                 LEFT JOIN (parted x JOIN parted y ON x.id = y.id) ON k.a = y.id {condition} {more}
+                 JOIN keyed l ON e.id = l.id AND x.a IS NOT DISTINCT FROM l.a AND l.id % 2 = 0"
+            ));
+            assert_eq!(db.assert_planned().join_search, "postgres");
+        }
+    }
+}
