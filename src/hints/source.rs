@@ -31,11 +31,24 @@ fn from_table(query: Ptr<Query>) -> Option<Hints> {
     Some(Hints::parse(&row.1))
 }
 
+fn first_comment(text: &str) -> Hints {
+    // SAFETY: a setting, read on the server's only thread.
+    Hints::in_statement(text, unsafe { pg_sys::standard_conforming_strings })
+}
+
+/// Whether the text stops outside all comments and strings, so that a hint put after it would be found.
+fn stops_between_tokens(text: &[u8]) -> bool {
+    pgrx::check_for_interrupts!();
+    !first_comment(&(from_server(text).replace("/*+", "/* ") + "/*+ SeqScan(t) */")).is_empty()
+}
+
 /// The statement's own part of a text that may hold several, with the comments before it.
 fn own_text(query: Ptr<Query>, all: &[u8]) -> &[u8] {
     let start = (query.stmt_location.max(0) as usize).min(all.len());
     let end = if query.stmt_len > 0 { (start + query.stmt_len as usize).min(all.len()) } else { all.len() };
-    &all[all[..start].iter().rposition(|&byte| byte == b';').map_or(0, |at| at + 1)..end]
+    // From version 18 on a statement starts after those comments, and a semicolon in one of them ends nothing.
+    let ends_statement = |&at: &usize| all[at - 1] == b';' && (at == start || stops_between_tokens(&all[..at]));
+    &all[(1..=start).rev().find(ends_statement).unwrap_or(0)..end]
 }
 
 fn has_hint_mark(text: &CStr) -> bool {
@@ -49,10 +62,7 @@ fn from_comment(query: Ptr<Query>, text: &CStr) -> Option<Hints> {
     if !has_hint_mark(text) || unsafe { pg_sys::InSecurityRestrictedOperation() } {
         return None;
     }
-    // SAFETY: a setting, read on the server's only thread.
-    Some(Hints::in_statement(&from_server(own_text(query, text.to_bytes())), unsafe {
-        pg_sys::standard_conforming_strings
-    }))
+    Some(first_comment(&from_server(own_text(query, text.to_bytes()))))
 }
 
 /// The statement's hints. They are empty if only pg_hint_plan can tell what they are.

@@ -24,6 +24,20 @@ fn comment_stands_before_or_after_explain_and_only_for_its_own_statement() {
 }
 
 #[test]
+fn semicolon_in_a_leading_comment_loses_no_hint_and_makes_none_of_a_string() {
+    let db = &mut tables();
+    for before in ["", "SELECT 1; ", "SELECT '; /*+ Unknown(a) */ --';\n"] {
+        for comment in ["/* one; it's */", "-- one; it's\n"] {
+            db.run(&format!("{before}{comment} SELECT '/*+ Unknown(a) */' FROM a WHERE y = 5"));
+            db.assert_planned();
+            assert_eq!(db.notices(), [""; 0], "{before}{comment}");
+            db.run(&format!("{before}/*+ SeqScan(z) */ {comment} {LOOKUP}"));
+            assert!(db.notices().concat().contains("SeqScan(z)"), "{before}{comment}");
+        }
+    }
+}
+
+#[test]
 fn hints_hold_in_custom_and_generic_plans_and_in_functions() {
     let db = &mut tables();
     db.run("/*+ SeqScan(a) */ PREPARE q(int) AS SELECT * FROM a WHERE id = $1");
