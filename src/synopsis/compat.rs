@@ -16,6 +16,8 @@ unsafe extern "C-unwind" {
 /// Whether `ANALYZE parent` goes on to the children of plain inheritance, as it does to partitions.
 pub const ANALYZE_RECURSES: bool = cfg!(feature = "pg18");
 
+pub const HAS_TRANSACTION_TIMEOUT: bool = cfg!(any(feature = "pg17", feature = "pg18"));
+
 /// The number of `pg_constraint.conindid`.
 pub const CONSTRAINT_INDEX_FIELD: i16 = if cfg!(feature = "pg18") { 11 } else { 10 };
 

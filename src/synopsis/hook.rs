@@ -68,10 +68,17 @@ unsafe extern "C-unwind" fn process_utility(
         // What ends a transaction or runs inside another command leaves the tidying to a later one.
         let is_whole =
             tag != pg_sys::NodeTag::T_TransactionStmt && context != ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND;
-        if (vacuum.is_some() || is_whole && cleanup::is_due())
-            && let Err(error) = errors::catch(|| afterwards(tag, vacuum, top_level))
-        {
-            error.jump();
+        if vacuum.is_some() || is_whole && cleanup::is_due() {
+            // An error is copied to the context that is current now, and a commit deletes the transaction's.
+            let (current, portal) = (pg_sys::CurrentMemoryContext, pg_sys::PortalContext);
+            if top_level && !portal.is_null() {
+                pg_sys::CurrentMemoryContext = portal;
+            }
+            let result = errors::catch(|| {
+                pg_sys::CurrentMemoryContext = current;
+                afterwards(tag, vacuum, top_level)
+            });
+            result.unwrap_or_else(|error| error.jump());
         }
     }
 }

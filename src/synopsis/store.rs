@@ -3,6 +3,7 @@
 //! Reads see what is committed now, whatever the isolation level, and take no predicate locks. Whoever writes a
 //! table's parts holds at least SHARE UPDATE EXCLUSIVE on that table, so no two write the same rows.
 
+use super::compat;
 use cardinal_core::synopsis::format::{self, Damage, Part};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::cell::Cell;
@@ -66,9 +67,10 @@ fn place() -> Option<Place> {
         let schema = pg_sys::get_namespace_oid(c"cardinal".as_ptr(), true);
         let table = pg_sys::get_relname_relid(c"synopsis_parts".as_ptr(), schema);
         let index = pg_sys::get_relname_relid(c"synopsis_parts_index".as_ptr(), schema);
-        let found = table != Oid::INVALID
-            && index != Oid::INVALID
-            && pg_sys::get_extension_oid(c"pg_cardinal".as_ptr(), true) != Oid::INVALID;
+        let extension = pg_sys::get_extension_oid(c"pg_cardinal".as_ptr(), true);
+        // If our schema has been renamed, these names are anyone's to take.
+        let found = ![table, index, extension].contains(&Oid::INVALID)
+            && pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, table) == extension;
         found.then_some(Place { schema, table, index })
     };
     if let Known::Asking = KNOWN.get() {
@@ -219,22 +221,40 @@ impl Store {
 
     pub fn insert(&self, relid: Oid, part: i32, build: u64, content: &impl Part) {
         let data = pgrx::rust_byte_slice_to_bytea(&format::encode(content, build)).into_pg();
-        // SAFETY: the values match the table's columns, and the first two are the index's.
+        // SAFETY: the values match the table's columns, and the tuple is in the heap when it is indexed.
         unsafe {
             pg_sys::LockRelationOid((*self.relation).rd_id, pg_sys::RowExclusiveLock as _);
             let mut values = [relid.into(), part.into(), pg_sys::GetSystemIdentifier().into(), Datum::from(data)];
-            let (values, mut nulls) = (values.as_mut_ptr(), [false; 4]);
-            let tuple = pg_sys::heap_form_tuple((*self.relation).rd_att, values, nulls.as_mut_ptr());
+            let tuple = pg_sys::heap_form_tuple((*self.relation).rd_att, values.as_mut_ptr(), [false; 4].as_mut_ptr());
             // Samples must not reach the subscribers of a publication of all tables.
             let options = pg_sys::HEAP_INSERT_NO_LOGICAL as _;
             pg_sys::heap_insert(self.relation, tuple, pg_sys::GetCurrentCommandId(true), options, null_mut());
-            let index = pg_sys::index_open(self.index, pg_sys::RowExclusiveLock as _);
-            let (place, check) = (&raw mut (*tuple).t_self, pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO);
-            let about = pg_sys::BuildIndexInfo(index);
-            pg_sys::index_insert(index, values, nulls.as_mut_ptr(), place, self.relation, check, false, about);
-            pg_sys::index_close(index, pg_sys::NoLock as _);
+            self.index_row(&values, (*tuple).t_self);
             pg_sys::heap_freetuple(tuple);
             pg_sys::pfree(data.cast());
+        }
+    }
+
+    /// Enters a new row in every index on plain columns. During REINDEX CONCURRENTLY ours has a twin.
+    ///
+    /// # Safety
+    /// `values` are those of the row at `place`, and none is NULL.
+    unsafe fn index_row(&self, values: &[Datum], mut place: pg_sys::ItemPointerData) {
+        // SAFETY: the list is of OIDs, and our lock on the table keeps its indexes from being dropped. Each index gets
+        // a value for each of its columns.
+        unsafe {
+            for index in compat::oids(pg_sys::RelationGetIndexList(self.relation)) {
+                let index = pg_sys::index_open(index, pg_sys::RowExclusiveLock as _);
+                let about = pg_sys::BuildIndexInfo(index);
+                if (*about).ii_ReadyForInserts && (*about).ii_Expressions.is_null() && (*about).ii_Predicate.is_null() {
+                    let columns = (*about).ii_IndexAttrNumbers.into_iter().take((*about).ii_NumIndexAttrs as usize);
+                    let mut keys: Vec<Datum> = columns.map(|column| values[column as usize - 1]).collect();
+                    let (mut nulls, check) = (vec![false; keys.len()], pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO);
+                    let (keys, nulls) = (keys.as_mut_ptr(), nulls.as_mut_ptr());
+                    pg_sys::index_insert(index, keys, nulls, &mut place, self.relation, check, false, about);
+                }
+                pg_sys::index_close(index, pg_sys::NoLock as _);
+            }
         }
     }
 

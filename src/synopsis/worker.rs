@@ -54,7 +54,7 @@ fn in_transaction<T>(body: impl FnOnce() -> T) -> T {
     }
 }
 
-/// One of the server's settings, as a number in its base unit or as `on` or `off`.
+/// One of the server's settings, as a number in its base unit or as a word.
 fn setting(name: &CStr) -> String {
     // SAFETY: the setting exists, and its text is copied at once.
     unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)).to_string_lossy().into_owned() }
@@ -151,6 +151,13 @@ pub extern "C-unwind" fn cardinal_worker_main(argument: Datum) {
     set(c"default_transaction_isolation", "read committed");
     set(c"zero_damaged_pages", "off");
     set(c"lock_timeout", "1s");
+    // As for autovacuum: a commit must not keep its table locked while a standby is away, and a build may take long.
+    if setting(c"synchronous_commit") != "off" {
+        set(c"synchronous_commit", "local");
+    }
+    if compat::HAS_TRANSACTION_TIMEOUT {
+        set(c"transaction_timeout", "0");
+    }
     for (ours, autovacuums) in [
         (c"vacuum_cost_delay", c"autovacuum_vacuum_cost_delay"),
         (c"vacuum_cost_limit", c"autovacuum_vacuum_cost_limit"),

@@ -2,7 +2,7 @@
 
 use crate::stored::{Stored, create};
 use cardinal_test::postgres::error::SqlState;
-use cardinal_test::{Cluster, database};
+use cardinal_test::{Cluster, database, wait_until};
 
 #[test]
 fn synopses_survive_a_crash_and_follow_to_a_standby() {
@@ -83,4 +83,32 @@ fn foreign_table_gets_the_sample_that_its_wrapper_draws() {
     assert_eq!((db.header("f").rows, db.weights("f").iter().sum::<f64>().round()), (1000.0, 1000.0));
     assert_eq!(db.column("f", 2).dictionary.len(), 3);
     assert!((100..=200).contains(&db.column("f", 1).dictionary.len()));
+}
+
+#[test]
+fn synopsis_built_during_a_concurrent_reindex_of_the_store_is_found_afterwards() {
+    let mut db = database();
+    create(&mut db, &["t"]);
+    let (mut old, mut reindexer) = (db.another(), db.another());
+    old.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
+    let reindex = std::thread::spawn(move || reindexer.run("REINDEX INDEX CONCURRENTLY cardinal.synopsis_parts_index"));
+    let phase = "SELECT phase FROM pg_stat_progress_create_index WHERE datname = current_database()";
+    wait_until("the new index is filled", || db.text(phase) == "waiting for old snapshots");
+    db.run("ANALYZE t");
+    old.run("COMMIT");
+    reindex.join().unwrap();
+    assert_eq!(db.another().listed(), "t");
+}
+
+#[test]
+fn table_that_only_has_the_stores_name_gets_no_samples() {
+    let mut db = database();
+    create(&mut db, &["t"]);
+    db.run(
+        "ALTER SCHEMA cardinal RENAME TO elsewhere; CREATE SCHEMA cardinal;
+         CREATE TABLE cardinal.synopsis_parts (LIKE elsewhere.synopsis_parts);
+         CREATE INDEX synopsis_parts_index ON cardinal.synopsis_parts (relid, part)",
+    );
+    db.another().run("ANALYZE t");
+    assert_eq!(db.count("TABLE cardinal.synopsis_parts"), 0.0);
 }

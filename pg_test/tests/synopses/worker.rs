@@ -51,3 +51,16 @@ fn worker_gives_way_to_ddl_and_to_shutdown() {
     wait_until("the worker starts after the restart", || worker_is_building(&mut admin));
     admin.run(&format!("DROP DATABASE {name}"));
 }
+
+#[test]
+fn worker_does_not_wait_for_a_standby_that_is_away() {
+    let cluster = Cluster::start(&["autovacuum_naptime = 1"]);
+    let mut db = cluster.database();
+    create(&mut db, &["t"]);
+    db.run("ANALYZE t; SELECT cardinal.purge()");
+    cluster.configure(&["synchronous_standby_names = 'away'"]);
+    cluster.configure(&AUTOVACUUM);
+    cluster.restart();
+    let mut db = db.another();
+    wait_until("the worker commits", || db.listed() == "t");
+}
