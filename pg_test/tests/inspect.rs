@@ -161,3 +161,15 @@ fn compare_tells_what_became_of_each_hint() {
         "Hint HashJoin(a)|not used\nHint MergeJoin(a b)|used\nHint SeqScan(missing)|not used"
     );
 }
+
+#[test]
+fn calibration_refuses_tables_that_an_event_trigger_has_altered() {
+    let mut db = database();
+    db.run(
+        "CREATE FUNCTION add_note() RETURNS event_trigger LANGUAGE plpgsql AS $$ BEGIN
+             EXECUTE (SELECT format('ALTER TABLE %s ADD note text', object_identity) FROM pg_event_trigger_ddl_commands());
+         END $$;
+         CREATE EVENT TRIGGER add_note ON ddl_command_end WHEN TAG IN ('CREATE TABLE') EXECUTE FUNCTION add_note()",
+    );
+    assert!(db.error("SELECT cardinal.calibrate()").message().contains("an event trigger has altered"));
+}

@@ -30,11 +30,18 @@ fn fill(table: &str, count: u32) {
         [id, mixed, id / 10, mixed / 10, mixed / 100, mixed % 300, mixed % 2, mixed % 7, mixed % 101, mixed % 1000]
     };
     let rows: Vec<[u32; COLUMNS.len()]> = (0..count).zip(shuffled(count)).map(row).collect();
-    // SAFETY: this transaction has just made the table, as a heap of that many integer columns and without indexes,
-    // so nobody else can see its frozen rows.
+    // SAFETY: the table is checked to be a heap of that many integer columns. This transaction has just made it, so
+    // nobody else can see its frozen rows.
     unsafe {
         let oid = pg_sys::RelnameGetRelid(terminated(table.as_bytes()).as_ptr());
         let relation = pg_sys::table_open(oid, pg_sys::RowExclusiveLock as _);
+        let columns = pgrx::PgTupleDesc::from_pg_unchecked((*relation).rd_att);
+        if (*relation).rd_tableam != pg_sys::GetHeapamTableAmRoutine()
+            || !columns.iter().map(|column| column.atttypid).eq([pg_sys::INT4OID; COLUMNS.len()])
+        {
+            let code = pgrx::PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
+            pgrx::ereport!(ERROR, code, format!("cannot calibrate: an event trigger has altered table \"{table}\""));
+        }
         let mut slots: Vec<_> = (0..BATCH)
             .map(|_| pg_sys::MakeSingleTupleTableSlot((*relation).rd_att, &raw const pg_sys::TTSOpsHeapTuple))
             .collect();

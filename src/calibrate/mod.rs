@@ -34,6 +34,7 @@ const SETTINGS: &[(&CStr, &CStr)] = &[
     (c"cardinal.estimator", c"synopsis"),
     (c"cardinal.join_search", c"auto"),
     (c"cardinal.cost_model", c"calibrated"),
+    (c"cardinal.feedback", c"off"),
     (c"cardinal.io_weight", c"1"),
     (c"cardinal.cpu_weight", c"1"),
     (c"cardinal.sample_rows", c"30000"),
