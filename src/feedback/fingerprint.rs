@@ -114,7 +114,17 @@ impl<'a> Fingerprint<'a> {
                 call.funcid.to_u32().into()
             }
             T_Aggref => read!(Aggref).aggfnoid.to_u32().into(),
-            T_WindowFunc => read!(WindowFunc).winfnoid.to_u32().into(),
+            T_WindowFunc => pair(read!(WindowFunc).winfnoid.into(), read!(WindowFunc).winref),
+            T_WindowClause => {
+                let window = read!(WindowClause);
+                pair(window.frameOptions as u32, window.winref << 1 | u32::from(window.partitionClause.is_null()))
+            }
+            #[cfg(any(feature = "pg17", feature = "pg18"))]
+            T_WindowFuncRunCondition => {
+                let condition = read!(WindowFuncRunCondition);
+                pair(condition.opno.into(), condition.wfunc_left.into())
+            }
+            T_NamedArgExpr => read!(NamedArgExpr).argnumber as u64,
             T_BoolExpr => read!(BoolExpr).boolop.into(),
             T_NullTest => read!(NullTest).nulltesttype.into(),
             T_BooleanTest => read!(BooleanTest).booltesttype.into(),
@@ -137,12 +147,34 @@ impl<'a> Fingerprint<'a> {
                 // The walker skips what is missing, so it cannot tell LIMIT from OFFSET, or GROUP BY from ORDER BY.
                 let query = read!(Query);
                 let lists = [query.groupClause, query.groupingSets, query.distinctClause].map(|list| list.is_null());
-                let missing = lists.into_iter().chain([query.limitCount.is_null()]);
+                let has_ties = query.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
+                let missing = lists.into_iter().chain([query.limitCount.is_null(), !has_ties]);
+                self.add_grouping_sets(query.groupingSets);
                 pair(query.commandType, missing.fold(0, |bits, bit| bits << 1 | u32::from(bit)))
             }
             _ => return,
         };
         self.word(word);
+    }
+
+    /// The walkers leave these out. Planning turns the parser's nodes into lists of numbers.
+    fn add_grouping_sets(&mut self, sets: *mut pg_sys::List) {
+        // SAFETY: the list holds numbers if its tag says so, and otherwise grouping sets and lists of the same kind.
+        unsafe {
+            pg_sys::check_stack_depth();
+            for cell in cells(sets) {
+                if (*sets).type_ == T_IntList {
+                    self.word(cell.int_value as u32);
+                } else if Node::new(cell.ptr_value.cast()).is_some_and(|member| member.type_ == T_GroupingSet) {
+                    let set = *cell.ptr_value.cast::<pg_sys::GroupingSet>();
+                    self.word(set.kind);
+                    self.add_grouping_sets(set.content);
+                } else {
+                    self.add_grouping_sets(cell.ptr_value.cast());
+                }
+            }
+        }
+        self.word(0_u32);
     }
 
     fn add_column(&mut self, var: Ptr<pg_sys::Var>) {

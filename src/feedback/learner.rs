@@ -34,7 +34,7 @@ pub struct Learner {
     /// With the rows that were expected without feedback.
     pub(super) scans: RefCell<FxHashMap<*mut pg_sys::RelOptInfo, (Subject, f64)>>,
     pub(super) joins: RefCell<Vec<Rc<Joins>>>,
-    /// The same for the levels that group or multiply their rows.
+    /// The same for the levels that group, cut or multiply their rows.
     pub(super) results: RefCell<Vec<(Root, Subject, f64)>>,
 }
 
@@ -75,6 +75,20 @@ fn body_of(root: Root, entry: Ptr<pg_sys::RangeTblEntry>) -> Option<Node> {
             .find(|cte| CStr::from_ptr(cte.ctename) == CStr::from_ptr(entry.ctename))
     };
     node(cte?.ctequery)
+}
+
+/// Whether something above a level's joins changes the number of its rows in a way that has to be estimated.
+fn reshapes(root: Root) -> bool {
+    let query = root.query();
+    let lists = [query.groupClause, query.groupingSets, query.distinctClause];
+    let is_computed = |limit| node(limit).is_some_and(|limit| limit.type_ != pg_sys::NodeTag::T_Const);
+    query.hasTargetSRFs
+        || !query.setOperations.is_null()
+        || lists.iter().any(|list| !list.is_null())
+        // The level above may have moved a filter on a window function into it.
+        || (query.hasWindowFuncs && root.parent().is_some())
+        || query.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES
+        || [query.limitCount, query.limitOffset].into_iter().any(is_computed)
 }
 
 impl Learner {
@@ -178,14 +192,10 @@ impl Learner {
         seen_rows(self.owner, subject, self.now)
     }
 
-    /// Gives a level's final paths the rows that it last returned, if groups, a set operation or a set-returning
-    /// function decide their number.
+    /// Gives a level's final paths the rows that it last returned, if its joins alone do not decide their number.
     pub fn resize_result(&self, root: Root, result: Rel) -> Option<()> {
         let query = root.query();
-        let lists = [query.groupClause, query.groupingSets, query.distinctClause];
-        let reshapes =
-            query.hasTargetSRFs || !query.setOperations.is_null() || lists.iter().any(|list| !list.is_null());
-        if !reshapes
+        if !reshapes(root)
             || query.commandType != pg_sys::CmdType::CMD_SELECT
             || result.is_empty()
             || privacy::is_behind_barrier(root)

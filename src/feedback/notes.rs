@@ -5,7 +5,7 @@
 
 use super::learner::Learner;
 use super::store::Label;
-use crate::pg::nodes::cells;
+use crate::pg::nodes::{Node, Ptr, cells};
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::plans::{Plan, Planned};
 use cardinal_core::feedback::Subject;
@@ -57,6 +57,26 @@ fn is_plain(root: Root) -> bool {
         && query.commandType == pg_sys::CmdType::CMD_SELECT
         && lists.iter().all(|list| list.is_null())
         && parts.iter().all(|part| part.is_null())
+}
+
+/// Whether a level ends in a set-returning function, so that no node at its top groups or removes duplicates.
+fn only_multiplies(root: Root) -> bool {
+    let query = root.query();
+    query.hasTargetSRFs
+        && [query.groupClause, query.groupingSets, query.distinctClause].iter().all(|list| list.is_null())
+}
+
+/// The calls of set-returning functions in a target list.
+fn set_returning_calls(targets: *mut pg_sys::List) -> Vec<Ptr<pg_sys::FuncExpr>> {
+    let mut calls = Vec::new();
+    // SAFETY: a list is null or a node.
+    if let Some(targets) = unsafe { Node::new(targets.cast()) } {
+        targets.any(|node| {
+            calls.extend(node.downcast::<pg_sys::FuncExpr>().filter(|call| call.funcretset));
+            false
+        });
+    }
+    calls
 }
 
 fn all_rels(root: Root) -> impl Iterator<Item = Rel> {
@@ -127,6 +147,19 @@ impl Tracer<'_> {
         self.by_name.get(&self.planned.entry(index)?.eref).copied()
     }
 
+    /// A level without a FROM clause has no scan, so it is traced by its call of a set-returning function.
+    fn without_scan(&self, plan: Plan) -> Option<Source> {
+        let call = (plan.type_ == T_ProjectSet).then(|| set_returning_calls(plan.targetlist).pop())??;
+        let is_same =
+            |other: &Ptr<pg_sys::FuncExpr>| other.location == call.location && other.as_node().equals(call.as_node());
+        let results = self.learner.results.borrow();
+        let mut levels = results.iter().map(|&(root, ..)| Source { root, rels: root.base_rels() }).filter(|level| {
+            matches!(level.rels[..], [rel] if rel.rtekind == pg_sys::RTEKind::RTE_RESULT)
+                && set_returning_calls(level.root.query().targetList).iter().any(is_same)
+        });
+        levels.next().filter(|_| levels.next().is_none())
+    }
+
     fn trace(&mut self, plan: Plan, above: &Above) -> Option<Source> {
         // SAFETY: it raises an error rather than let the recursion overflow the stack.
         unsafe { pg_sys::check_stack_depth() };
@@ -151,7 +184,9 @@ impl Tracer<'_> {
             .into_iter()
             .filter_map(|index| self.rel(index))
             .collect();
-        let Some(&(root, first)) = own.first() else { return below.into_iter().next()? };
+        let Some(&(root, first)) = own.first() else {
+            return below.into_iter().next()?.or_else(|| self.without_scan(plan));
+        };
         let source = Source { root, rels: own.iter().map(|&(_, rel)| topmost(root, rel)).collect() };
         // Another server, or another extension's scan, may also have grouped or limited the rows.
         if !matches!(plan.type_, T_ForeignScan | T_CustomScan) || is_plain(root) || root.base_rels().len() > own.len() {
@@ -184,7 +219,10 @@ impl Tracer<'_> {
             && root.special_joins().iter().any(|join| join.jointype == JoinType::JOIN_SEMI);
         for side in (0..2).filter(|&side| lifted[side]) {
             let (mut plan, mut above) = (inputs[side].0, inputs[side].1.clone());
-            while matches!(plan.type_, T_Hash | T_Sort | T_Material | T_Memoize) {
+            let never_groups = sources[side].rels[0].subroot().is_some_and(only_multiplies);
+            while matches!(plan.type_, T_Hash | T_Sort | T_Material | T_Memoize)
+                || (may_deduplicate && never_groups && matches!(plan.type_, T_Agg | T_Unique))
+            {
                 (plan, above.rereads) = (*plan.inputs().first()?, false);
             }
             if !(may_deduplicate && matches!(plan.type_, T_Agg | T_Unique)) {

@@ -36,7 +36,13 @@ fn state(table: Oid) -> TableState {
     // SAFETY: the statement has locked the table, and only tables with storage get here.
     unsafe {
         let relation = pg_sys::relation_open(table, pg_sys::NoLock as _);
-        let pages = pg_sys::RelationGetNumberOfBlocksInFork(relation, pg_sys::ForkNumber::MAIN_FORKNUM);
+        // A standby has no file for an unlogged table, which a statement may name without reading it.
+        let is_logged = (*(*relation).rd_rel).relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT;
+        let pages = if is_logged || !pg_sys::RecoveryInProgress() {
+            pg_sys::RelationGetNumberOfBlocksInFork(relation, pg_sys::ForkNumber::MAIN_FORKNUM)
+        } else {
+            0
+        };
         let (file, rows) = ((*(*relation).rd_rel).relfilenode.to_u32(), (*(*relation).rd_rel).reltuples.max(0.0));
         pg_sys::relation_close(relation, pg_sys::NoLock as _);
         TableState { file, pages: pages.into(), rows: rows.into(), writes: writes(table) as f64 }

@@ -58,11 +58,56 @@ fn one_execution_reveals_what_no_statistics_can() {
         "SELECT numbers(3) FROM u",
         "SELECT numbers(3)",
         "SELECT id FROM t EXCEPT SELECT id FROM t WHERE NOT opaque(id)",
+        "SELECT * FROM t WHERE id IN (SELECT numbers(7))",
+        "SELECT * FROM (SELECT numbers(7) n) s JOIN t ON t.id = n",
+        "SELECT * FROM t WHERE id NOT IN (SELECT id + 5 FROM t)",
+        "SELECT * FROM (SELECT *, row_number() OVER (PARTITION BY k ORDER BY id) r FROM t) s WHERE r <= 3",
+        "SELECT * FROM t LIMIT (SELECT 7)",
+        "SELECT * FROM t ORDER BY k FETCH FIRST 1 ROW WITH TIES",
         "SELECT * FROM p WHERE opaque(id)",
         "SELECT * FROM p JOIN t USING (id) WHERE opaque(p.id)",
     ] {
         learns(db, query);
     }
+}
+
+#[test]
+fn queries_that_differ_only_in_a_detail_keep_their_own_counts() {
+    let db = &mut tables();
+    let ranked = "SELECT * FROM (SELECT *, rank() OVER (PARTITION BY k ORDER BY id) r FROM t) s WHERE r ?";
+    let framed = "SELECT * FROM (SELECT count(*) OVER (ORDER BY k ? UNBOUNDED PRECEDING) c FROM t) s WHERE c % 100 = 0";
+    for (query, details) in [
+        ("SELECT k, id % 7 FROM t GROUP BY ? (k, id % 7) HAVING opaque(count(*)::int * 100)", ["ROLLUP", "CUBE"]),
+        ("SELECT * FROM (SELECT * FROM t ORDER BY k FETCH FIRST 1 ROW ?) s WHERE id > 0", ["ONLY", "WITH TIES"]),
+        (ranked, ["<= 3", "< 3"]),
+        (ranked, ["<= 4", "<= 5"]),
+        (framed, ["ROWS", "RANGE"]),
+    ] {
+        let queries = details.map(|detail| query.replace('?', detail));
+        let actual = queries.each_ref().map(|query| db.rows(query).len() as f64);
+        assert_ne!(actual[0], actual[1], "{query}");
+        assert_eq!(queries.each_ref().map(|query| db.estimate(query)), actual, "{query}");
+        db.assert_planned();
+    }
+}
+
+#[test]
+fn function_in_a_subquery_without_tables_is_learned_before_its_duplicates_go() {
+    let db = &mut tables();
+    db.run("SELECT * FROM t WHERE id IN (SELECT regexp_split_to_table('1 1 2 2 3 3 4 4', ' ')::int)");
+    db.assert_planned();
+    assert_eq!(db.text("SELECT actual_rows FROM cardinal.feedback WHERE relations = '(result)'"), "8");
+}
+
+#[test]
+fn standby_plans_a_statement_that_names_an_unlogged_table_without_reading_it() {
+    let primary = Cluster::start(&[]);
+    let mut db = primary.database();
+    db.run(&format!("{SETUP}; CREATE UNLOGGED TABLE scratch (a int)"));
+    let standby = primary.standby();
+    let replica = &mut standby.connect(&db.database);
+    replica.run("SET cardinal.feedback = on");
+    learns(replica, &format!("WITH unused AS (TABLE scratch) {FILTERED}"));
 }
 
 #[test]
