@@ -5,7 +5,7 @@ use super::result::columns_of;
 use super::statistics::LevelStatistics;
 use super::table::expression_budget;
 use crate::pg::nodes::Node;
-use crate::sampling::{Budget, Condition, Share};
+use crate::sampling::{Budget, Condition, Share, share_on_padding};
 use cardinal_core::estimate::{Column, Sources, Statistics};
 use cardinal_core::graph::{Edge, EdgeId, SpecialJoin};
 use cardinal_core::relset::RelSet;
@@ -16,6 +16,7 @@ use pgrx::pg_sys;
 pub struct Measured {
     pub selectivity: f64,
     pub sources: Sources,
+    pub excludes_itself: bool,
     /// For an outer, semi or anti join without a key: a table of its left side, and the share of its rows that match.
     pub with_partner: Option<(usize, f64)>,
 }
@@ -43,6 +44,15 @@ impl LevelStatistics {
         let pairs: f64 = if has_probe { 0.0 } else { tables().map(|table| table.estimate.rows).product() };
         // SAFETY: a setting, read on the server's only thread.
         Budget(self.budget.0.max(expression_budget(pairs * unsafe { pg_sys::cpu_operator_cost }).0))
+    }
+
+    /// The share of rows that pass an edge when the relations `padded` are all NULLs.
+    pub(super) fn measure_on_padding(&self, edge: EdgeId, padded: RelSet) -> Option<f64> {
+        let clause = self.runnable(edge)?;
+        let read = columns_of(clause).into_iter().map(|var| self.numbering.place(var.varno as usize));
+        let sampled = |rel: usize| Some((&self.tables[rel].sampled.as_ref()?.table, self.tables[rel].sample()?));
+        let kept: Vec<_> = (read.collect::<Option<RelSet>>()? - padded).iter().map(sampled).collect::<Option<_>>()?;
+        share_on_padding(self.numbering.root, clause, &kept, self.budget)
     }
 
     /// Measures an edge together with those that take effect in the same joins, and shares the result out among them.
@@ -85,7 +95,9 @@ impl LevelStatistics {
             graph.specials.iter().find_map(on_the_left).filter(|_| equalities.is_empty()).and_then(|left| {
                 Some((left, condition.share_with_partner(rels.iter().position(|rel| rel == left)?, share, budget)?))
             });
-        let measured = Measured { selectivity: share.powf(1.0 / edges.len() as f64), sources, with_partner };
+        let excludes_itself = keys.is_some() && !graph.specials.is_empty() && condition.excludes_itself(budget);
+        let measured =
+            Measured { selectivity: share.powf(1.0 / edges.len() as f64), sources, excludes_itself, with_partner };
         self.conditions.extend(edges.iter().map(|&edge| (edge, Some(measured))));
         Some(())
     }

@@ -20,35 +20,47 @@ pub fn is_union(root: Root, rel: Rel) -> bool {
     rel.rtekind == RTEKind::RTE_SUBQUERY && root.entry(rel).inh
 }
 
+/// The level of the statement's subplan with this number.
+pub fn level_of_plan(root: Root, plan: i32) -> Option<Root> {
+    let at = usize::try_from(plan).ok()?.checked_sub(1)?;
+    // SAFETY: the list holds the levels of the subplans, from number 1.
+    unsafe { Ptr::new(cells((*root.glob).subroots).get(at)?.ptr_value.cast()) }
+}
+
 fn level_of_cte(root: Root, entry: Ptr<pg_sys::RangeTblEntry>) -> Option<Root> {
     let owner = std::iter::successors(Some(root), |level| level.parent()).nth(entry.ctelevelsup as usize)?;
-    // SAFETY: the lists hold CTEs, their plans' numbers in the same order, and the levels of the plans from number 1.
+    // SAFETY: the lists hold CTEs, and their plans' numbers in the same order.
     unsafe {
         let mut ctes = items::<pg_sys::CommonTableExpr>(owner.query().cteList);
         let at = ctes.position(|cte| CStr::from_ptr(cte.ctename) == CStr::from_ptr(entry.ctename))?;
-        let plan = usize::try_from(cells(owner.cte_plan_ids).get(at)?.int_value).ok()?;
-        Ptr::new(cells((*root.glob).subroots).get(plan.checked_sub(1)?)?.ptr_value.cast())
+        level_of_plan(root, cells(owner.cte_plan_ids).get(at)?.int_value)
     }
 }
 
-/// The level that a relation reads, if each of its rows is a row or a group of that level's join, and no security
-/// barrier hides it.
-fn level_below(root: Root, rel: Rel) -> Option<Root> {
+/// Whether each row that a level returns is a row or a group of its join.
+pub fn is_plain(level: Root) -> bool {
+    let query = level.query();
+    let is_one_row = query.groupClause.is_null() && (query.hasAggs || level.hasHavingQual);
+    query.commandType == pg_sys::CmdType::CMD_SELECT
+        && query.setOperations.is_null()
+        && query.groupingSets.is_null()
+        && !is_one_row
+}
+
+/// The level that a relation reads, if that is plain and no security barrier hides it.
+pub fn level_below(root: Root, rel: Rel) -> Option<Root> {
     let entry = root.entry(rel);
-    let below = match entry.rtekind {
+    match entry.rtekind {
         _ if entry.security_barrier || entry.self_reference => None,
         RTEKind::RTE_SUBQUERY => rel.subroot(),
         RTEKind::RTE_CTE => level_of_cte(root, entry),
         _ => None,
-    }?;
-    let query = below.query();
-    let is_one_row = query.groupClause.is_null() && (query.hasAggs || below.hasHavingQual);
-    let is_plain = query.setOperations.is_null() && query.groupingSets.is_null();
-    (query.commandType == pg_sys::CmdType::CMD_SELECT && is_plain && !is_one_row).then_some(below)
+    }
+    .filter(|&below| is_plain(below))
 }
 
 /// A level's output, by column number from 1.
-fn outputs_of(level: Root) -> Vec<Option<Node>> {
+pub fn outputs_of(level: Root) -> Vec<Option<Node>> {
     // SAFETY: the field is a list of target entries in the order of their numbers, each with an expression.
     unsafe {
         let entries = items::<pg_sys::TargetEntry>(level.query().targetList);
@@ -72,7 +84,7 @@ fn outputs_of_child(root: Root, child: Rel) -> Vec<Option<Node>> {
 }
 
 /// A column of a table that the sample lacks, or knows only in part, may be equal to one of its own table's.
-fn nearest(level: Root, joined: &Joined, output: Node) -> Node {
+pub fn nearest(level: Root, joined: &Joined, output: Node) -> Node {
     let is_own = |node: &Node| node.column().is_some_and(|var| var.varno as u32 == joined.table.rel.relid);
     let equal = |class: crate::pg::optimizer::Class| {
         let members: Vec<Node> = class.members().iter().map(|member| member.expression()).collect();
@@ -84,7 +96,7 @@ fn nearest(level: Root, joined: &Joined, output: Node) -> Node {
 }
 
 /// Whether an outer join may put NULLs in place of a relation's row. Its sample knows nothing of those.
-fn is_padded(level: Root, index: u32) -> bool {
+pub fn is_padded(level: Root, index: u32) -> bool {
     // SAFETY: both sides are bitmap sets.
     let has = |side| unsafe { pg_sys::bms_is_member(index as i32, side) };
     level
@@ -129,6 +141,9 @@ pub fn union_rows(root: Root, rel: Rel) -> f64 {
 pub fn sample(root: Root, rel: Rel, budget: Budget) -> Option<SampledTable> {
     // SAFETY: it raises an error rather than let nested subqueries overflow the stack.
     unsafe { pg_sys::check_stack_depth() };
+    if matches!(rel.rtekind, RTEKind::RTE_VALUES | RTEKind::RTE_FUNCTION) {
+        return SampledTable::listed(root, rel);
+    }
     let statement = statement::current(root)?;
     let derived = if is_union(root, rel) && !root.entry(rel).security_barrier {
         Derived::new(arms_of_union(&statement, root, rel, budget)?, union_rows(root, rel), budget)

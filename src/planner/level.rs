@@ -103,6 +103,7 @@ impl Level {
                 tables: tables.clone(),
                 budget,
                 conditions: FxHashMap::default(),
+                on_padding: FxHashMap::default(),
             };
             let estimator = Estimator::new(graph.clone(), facts.collect(), Box::new(statistics));
             super::walk::refine(Box::new(estimator), &numbering, &graph, &tables, cost)

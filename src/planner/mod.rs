@@ -32,6 +32,7 @@ mod statement;
 mod statistics;
 mod stats_hooks;
 mod stock;
+mod subplans;
 mod suppliers;
 mod switches;
 mod table;

@@ -67,3 +67,10 @@ pub fn of_level(statement: &Statement, root: Root, wanted: &[u32], whole_only: b
     let lookups = join.lookups.into_iter().map(|(at, rows)| Some((table(at)?, rows.into()))).collect::<Option<_>>()?;
     Some(Joined { table: table(join.root)?, rows: join.rows, counts: join.counts, lookups })
 }
+
+/// Gives a step above the joins a new number of rows.
+pub fn set_rows(rel: Rel, rows: f64) {
+    let rows = rows.round().max(1.0);
+    rel.set_rows(rows);
+    rel.paths().iter().for_each(|path| path.set_rows(rows));
+}

@@ -20,6 +20,7 @@ pub struct LevelStatistics {
     pub budget: Budget,
     /// The conditions that have been tried on the samples.
     pub conditions: FxHashMap<EdgeId, Option<Measured>>,
+    pub on_padding: FxHashMap<(EdgeId, RelSet), Option<f64>>,
 }
 
 impl LevelStatistics {
@@ -87,6 +88,16 @@ impl Statistics for LevelStatistics {
             self.measure_condition(edge);
         }
         self.conditions[&edge].map(|measured| (measured.selectivity, measured.sources))
+    }
+
+    fn excludes_itself(&mut self, edge: EdgeId) -> bool {
+        self.conditions.get(&edge).copied().flatten().is_some_and(|measured| measured.excludes_itself)
+    }
+
+    fn share_on_padding(&mut self, edge: EdgeId, padded: RelSet) -> Option<f64> {
+        let asked = (edge, padded & self.graph.edges[edge as usize].rels);
+        let share = self.on_padding.get(&asked).copied().unwrap_or_else(|| self.measure_on_padding(edge, padded));
+        *self.on_padding.entry(asked).or_insert(share)
     }
 
     fn share_with_partner(&mut self, edge: EdgeId, left: RelSet) -> Option<f64> {

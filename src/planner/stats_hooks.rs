@@ -2,6 +2,7 @@
 //!
 //! As in [`super::hooks`], the outer functions hold nothing with a destructor.
 
+use super::groups::{having, set_operations};
 use super::{derived, statement};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::Root;
@@ -117,12 +118,24 @@ unsafe extern "C-unwind" fn upper_paths(
     output: *mut RelOptInfo,
     extra: *mut std::ffi::c_void,
 ) {
-    use UpperRelationKind::{UPPERREL_DISTINCT, UPPERREL_FINAL, UPPERREL_GROUP_AGG};
+    use UpperRelationKind::{UPPERREL_DISTINCT, UPPERREL_FINAL, UPPERREL_GROUP_AGG, UPPERREL_SETOP};
     // SAFETY: the arguments are the server's own.
     unsafe {
         // A partition's own grouping comes before its parent's.
         let ends_grouping = matches!(stage, UPPERREL_GROUP_AGG | UPPERREL_DISTINCT | UPPERREL_FINAL)
             && (*output).reloptkind == pg_sys::RelOptKind::RELOPT_UPPER_REL;
+        let resize = || {
+            let (root, output) = (Ptr::of(root), Ptr::of(output));
+            let statement = statement::current(root).filter(|_| settings::ESTIMATOR.get() == Estimator::Synopsis)?;
+            match stage {
+                UPPERREL_GROUP_AGG if ends_grouping => having::resize(&statement, root, Ptr::new(input)?, output),
+                UPPERREL_SETOP => set_operations::resize(&statement, root, output),
+                _ => None,
+            }
+        };
+        if statement::is_planning() {
+            guarded(|| super::attempt::at_our_risk(resize));
+        }
         if ends_grouping && statement::is_planning() {
             guarded(|| statement::current(Ptr::of(root))?.steering.take().map(|steering| steering.finish()));
         }

@@ -1,10 +1,11 @@
 //! One relation's rows after its own filters, from the best source that can tell.
 
-use super::derived;
+use super::groups::ranks;
+use super::{derived, subplans};
 use crate::catalog;
 use crate::hints::ScanRule;
 use crate::pg::optimizer::{Clause, Index, Rel, Root, stock_selectivity};
-use crate::sampling::{Budget, FilterProbe, Filtered, SampledTable};
+use crate::sampling::{self, Budget, FilterProbe, Filtered, SampledTable};
 use crate::settings::{self, Estimator};
 use cardinal_core::estimate::{Estimate, Sample, Selection, Sources};
 use once_cell::unsync::OnceCell;
@@ -102,11 +103,7 @@ impl Table {
                 table.filters.clear();
                 table.estimate = Estimate::new(derived::union_rows(root, rel), spread, f64::MAX, Sources::CATALOG);
             }
-            if let Some((sampled, budget)) =
-                budget.and_then(|budget| Some((derived::sample(root, rel, budget)?, budget)))
-            {
-                table.use_sample(sampled, budget);
-            }
+            budget.into_iter().for_each(|budget| table.look_into(budget));
             return table;
         }
         let sampled = budget.and_then(|budget| Some((SampledTable::open(root, rel, budget)?, budget)));
@@ -128,13 +125,12 @@ impl Table {
         table
     }
 
-    /// Prefers the rows that an earlier execution has seen. Joins measured on the sample scale with them.
+    /// Prefers the rows that an earlier execution has seen.
     pub fn with_feedback(mut self, learner: Option<&crate::feedback::Learner>) -> Table {
         if let Some(rows) = learner.and_then(|learner| learner.rows(self.root, self.rel, self.estimate.rows)) {
-            let seen = Estimate::new(rows, 1.0, f64::MAX, Sources::FEEDBACK);
-            self.sampled.iter_mut().for_each(|sampled| sampled.untested_share *= seen.rows / self.estimate.rows);
+            self.correct(Estimate::new(rows, 1.0, f64::MAX, Sources::FEEDBACK));
             let is_read_whole = self.filters.is_empty() && self.rel.rtekind != pg_sys::RTEKind::RTE_RELATION;
-            (self.estimate, self.all_rows) = (seen, if is_read_whole { seen.rows } else { self.all_rows.max(rows) });
+            self.all_rows = if is_read_whole { self.estimate.rows } else { self.all_rows.max(rows) };
         }
         self
     }
@@ -147,8 +143,33 @@ impl Table {
         }
     }
 
+    /// Estimates a relation that is no table from what it is made of.
+    fn look_into(&mut self, budget: Budget) {
+        let (root, rel) = (self.root, self.rel);
+        if let Some(rows) = sampling::rows_per_call(root, rel, budget) {
+            self.all_rows = rows.max(1.0);
+            self.estimate =
+                Estimate::new(rows * self.catalog_share(&self.filters), CATALOG_SPREAD, f64::MAX, Sources::SYNOPSIS);
+            return;
+        }
+        let Some(sampled) = derived::sample(root, rel, budget) else { return };
+        let (share, numbered) = ranks::share(root, rel, budget).unwrap_or((1.0, Vec::new()));
+        self.filters.retain(|filter| !numbered.iter().any(|condition| condition.equals(filter.expression())));
+        self.use_sample(sampled, budget);
+        if share < 1.0 {
+            self.correct(Estimate::new(self.estimate.rows * share, CATALOG_SPREAD, f64::MAX, self.estimate.sources));
+        }
+    }
+
+    /// Replaces the estimate. Joins that are measured on the sample scale with it.
+    fn correct(&mut self, estimate: Estimate) {
+        self.sampled.iter_mut().for_each(|sampled| sampled.untested_share *= estimate.rows / self.estimate.rows);
+        self.estimate = estimate;
+    }
+
     fn use_sample(&mut self, table: SampledTable, budget: Budget) {
-        let filtered = Filtered::new(&table, &self.filters, budget);
+        let mut filtered = Filtered::new(&table, &self.filters, budget);
+        subplans::apply(&table, &mut filtered, budget);
         // A filter that cannot be run is often a comparison with a parameter, for which the server's defaults are wiser.
         let untested_share = if filtered.skipped.is_empty() { 1.0 } else { self.catalog_share(&filtered.skipped) };
         self.all_rows = table.rows();
@@ -189,10 +210,8 @@ impl Table {
         let is_joined =
             self.rel.has_eclass_joins || !self.rel.joininfo.is_null() || self.root.simple_rel_array_size > 2;
         // One rare value of one table gets the same plan whatever its count.
-        let matters = |probe: &FilterProbe| is_stale || is_joined || !probe.is_equality();
-        let is_equality = |filter: &Clause| !filter.mergeopfamilies.is_null();
-        (is_stale || (is_thin && (is_joined || !self.filters.iter().all(is_equality)))).then_some(())?;
-        let probe = FilterProbe::choose(table, &self.filters).filter(matters)?;
+        let matters = is_joined || self.filters.iter().any(|filter| filter.mergeopfamilies.is_null());
+        let probe = (is_stale || (is_thin && matters)).then(|| FilterProbe::choose(table, &self.filters))??;
         // An index that narrows little would only repeat what the sample says, less precisely.
         let (expected, ..) = filtered.subset(table, &probe.answered);
         (is_stale || expected.count() < 10 * FEW_HITS).then_some(())?;

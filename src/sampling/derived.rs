@@ -16,7 +16,7 @@ use std::rc::Rc;
 const MAX_REPEATS: f32 = 1.5;
 
 /// Bytes of computed values to keep per column: about what a table's own sample has.
-const BLOB_BUDGET: usize = 1 << 20;
+pub(super) const BLOB_BUDGET: usize = 1 << 20;
 
 /// One source of rows.
 pub struct Arm {
@@ -182,7 +182,7 @@ impl Derived {
 ///
 /// # Safety
 /// The value's type has this length and way of passing, and the result is used while the value lives.
-unsafe fn stored<'a>(value: Option<Datum>, length: i16, by_value: bool) -> Value<'a> {
+pub(super) unsafe fn stored<'a>(value: Option<Datum>, length: i16, by_value: bool) -> Value<'a> {
     // SAFETY: a datum that is not passed by value points to as many bytes as its type or its header says.
     unsafe {
         match (value, length) {

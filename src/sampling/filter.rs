@@ -55,6 +55,12 @@ fn evaluate(table: &SampledTable, filter: Node, before: &Selection, budget: Budg
     })?
 }
 
+/// The sampled rows that pass one condition, if it can be run.
+pub fn select(table: &SampledTable, filter: Node, budget: Budget) -> Option<Selection> {
+    let filter = errors::attempt(|| filter.folded(table.root))?;
+    range::select(table, filter).or_else(|| evaluate(table, filter, &Selection::all(table.sample_rows()), budget))
+}
+
 impl Filtered {
     pub fn new(table: &SampledTable, clauses: &[Clause], budget: Budget) -> Filtered {
         let mut filtered = Filtered { selection: table.all(), outcomes: Vec::new(), skipped: Vec::new() };
@@ -67,10 +73,7 @@ impl Filtered {
                 range::select(table, filter?)
             });
             match (simple, filter) {
-                (Some(rows), _) => {
-                    filtered.selection.intersect(&rows);
-                    filtered.outcomes.push((clause, Outcome::Rows(rows)));
-                }
+                (Some(rows), _) => filtered.keep(clause, rows),
                 (None, Some(filter)) => others.push((clause, filter)),
                 (None, None) => filtered.skipped.push(clause),
             }
@@ -87,6 +90,13 @@ impl Filtered {
             }
         }
         filtered
+    }
+
+    /// Takes `rows` to be those that pass a filter.
+    pub fn keep(&mut self, clause: Clause, rows: Selection) {
+        self.selection.intersect(&rows);
+        self.outcomes.push((clause, Outcome::Rows(rows)));
+        self.skipped.retain(|&skipped| skipped != clause);
     }
 
     /// For some of the filters: the rows that pass the simple ones, the share that passes the other tested ones, and

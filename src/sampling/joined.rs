@@ -5,6 +5,7 @@ use super::{Budget, SampledTable};
 use crate::pg::nodes::Node;
 use crate::synopsis::KeyHasher;
 use cardinal_core::estimate::groups::{Tally, presence};
+use cardinal_core::estimate::imagined::Member;
 use cardinal_core::estimate::pairs::scattered;
 use cardinal_core::synopsis::{combine, mix};
 use pgrx::pg_sys;
@@ -34,6 +35,14 @@ pub struct Grouped {
     pub is_sound: bool,
 }
 
+/// Some of the rows, by their places, with a number for each key's value in each.
+struct Numbered {
+    places: Vec<usize>,
+    values: Vec<Vec<Option<u64>>>,
+    /// Those of them in which every key is known.
+    known: Vec<usize>,
+}
+
 impl Joined {
     /// Whether it has the columns of the relation with this range table index.
     pub fn covers(&self, index: u32) -> bool {
@@ -60,8 +69,7 @@ impl Joined {
     pub fn groups(&self, keys: &[Node], rows: f64, apart: bool, budget: Budget) -> Option<Grouped> {
         let keys: Vec<Expression> = keys.iter().map(|&key| self.expression(key)).collect::<Option<_>>()?;
         let kept = (rows / self.total().max(1.0)).min(1.0) as f32;
-        // Tallying a row costs about as much as one operator for each key.
-        let affordable = (budget.0 as usize / keys.len().max(1)).max(FIRST_ROWS).min(self.rows.len());
+        let affordable = self.affordable(&keys, budget);
         if affordable > 2 * FIRST_ROWS {
             let first = self.tally(&keys, FIRST_ROWS, kept, apart, budget)?;
             if first.is_sound && first.tally.count().unseen < 0.01 * first.tally.count().seen {
@@ -72,40 +80,69 @@ impl Joined {
     }
 
     fn tally(&self, keys: &[Expression], limit: usize, kept: f32, apart: bool, budget: Budget) -> Option<Grouped> {
+        let numbered = self.number(keys, limit, false, budget)?;
+        let kept = kept * self.table.growth.min(1.0) as f32;
+        let tally = |keys: &[Vec<Option<u64>>]| -> Tally {
+            self.members_by(&numbered, keys).map(|it| Member { count: presence(it.count, kept), ..it }).collect()
+        };
+        let alone = numbered.values.chunks(1).filter(|_| apart && keys.len() > 1).map(|key| tally(key).count().total());
+        let is_sound = numbered.known.len() >= MIN_ROWS || self.table.is_whole();
+        Some(Grouped { apart: alone.collect(), tally: tally(&numbered.values), is_sound })
+    }
+
+    /// As many sampled rows as the budget covers, by group. They stand for the `rows` rows that are left in the end.
+    ///
+    /// With `hashed`, a group has the same number in any other sample.
+    pub fn members(&self, keys: &[Node], rows: f64, hashed: bool, budget: Budget) -> Option<Vec<Member>> {
+        let keys: Vec<Expression> = keys.iter().map(|&key| self.expression(key)).collect::<Option<_>>()?;
+        let numbered = self.number(&keys, self.affordable(&keys, budget), hashed, budget)?;
+        (numbered.known.len() >= MIN_ROWS || self.table.is_whole()).then_some(())?;
+        let scale = (rows / self.total().max(1.0) * self.table.growth.min(1.0)) as f32;
+        // The two figures are sums of the same rows in different orders, and a whole count must stay whole.
+        let scale = if (scale - 1.0).abs() < 0.01 { 1.0 } else { scale };
+        Some(self.members_by(&numbered, &numbered.values).map(|it| Member { count: it.count * scale, ..it }).collect())
+    }
+
+    /// Tallying a row costs about as much as one operator for each key.
+    fn affordable(&self, keys: &[Expression], budget: Budget) -> usize {
+        (budget.0 as usize / keys.len().max(1)).max(FIRST_ROWS).min(self.rows.len())
+    }
+
+    fn number(&self, keys: &[Expression], limit: usize, hashed: bool, budget: Budget) -> Option<Numbered> {
         let places: Vec<usize> = scattered(self.rows.len()).take(limit).collect();
         let budget = Budget(budget.0 / keys.iter().filter(|key| key.plain().is_none()).count().max(1) as f64);
-        let values = keys.iter().map(|key| numbers(key, places.iter().map(|&at| self.rows[at]), budget));
+        let values = keys.iter().map(|key| numbers(key, places.iter().map(|&at| self.rows[at]), hashed, budget));
         let values: Vec<Vec<Option<u64>>> = values.collect::<Option<_>>()?;
         let known: Vec<usize> = (0..places.len()).filter(|&n| values.iter().all(|key| key[n].is_some())).collect();
-        if known.is_empty() || (known.len() < places.len() && known.len() < MIN_ROWS) {
-            return None;
-        }
-        let stretch = (self.rows.len() as f64 / known.len() as f64 * self.table.growth.max(1.0)) as f32;
-        let kept = kept * self.table.growth.min(1.0) as f32;
-        let tally = |keys: &[Vec<Option<u64>>]| {
-            let mut tally = Tally::default();
-            for &n in &known {
-                let (at, group) = (places[n], keys.iter().filter_map(|key| key[n]).fold(0, combine));
-                let weight = self.table.weights.weights[self.rows[at] as usize] * stretch;
-                tally.add(group, self.rows[at], weight, presence(self.counts[at], kept));
-            }
-            tally
-        };
-        let alone = values.chunks(1).filter(|_| apart && keys.len() > 1).map(|key| tally(key).count().total());
-        let is_sound = known.len() >= MIN_ROWS || self.table.is_whole();
-        Some(Grouped { apart: alone.collect(), tally: tally(&values), is_sound })
+        let is_enough = !known.is_empty() && (known.len() == places.len() || known.len() >= MIN_ROWS);
+        is_enough.then_some(Numbered { places, values, known })
+    }
+
+    /// The known rows, grouped by some of the keys.
+    fn members_by(&self, numbered: &Numbered, keys: &[Vec<Option<u64>>]) -> impl Iterator<Item = Member> {
+        let stretch = (self.rows.len() as f64 / numbered.known.len() as f64 * self.table.growth.max(1.0)) as f32;
+        numbered.known.iter().map(move |&n| {
+            let (at, group) = (numbered.places[n], keys.iter().filter_map(|key| key[n]).fold(0, combine));
+            let weight = self.table.weights.weights[self.rows[at] as usize] * stretch;
+            Member { group, row: self.rows[at], weight, count: self.counts[at] }
+        })
     }
 }
 
 /// Per row a number that equal values share.
-fn numbers(key: &Expression, rows: impl Iterator<Item = u32>, budget: Budget) -> Option<Vec<Option<u64>>> {
+fn numbers(
+    key: &Expression,
+    rows: impl Iterator<Item = u32>,
+    hashed: bool,
+    budget: Budget,
+) -> Option<Vec<Option<u64>>> {
     use pg_sys::{DEFAULT_COLLATION_OID, Oid};
     let (of_type, collation) = (key.node.result_type(), key.node.collation());
     // A dictionary tells values apart by their bytes, which will do unless the type or the collation is looser.
     let is_bytewise = of_type.to_u32() < pg_sys::FirstNormalObjectId
         && of_type != pg_sys::NUMERICOID
         && [Oid::INVALID, DEFAULT_COLLATION_OID].contains(&collation);
-    if let Some(input) = key.plain().filter(|_| is_bytewise) {
+    if let Some(input) = key.plain().filter(|_| is_bytewise && !hashed) {
         let known = |code: usize| (code != input.column.unknown_code()).then_some(code as u64);
         return Some(rows.map(|row| known(input.code(row))).collect());
     }

@@ -1,5 +1,6 @@
 //! Runs a query's own filters and join keys on the tables' samples.
 
+mod aggregates;
 mod derived;
 mod evaluator;
 mod expression;
@@ -8,6 +9,8 @@ mod ground;
 mod index_reader;
 mod joined;
 mod keys;
+mod listed;
+mod padding;
 mod pairs;
 mod position;
 pub mod privacy;
@@ -15,14 +18,19 @@ mod probe;
 mod range;
 mod rare;
 mod table;
+mod threshold;
+mod unnested;
 
 pub use derived::{Arm, Derived};
 pub use evaluator::{Budget, is_evaluating};
-pub use filter::Filtered;
+pub use filter::{Filtered, select};
 pub use ground::{Link, Tables, Walkable};
 pub use joined::Joined;
 pub use keys::paired_keys;
+pub use padding::share_on_padding;
 pub use pairs::{Condition, Share};
 pub use probe::FilterProbe;
 pub use rare::rarest_column;
 pub use table::SampledTable;
+pub use threshold::Threshold;
+pub use unnested::rows_per_call;

@@ -93,6 +93,18 @@ impl<'a> Condition<'a> {
         })?
     }
 
+    /// Of two uses of one table: whether it fails when a row meets itself.
+    pub fn excludes_itself(&self, budget: Budget) -> bool {
+        /// A condition that no row of this many passes with itself hardly ever does.
+        const ROWS: usize = 16;
+        let [(first, sample), (second, _)] = self.tables else { return false };
+        let fails = || {
+            let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
+            sample.rows.iter().take(ROWS).all(|&row| self.holds(&mut evaluator, &[row, row]) == Some(false))
+        };
+        Rc::ptr_eq(&first.weights, &second.weights) && errors::attempt(fails) == Some(true)
+    }
+
     fn holds(&self, evaluator: &mut Evaluator, rows: &[u32]) -> Option<bool> {
         self.whole.load(evaluator, |input| rows[self.sides[input]])?;
         evaluator.holds()

@@ -1,6 +1,7 @@
 //! One table or subquery of a query, with the sample that describes it.
 
 use super::expression::Input;
+use super::listed::Listed;
 use super::{Budget, Derived, privacy};
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::{Rel, Root};
@@ -8,7 +9,7 @@ use crate::settings;
 use crate::synopsis::{self, Synopsis};
 use cardinal_core::estimate::{Selection, Sources};
 use cardinal_core::histogram::Histogram;
-use cardinal_core::synopsis::{Column, Weights};
+use cardinal_core::synopsis::{Column, Key, Weights};
 use pgrx::pg_sys;
 use std::rc::Rc;
 
@@ -42,6 +43,7 @@ fn size(root: Root, tables: &[Rel]) -> (f64, u64, f64) {
 enum Content {
     Stored(Rc<Synopsis>),
     Derived(Rc<Derived>),
+    Listed(Rc<Listed>),
 }
 
 #[derive(Clone)]
@@ -111,6 +113,14 @@ impl SampledTable {
         SampledTable { root, rel, weights, content, growth, source, all_readable: true }
     }
 
+    /// A `VALUES` list, or a function of constants.
+    pub fn listed(root: Root, rel: Rel) -> Option<SampledTable> {
+        let listed = Listed::of(root, rel)?;
+        let (weights, content) =
+            (Rc::new(Weights { weights: vec![1.0; listed.rows] }), Content::Listed(Rc::new(listed)));
+        Some(SampledTable { root, rel, weights, content, growth: 1.0, source: Sources::CONSTANTS, all_readable: true })
+    }
+
     fn may_read(&self, columns: &[i16]) -> bool {
         self.all_readable || privacy::may_read(self.root, self.rel, columns)
     }
@@ -128,6 +138,7 @@ impl SampledTable {
         match &self.content {
             Content::Stored(synopsis) => self.may_read(&[column]).then(|| synopsis.column(column))?,
             Content::Derived(derived) => derived.column(column),
+            Content::Listed(listed) => listed.column(column),
         }
     }
 
@@ -141,6 +152,7 @@ impl SampledTable {
         match &self.content {
             Content::Stored(synopsis) => self.may_read(columns).then(|| (self, &**synopsis, columns.to_vec())),
             Content::Derived(derived) => derived.passed_on(columns).and_then(|(table, columns)| table.stored(&columns)),
+            Content::Listed(_) => None,
         }
     }
 
@@ -152,7 +164,7 @@ impl SampledTable {
     /// Its sampled rows before any filter.
     pub fn all(&self) -> Selection {
         match &self.content {
-            Content::Stored(_) => Selection::all(self.sample_rows()),
+            Content::Stored(_) | Content::Listed(_) => Selection::all(self.sample_rows()),
             Content::Derived(derived) => derived.all(),
         }
     }
@@ -177,6 +189,7 @@ impl SampledTable {
         match &self.content {
             Content::Stored(synopsis) => synopsis.rows() * self.growth,
             Content::Derived(derived) => derived.rows,
+            Content::Listed(listed) => listed.rows as f64,
         }
     }
 
@@ -189,6 +202,7 @@ impl SampledTable {
         match &self.content {
             Content::Stored(synopsis) => self.sample_rows() as f64 >= synopsis.rows(),
             Content::Derived(derived) => derived.is_whole,
+            Content::Listed(_) => true,
         }
     }
 
@@ -198,11 +212,16 @@ impl SampledTable {
         Some(synopsis.key(synopsis.keys().iter().position(|key| key.columns == columns)?)?.scatter)
     }
 
-    /// The distinct values of a key as the full pass counted them, NULL among them, and the rows that it then had.
-    pub fn counted_values(&self, columns: &[i16]) -> Option<(f64, f64)> {
+    /// The stored key on these columns, in any order.
+    pub(super) fn stored_key(&self, columns: &[i16]) -> Option<Rc<Key>> {
         let (_, synopsis, columns) = self.stored(columns)?;
         let is_same = |key: &[i16]| key.len() == columns.len() && key.iter().all(|column| columns.contains(column));
-        let key = synopsis.key(synopsis.keys().iter().position(|key| is_same(&key.columns))?)?;
+        synopsis.key(synopsis.keys().iter().position(|key| is_same(&key.columns))?)
+    }
+
+    /// The distinct values of a key as the full pass counted them, NULL among them, and the rows that it then had.
+    pub fn counted_values(&self, columns: &[i16]) -> Option<(f64, f64)> {
+        let (key, (_, synopsis, _)) = (self.stored_key(columns)?, self.stored(columns)?);
         let heavy = key.heavy.iter().map(|&(_, rows)| f64::from(rows)).filter(|&rows| rows > 0.0);
         let has_nulls = key.tail_rows + heavy.clone().sum::<f64>() < 0.999 * synopsis.rows();
         // A composite key is NULL as soon as one column is, which hides how many groups those rows make.

@@ -1,17 +1,22 @@
 //! The number of groups of a level's `GROUP BY` or `DISTINCT`: [`count`] finds it, and [`steering`] has the server
-//! choose its aggregation by it.
+//! choose its aggregation by it. The other modules estimate what depends on the rows within the groups.
 
 mod count;
+pub mod having;
+pub mod ranks;
+pub mod set_operations;
 mod steering;
 
 pub use steering::Steering;
 
-use super::result::keys_of;
+use super::derived::{is_padded, nearest};
+use super::result::{self, columns_of, keys_of};
 use super::statement::Statement;
 use super::table::expression_budget;
 use super::trace;
 use crate::pg::nodes::{Node, list_of};
 use crate::pg::optimizer::{Rel, Root};
+use crate::sampling::{Budget, Joined};
 use crate::settings::{self, Estimator};
 use pgrx::pg_sys;
 use std::ptr::null_mut;
@@ -35,6 +40,28 @@ fn keys(root: Root) -> Option<(Vec<Node>, &'static str)> {
 fn by_server(root: Root, keys: &[Node], rows: f64) -> f64 {
     // SAFETY: a list of this level's expressions.
     unsafe { pg_sys::estimate_num_groups(root.raw(), list_of(keys.iter().copied()), rows, null_mut(), null_mut()) }
+}
+
+/// One sample of a level that has its `keys` and the expressions in `read`, and the keys as that sample knows them.
+fn sample_for(
+    statement: &Statement,
+    root: Root,
+    keys: &[Node],
+    read: &[Node],
+    budget: Budget,
+) -> Option<(Joined, Vec<Node>)> {
+    let tables = |nodes: &[Node]| -> Vec<u32> {
+        nodes.iter().flat_map(|&node| columns_of(node)).map(|var| var.varno as u32).collect()
+    };
+    let wanted = [tables(keys), tables(read)].concat();
+    (!wanted.iter().any(|&index| is_padded(root, index))).then_some(())?;
+    let sample = |wanted: &[u32]| {
+        let joined = result::of_level(statement, root, wanted, true, budget)?;
+        let keys: Vec<Node> = keys.iter().map(|&key| nearest(root, &joined, key)).collect();
+        tables(&keys).into_iter().chain(tables(read)).all(|index| joined.covers(index)).then_some((joined, keys))
+    };
+    // The table that the aggregates read often has the key too, as the column that it is joined on.
+    sample(&wanted).or_else(|| sample(&tables(read)))
 }
 
 /// Runs once `rel` has its paths. If it is the whole of a level that groups, the groups are counted.

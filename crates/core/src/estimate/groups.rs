@@ -5,6 +5,7 @@
 //! That is exact on average for groups of equal size, and errs low otherwise. If 1,000 rows of weight 10 are all
 //! different, `unseen = 1000² / (1000 / 9) = 9,000`.
 
+use super::imagined::Member;
 use rustc_hash::FxHashMap;
 
 /// What the sample holds of one group. Rows may be present only by chance, so these are probabilities.
@@ -71,6 +72,14 @@ impl Tally {
             let presence = 1.0 - group.met[0];
             (group.first_row, 1.0 + missed * group.met[1] / presence, presence)
         })
+    }
+}
+
+impl FromIterator<Member> for Tally {
+    fn from_iter<I: IntoIterator<Item = Member>>(members: I) -> Tally {
+        let mut tally = Tally::default();
+        members.into_iter().for_each(|member| tally.add(member.group, member.row, member.weight, member.count));
+        tally
     }
 }
 

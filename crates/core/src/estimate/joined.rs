@@ -157,12 +157,10 @@ pub(super) fn values_present(key: &KeyIndex, weights: &[f32], rows: &[u32], chan
 ///
 /// `message` has a value for each of `rows`. Both lists of rows ascend.
 pub(super) fn count_own_row_once(key: &KeyIndex, child: &Sample, below: &Values, rows: &[u32], message: &mut [f32]) {
-    let mut own = below.rows.iter().zip(below.values.iter()).peekable();
-    for (&row, count) in rows.iter().zip(message) {
-        while let Some((&other, &value)) = own.next_if(|(other, _)| **other <= row) {
-            if other == row && key.key.slots.get(row as usize) < key.key.values.len() {
-                *count = (*count - (child.weights.weights[row as usize] - 1.0) * value).max(value);
-            }
+    below.each_own(rows, |at, value| {
+        let row = rows[at] as usize;
+        if key.key.slots.get(row) < key.key.values.len() {
+            message[at] = (message[at] - (child.weights.weights[row] - 1.0) * value).max(value);
         }
-    }
+    });
 }

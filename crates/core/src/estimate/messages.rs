@@ -56,6 +56,18 @@ impl Values<'_> {
             .then(|| weighted_sum(&self.rows, &numbers, &sample.weights.weights, |weight| weight) * self.scale / all)
     }
 
+    /// Visits the place in `rows`, which ascend, of each of its own rows, with that row's value.
+    pub fn each_own(&self, rows: &[u32], mut visit: impl FnMut(usize, f32)) {
+        let mut own = self.rows.iter().zip(self.values.iter()).peekable();
+        for (at, &row) in rows.iter().enumerate() {
+            while let Some((&other, &value)) = own.next_if(|(other, _)| **other <= row) {
+                if other == row {
+                    visit(at, value);
+                }
+            }
+        }
+    }
+
     /// The doubt, with what this table's own sampling adds: the fewer of its rows count, the more.
     pub fn doubt_with(&self, sample: &Sample) -> f64 {
         self.doubt + if sample.whole { 0.0 } else { 1.0 / (self.rows.len() as f64 + 0.5) }

@@ -3,13 +3,16 @@
 //! [`Estimator`] answers the search's questions. It takes what the tables' samples can tell by passing messages along
 //! the join tree, and covers the rest with one selectivity per condition.
 
+pub mod bags;
 mod corrected;
 mod delivery;
 mod estimator;
 pub mod groups;
+pub mod imagined;
 mod joined;
 mod key_index;
 mod key_range;
+mod matches;
 mod messages;
 pub mod pairs;
 mod sample;
@@ -20,6 +23,7 @@ pub use corrected::{Corrected, Corrector};
 pub use estimator::Estimator;
 pub use joined::{NO_ROW, SampledJoin};
 pub use key_index::KeyIndex;
+pub use matches::has_partner;
 pub use sample::{Sample, Selection};
 pub use source::{Column, Statistics, TableFacts};
 
@@ -44,7 +48,8 @@ impl Sources {
     pub const FEEDBACK: Sources = Sources(64);
     pub const HINT: Sources = Sources(128);
     pub const HISTOGRAM: Sources = Sources(256);
-    const NAMES: [&str; 9] = [
+    pub const CONSTANTS: Sources = Sources(512);
+    const NAMES: [&str; 10] = [
         "synopsis",
         "page sample",
         "index probe",
@@ -54,6 +59,7 @@ impl Sources {
         "feedback",
         "hint",
         "histogram",
+        "constants",
     ];
 }
 

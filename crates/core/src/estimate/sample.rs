@@ -67,6 +67,17 @@ impl Selection {
         selection
     }
 
+    /// Rows that each pass with this chance.
+    pub fn by_chance(chance: Vec<f32>) -> Selection {
+        Selection { mask: chance.iter().map(|&chance| u8::from(chance > 0.0)).collect(), chance, mixed: None }
+    }
+
+    /// Per row the chance that it passes.
+    pub fn chances(&self) -> Vec<f32> {
+        let chance = |row: usize| self.chance.get(row).copied().unwrap_or(1.0);
+        self.mask.iter().enumerate().map(|(row, &keep)| f32::from(keep) * chance(row)).collect()
+    }
+
     /// Keeps the rows whose code is in `range`, or with `outside` those whose code is a value's and not in it.
     pub fn keep_range(&mut self, column: &Column, range: Range<usize>, outside: bool) {
         let values = column.null_code();

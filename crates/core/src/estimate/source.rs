@@ -44,6 +44,16 @@ pub trait Statistics {
         None
     }
 
+    /// Whether an edge between two uses of one table fails when a row meets itself, as `a.id < b.id` does.
+    fn excludes_itself(&mut self, _edge: EdgeId) -> bool {
+        false
+    }
+
+    /// The share of rows that pass an edge once an outer join has put NULLs in place of the relations `padded`.
+    fn share_on_padding(&mut self, _edge: EdgeId, _padded: RelSet) -> Option<f64> {
+        None
+    }
+
     /// The share of row pairs that pass an edge which is no equality, if more is known than the edge says.
     fn filter_selectivity(&mut self, _edge: EdgeId) -> Option<(f64, Sources)> {
         None

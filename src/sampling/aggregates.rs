@@ -1,0 +1,87 @@
+//! A sampled result's groups from within, and the values that their aggregates read.
+
+use super::threshold::exact_scale;
+use super::{Budget, Joined};
+use crate::pg::nodes::Node;
+use crate::synopsis::KeyHasher;
+use cardinal_core::estimate::groups::Tally;
+use cardinal_core::estimate::imagined::{Aggregate, Groups, Member};
+use cardinal_core::estimate::pairs::scattered;
+use pgrx::pg_sys::Datum;
+
+/// Imagining a group costs about as much as this many operators.
+const OPERATORS_PER_GROUP: f64 = 40.0;
+
+impl Joined {
+    /// The groups of `keys` among the `rows` rows that are left in the end. `count` is their number, if it is known.
+    pub fn imagine(&self, keys: &[Node], rows: f64, count: Option<f64>, budget: Budget) -> Option<Groups> {
+        let mut members = self.members(keys, rows, false, budget)?;
+        let own = |key: &Node| key.column().filter(|var| var.varno as u32 == self.table.rel.relid);
+        let columns = keys.iter().map(|key| Some(own(key)?.varattno)).collect::<Option<Vec<_>>>();
+        let key = columns.and_then(|columns| self.table.stored_key(&columns)).filter(|_| self.table.growth == 1.0);
+        let keeps_all = self.rows.len() == self.table.sample_rows() && members.iter().all(|member| member.count > 0.99);
+        let degrees = key.as_ref().filter(|_| keeps_all);
+        let counted = |member: Member| {
+            let (key, slot) = degrees.map(|key| (key, key.slots.get(member.row as usize) as u32))?;
+            key.heavy.binary_search_by_key(&slot, |heavy| heavy.0).ok().map(|at| f64::from(key.heavy[at].1))
+        };
+        let count = count.unwrap_or_else(|| members.iter().copied().collect::<Tally>().count().total());
+        // A row that is there only by chance stands for fewer rows, not for smaller ones.
+        for member in members.iter_mut().filter(|member| member.count < 1.0) {
+            (member.weight, member.count) = (member.weight * member.count, 1.0);
+        }
+        let largest = key.as_ref().map_or(f64::MAX, |key| key.max_degree.max(1.0));
+        let imagine = (budget.0 / OPERATORS_PER_GROUP).clamp(300.0, 3000.0) as usize;
+        Some(Groups::new(members, count, largest, counted, imagine))
+    }
+
+    /// Per row of `groups`, a number for what an aggregate reads there; none for NULL, or where its filter fails.
+    pub fn arguments(
+        &self,
+        groups: &Groups,
+        aggregate: Aggregate,
+        argument: Option<Node>,
+        filter: Option<Node>,
+        budget: Budget,
+    ) -> Option<Vec<Option<f64>>> {
+        let rows: Vec<u32> = groups.rows().collect();
+        let mut values = match (argument, aggregate) {
+            (None, _) => vec![Some(1.0); rows.len()],
+            (Some(argument), Aggregate::Count) => self.numbers_in(argument, &rows, budget, |_| 1.0)?,
+            (Some(argument), Aggregate::CountDistinct) => {
+                let hasher = KeyHasher::new(argument.result_type(), argument.collation())?;
+                // SAFETY: the hasher was made for the argument's type.
+                let number = |value| cardinal_core::synopsis::mix(unsafe { hasher.value(value) }) as f64;
+                self.numbers_in(argument, &rows, budget, number)?
+            }
+            (Some(argument), _) => {
+                let scale = exact_scale(argument.result_type())?;
+                // SAFETY: the scale was made for the argument's type.
+                self.numbers_in(argument, &rows, budget, |value| unsafe { scale.place(value) })?
+            }
+        };
+        if let Some(filter) = filter {
+            let holds = self.numbers_in(filter, &rows, budget, |value| f64::from(value.value() as u8))?;
+            values.iter_mut().zip(holds).for_each(|(value, holds)| *value = value.filter(|_| holds == Some(1.0)));
+        }
+        Some(values)
+    }
+
+    /// An expression's value in each row. A row that the budget does not reach borrows the value of one that it does.
+    fn numbers_in(
+        &self,
+        expression: Node,
+        rows: &[u32],
+        budget: Budget,
+        number: impl Fn(Datum) -> f64,
+    ) -> Option<Vec<Option<f64>>> {
+        let order = scattered(rows.len()).map(|at| rows[at]);
+        let found = self.expression(expression)?.map(order, budget, |value| value.map(&number))?;
+        let known: Vec<Option<f64>> = found.iter().flatten().copied().collect();
+        let (mut lenders, mut values) = (known.into_iter().cycle(), vec![None; rows.len()]);
+        for (at, value) in scattered(rows.len()).zip(found) {
+            values[at] = value.or_else(|| lenders.next())?;
+        }
+        Some(values)
+    }
+}

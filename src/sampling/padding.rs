@@ -1,0 +1,40 @@
+//! Runs a condition on the rows that an outer join pads with NULLs.
+
+use super::SampledTable;
+use super::evaluator::{Budget, Evaluator};
+use super::expression::{Expression, Input};
+use crate::pg::errors;
+use crate::pg::nodes::Node;
+use crate::pg::optimizer::Root;
+use cardinal_core::estimate::Sample;
+use cardinal_core::estimate::pairs::at_random;
+use cardinal_core::synopsis::{Codes, Column, Dictionary};
+use std::rc::Rc;
+
+/// This many rows place a share that is not small within a tenth or so.
+const TRIES: usize = 600;
+
+/// The share of the `kept` tables' rows that pass `condition` when every other column is NULL.
+pub fn share_on_padding(
+    root: Root,
+    condition: Node,
+    kept: &[(&SampledTable, Rc<Sample>)],
+    budget: Budget,
+) -> Option<f64> {
+    let side = |index| kept.iter().position(|(table, _)| table.rel.relid == index as u32);
+    let (codes, dictionary) = (Codes::U8(vec![0]), Dictionary::Words(Vec::new()));
+    let null = Rc::new(Column { codes, dictionary, sorted: false, has_unknown: false });
+    let input = |var: crate::pg::nodes::Ptr<pgrx::pg_sys::Var>| {
+        side(var.varno).map_or_else(|| Some(Input::of(null.clone())), |side| kept[side].0.input(var))
+    };
+    let condition = Expression::new(root, condition, input)?;
+    let samples: Vec<&Sample> = kept.iter().map(|(_, sample)| &**sample).collect();
+    let trial = errors::attempt(|| {
+        let mut evaluator = Evaluator::new(condition.node, &condition.vars, budget);
+        at_random(&samples, TRIES, &mut |rows| {
+            condition.load(&mut evaluator, |input| side(condition.vars[input].varno).map_or(0, |side| rows[side]))?;
+            evaluator.holds()
+        })
+    })?;
+    trial.has_covered_any().then(|| trial.share())
+}
