@@ -105,6 +105,23 @@ pub fn is_padded(level: Root, index: u32) -> bool {
         .any(|join| has(join.syn_righthand) || (join.jointype == pg_sys::JoinType::JOIN_FULL && has(join.syn_lefthand)))
 }
 
+/// Under `ORDER BY` and `LIMIT`, keeps only the sampled rows that come first.
+fn keep_top(level: Root, joined: &mut Joined, rows: f64) -> Option<()> {
+    let query = level.query();
+    (!query.limitCount.is_null() && query.limitOffset.is_null()).then_some(())?;
+    let key = nearest(level, joined, *keys_of(level, query.sortClause).first()?);
+    // SAFETY: the list holds the level's sort clauses. The type cache returns a permanent entry.
+    let (order, of_type) = unsafe {
+        let wanted = (pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_GT_OPR) as i32;
+        (
+            items::<pg_sys::SortGroupClause>(query.sortClause).next()?,
+            Ptr::of(pg_sys::lookup_type_cache(key.result_type(), wanted)),
+        )
+    };
+    [of_type.lt_opr, of_type.gt_opr].contains(&order.sortop).then_some(())?;
+    joined.keep_first(key, order.sortop == of_type.gt_opr, order.nulls_first, rows)
+}
+
 fn arm_of_level(statement: &Statement, level: Root, rows: f64, budget: Budget) -> Option<Arm> {
     let (outputs, keys) = (outputs_of(level), keys(level));
     let telling = if keys.is_empty() { outputs.iter().flatten().copied().collect() } else { keys.clone() };
@@ -114,7 +131,10 @@ fn arm_of_level(statement: &Statement, level: Root, rows: f64, budget: Budget) -
         .map(|var| var.varno as u32)
         .filter(|&index| !is_padded(level, index))
         .collect();
-    let joined = result::of_level(statement, level, &wanted, !keys.is_empty(), budget)?;
+    let mut joined = result::of_level(statement, level, &wanted, !keys.is_empty(), budget)?;
+    if keys.is_empty() {
+        keep_top(level, &mut joined, rows);
+    }
     let outputs = outputs.into_iter().map(|output| Some(nearest(level, &joined, output?))).collect();
     let keys: Vec<Node> = keys.into_iter().map(|key| nearest(level, &joined, key)).collect();
     Arm::new(joined, outputs, &keys, rows, budget)

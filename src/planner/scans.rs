@@ -29,9 +29,11 @@ pub fn plan(statement: &Statement, root: Root, rel: Rel) {
         .filter(|path| path.param_info.is_null())
         .map(|path| path.total_cost)
         .fold(f64::MAX, f64::min);
+    // A filter on a row number has been moved into the window.
+    let has_windows = rel.subroot().is_some_and(|below| below.query().hasWindowFuncs);
     let worth_sampling = !is_unique_lookup(rel)
         && !root.entry(rel).inh
-        && (rel.rtekind == pgrx::pg_sys::RTEKind::RTE_RELATION || !rel.baserestrictinfo.is_null())
+        && (rel.rtekind == pgrx::pg_sys::RTEKind::RTE_RELATION || !rel.baserestrictinfo.is_null() || has_windows)
         && (!is_child || root.simple_rel_array_size <= MAX_SAMPLED_CHILDREN);
     let table = Table::new(
         root,

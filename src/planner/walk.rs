@@ -4,8 +4,10 @@ use super::graph::{Numbering, Origin};
 use super::table::Table;
 use crate::pg::errors;
 use crate::sampling::{Budget, Link, Tables, Walkable};
-use cardinal_core::estimate::{Corrected, Estimates, walk};
+use cardinal_core::estimate::walk::{self, Route, Start};
+use cardinal_core::estimate::{Corrected, Estimates};
 use cardinal_core::graph::{Edge, Graph};
+use cardinal_core::relset::RelSet;
 
 /// What a unit of the server's own cost takes at least. It overprices pages that are in memory.
 const NANOSECONDS_PER_STOCK_COST: f64 = 2000.0;
@@ -64,7 +66,14 @@ pub fn refine(
 ) -> Box<dyn Estimates> {
     let scans = cost * NANOSECONDS_PER_STOCK_COST;
     let is_cheap = scans * walk::SHARE_OF_QUERY < MIN_BUDGET && tables.len() < MANY_TABLES;
-    if is_cheap || tables.len() > MAX_TABLES || !is_doubtful(graph, tables) {
+    if is_cheap || tables.len() > MAX_TABLES {
+        return estimates;
+    }
+    let is_coarse = |table: &&Table| {
+        table.sampled.as_ref().is_some_and(|it| it.table.rows() / it.table.sample_rows() as f64 > walk::COARSE)
+    };
+    let is_doubtful = is_doubtful(graph, tables);
+    if !is_doubtful && tables.iter().filter(is_coarse).count() < 2 {
         return estimates;
     }
     let walkable: Vec<Option<Walkable>> = tables
@@ -78,16 +87,16 @@ pub fn refine(
             })
         })
         .collect();
-    let can_start = |rel: &usize| {
-        walk::can_start(graph, *rel)
-            && walkable[*rel].as_ref().is_some_and(|table| table.sample.is_some() || table.probe.is_some())
+    let start = |(rel, walkable): (usize, &Option<Walkable>)| {
+        let Walkable { sample, probe, .. } = walkable.as_ref()?;
+        let sampled = sample.as_ref().map_or(0, |sample| sample.rows.len());
+        (sampled > 0 || probe.is_some()).then_some(Start { rel, rows: tables[rel].estimate.rows, sampled })
     };
-    let Some(start) = (0..tables.len())
-        .filter(can_start)
-        .min_by(|&a, &b| tables[a].estimate.rows.total_cmp(&tables[b].estimate.rows))
-    else {
+    let starts: Vec<Start> = walkable.iter().enumerate().filter_map(start).collect();
+    if starts.is_empty() {
         return estimates;
-    };
+    }
+    let filtered: RelSet = (0..tables.len()).filter(|&rel| !tables[rel].filters.is_empty()).collect();
     let found = errors::attempt(|| {
         let links: Vec<Link> = numbering
             .origins
@@ -96,15 +105,14 @@ pub fn refine(
             .map(|(origin, edge)| link(numbering, origin, edge).unwrap_or(Link::Opaque(edge.rels)))
             .collect();
         // An operator takes some tens of nanoseconds, and conditions are the smaller part of a look-up.
-        walk::walk(
-            graph,
-            &mut *estimates,
-            &mut Tables::new(&walkable, &links, Budget(walk::MAX_BUDGET / 20.0)),
-            start,
-            scans,
-        )
+        let mut ground = Tables::new(&walkable, &links, Budget(walk::MAX_BUDGET / 20.0));
+        let by_look_ups = Route::by_look_ups(graph, &mut *estimates, &ground, &starts, filtered, scans);
+        let is_enough = by_look_ups.as_ref().is_some_and(|route| filtered.is_subset(route.tables()));
+        let rarest = || Route::from_rarest(graph, &mut *estimates, &ground, &starts, scans);
+        let route = (is_doubtful && !is_enough).then(rarest).flatten().or(by_look_ups)?;
+        Some(walk::walk(&route, &mut ground))
     });
     let mut corrected = Corrected::new(estimates, Box::new(|_, _| None));
-    found.into_iter().flatten().for_each(|(set, raw, walked)| corrected.fix(set, raw, walked));
+    found.flatten().into_iter().flatten().for_each(|(set, raw, walked)| corrected.fix(set, raw, walked));
     Box::new(corrected)
 }

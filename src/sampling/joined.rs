@@ -56,6 +56,24 @@ impl Joined {
         each.sum::<f64>() * self.table.growth
     }
 
+    /// Keeps the sampled rows that stand for the first `rows` rows in the order of one of its table's columns.
+    pub fn keep_first(&mut self, key: Node, descending: bool, nulls_first: bool, rows: f64) -> Option<()> {
+        let column = self.table.input(key.column()?)?.column;
+        (column.sorted && !column.has_unknown).then_some(())?;
+        let mut order: Vec<usize> = (0..self.rows.len()).collect();
+        order.sort_by_cached_key(|&at| column.place_in_order(self.rows[at] as usize, descending, nulls_first));
+        let (weights, mut before) = (&self.table.weights.weights, 0.0);
+        let mut is_needed = |(nth, &at): (usize, &usize)| {
+            let is_needed = before < rows || (nth < MIN_ROWS && !self.table.is_whole());
+            before += f64::from(weights[self.rows[at] as usize] * self.counts[at]) * self.table.growth;
+            is_needed
+        };
+        order.truncate(order.iter().enumerate().take_while(|&it| is_needed(it)).count());
+        order.sort_unstable();
+        (self.rows, self.counts) = order.iter().map(|&at| (self.rows[at], self.counts[at])).unzip();
+        Some(())
+    }
+
     pub(super) fn expression(&self, node: Node) -> Option<Expression> {
         Expression::new(self.table.root, node, |var| {
             match self.lookups.iter().find(|(table, _)| table.rel.relid == var.varno as u32) {

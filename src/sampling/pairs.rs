@@ -18,8 +18,8 @@ const FIRST_TRIES: usize = 600;
 /// With fewer passing pairs than this, another way of choosing pairs is worth trying.
 const MIN_HITS: usize = 15;
 
-/// A condition that fewer of the first pairs pass is rare.
-const RARE_HITS: usize = 3;
+/// A condition that fewer of the first pairs pass may be rare: one pair in a thousand often gives two or three.
+const RARE_HITS: usize = 6;
 
 /// What a condition's tries have shown of the share of pairs that pass.
 pub enum Share {

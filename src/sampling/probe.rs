@@ -81,10 +81,6 @@ impl FilterProbe {
         Some(best)
     }
 
-    pub fn is_equality(&self) -> bool {
-        self.tests.iter().all(|(test, _)| test.is_equality())
-    }
-
     /// Counts the entries, and shows up to `rows` of the rows that pass to `visit`. To be called inside an attempt.
     pub(super) fn read(
         &self,

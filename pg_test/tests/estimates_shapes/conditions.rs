@@ -35,10 +35,10 @@ fn narrow_ranges_are_measured_among_neighbours() {
         "SELECT 1 FROM sale s JOIN promo p ON s.sold_at < p.ends AND p.starts < s.shipped_at WHERE p.id <= 200",
         "SELECT 1 FROM sale s JOIN promo p ON s.sold_at - interval '9 days' BETWEEN p.starts AND p.ends WHERE p.id <= 200",
         "SELECT 1 FROM promo a JOIN promo b ON a.during && b.during",
+        "SELECT 1 FROM promo a JOIN promo b ON abs(a.low - b.low) < 2",
+        "SELECT 1 FROM promo a JOIN promo b ON abs(a.id - b.id) < 2",
     ];
-    let mut db = shop();
-    assert_within(&mut db, 2.0, &queries);
-    assert_within(&mut db, 3.0, &["SELECT 1 FROM promo a JOIN promo b ON abs(a.low - b.low) < 2"]);
+    assert_within(&mut shop(), 1.6, &queries);
 }
 
 #[test]

@@ -76,7 +76,7 @@ pub fn prepare(statement: &Statement, root: Root, rel: Rel) -> Option<()> {
     let stock_rows = statement.record.borrow().trace.is_some().then(|| by_server(root, &keys, rel.rows));
     statement.steering.replace(Steering::new(root, &counted));
     if let Some(stock_rows) = stock_rows {
-        let names = root.base_rels().into_iter().map(|rel| String::from_utf8_lossy(&root.alias(rel)).into_owned());
+        let names = root.base_rels().into_iter().map(|rel| crate::pg::encoding::from_server(&root.alias(rel)));
         let (rows, source) = (by_server(root, &keys, rel.rows), format!("{} ({clause})", counted.source));
         let estimate = trace::Estimate { relations: names.collect(), rows, stock_rows, source };
         statement.record.borrow_mut().trace.as_mut()?.estimates.push(estimate);

@@ -243,22 +243,7 @@ impl Selection {
     ///
     /// What chance alone would put there is not counted: the first of ten sampled rows is not the table's first.
     pub fn share_before(&self, wanted: &Sample, column: &Column, descending: bool, nulls_first: bool) -> f64 {
-        let place = |row: u32| match column.codes.get(row as usize) {
-            code if code >= column.null_code() => {
-                if nulls_first {
-                    i64::MIN
-                } else {
-                    i64::MAX
-                }
-            }
-            code => {
-                if descending {
-                    -(code as i64)
-                } else {
-                    code as i64
-                }
-            }
-        };
+        let place = |row: u32| column.place_in_order(row as usize, descending, nulls_first);
         let Some(first) = wanted.rows.iter().map(|&row| place(row)).min() else { return 0.0 };
         let (mut before, mut all) = (0.0, 0.0);
         // A few thousand rows place the first match closely enough.

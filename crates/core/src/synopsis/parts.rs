@@ -97,6 +97,16 @@ impl Column {
         self.dictionary.len()
     }
 
+    /// A number by which the rows of a sorted column come in this order.
+    pub fn place_in_order(&self, row: usize, descending: bool, nulls_first: bool) -> i64 {
+        match self.codes.get(row) {
+            code if code >= self.null_code() && nulls_first => i64::MIN,
+            code if code >= self.null_code() => i64::MAX,
+            code if descending => -(code as i64),
+            code => code as i64,
+        }
+    }
+
     /// The code of a value that is not NULL but was not kept: it was too wide, or the column's space ran out.
     pub fn unknown_code(&self) -> usize {
         self.dictionary.len() + 1

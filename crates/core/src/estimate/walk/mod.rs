@@ -1,47 +1,37 @@
 //! Carries real rows through a query's joins by index look-ups, where samples alone would miss them.
 //!
-//! It starts from the rows of the most selective table and adds one table at a time, as Wander Join does (Li, Wu, Yi
+//! It starts from the rows of one table, as its [`Route`] says, and adds one table at a time, as Wander Join does (Li, Wu, Yi
 //! and Zhao, 2016), but all walks advance together. Rows that agree on every column still needed are merged into one
 //! with their summed weight, so a join that multiplies rows multiplies no work. While the budget covers every row the
 //! count is exact. Otherwise the heaviest are followed first, by priority sampling, and each step stops once its
 //! confidence interval is narrow enough. The walk ends when the interval has become too wide to say anything.
 
-use super::{Estimate, Estimates, JoinQuestion, Sources};
-use crate::graph::{Graph, JoinKind};
+mod route;
+
+pub use route::{COARSE, MAX_BUDGET, Route, SHARE_OF_QUERY, Start};
+
+use super::{Estimate, Sources};
+use crate::graph::JoinKind;
 use crate::relset::RelSet;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
+use route::{Step, USUAL_BUDGET, earned, variance_of};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+use std::time::{Duration, Instant};
 
 /// What each part of a look-up takes, in nanoseconds. They only apportion the budget, so the result is repeatable.
 pub const DESCENT: f64 = 1000.0;
 pub const ENTRY: f64 = 16.0;
 pub const FETCH: f64 = 330.0;
 
-/// The share of the query's expected time that a walk may take.
-pub const SHARE_OF_QUERY: f64 = 0.12;
-
-/// In nanoseconds. More adds little.
-pub const MAX_BUDGET: f64 = 7e6;
-
-/// What each table may take in any query. It is less than the server's own search spends on one.
-const PER_TABLE: f64 = 60_000.0;
-
-/// The relative variance of a result that one sampled row would stand for. Samples favour the rows that join, so
-/// they hold more of a result than their size suggests.
-const FEW_SAMPLED: f64 = 0.25;
-
 /// Opening a table and its index, and compiling its conditions.
 const STEP: f64 = 17_000.0;
 
+/// The budget counts on pages in memory. A walk that overruns twice its budget by this much is waiting for a disk.
+const PATIENCE: Duration = Duration::from_millis(100);
+
 /// A step stops at this relative variance: a 95% interval of about 15% either way.
 const GOOD_ENOUGH: f64 = 0.005;
-
-/// The variance of the logarithm of a synopsis's estimate, at most.
-const PRIOR_VARIANCE: f64 = 2.0;
-
-/// An estimate with less variance than this is within a factor of 2 most of the time, and a walk would add little.
-const WORTH_CHECKING: f64 = 0.3;
 
 /// The values of the columns that later joins need, by the ground's own numbers; 0 is NULL or not needed.
 pub type Tuple = SmallVec<[u32; 8]>;
@@ -83,29 +73,6 @@ pub trait Ground {
     fn narrow(&self, tuple: &mut Tuple);
 }
 
-/// How a table can be added to `done` by itself, if at all.
-fn kind_of_step(graph: &Graph, done: RelSet, rel: usize) -> Option<JoinKind> {
-    let mut around =
-        graph.specials.iter().filter(|join| join.written_right.contains(rel) || join.kind == JoinKind::Full);
-    match (around.next(), around.next()) {
-        (None, _) => Some(JoinKind::Inner),
-        (Some(join), None)
-            if join.kind != JoinKind::Full
-                && join.written_right == RelSet::single(rel)
-                && join.min_left.is_subset(done) =>
-        {
-            Some(join.kind)
-        }
-        _ => None,
-    }
-    .filter(|_| graph.relations[rel].lateral.is_empty())
-}
-
-/// Whether a walk may start at a table: it must not be on the far side of a special join.
-pub fn can_start(graph: &Graph, rel: usize) -> bool {
-    kind_of_step(graph, RelSet::EMPTY, rel) == Some(JoinKind::Inner)
-}
-
 /// A weighted sum with its variance.
 #[derive(Clone, Copy, Default)]
 struct Total {
@@ -141,14 +108,15 @@ struct Walk<'g> {
     ground: &'g mut dyn Ground,
     rows: Vec<(Tuple, Bundle)>,
     budget: f64,
+    deadline: Instant,
     /// Whether every row that the walk started with has been followed to the end.
     is_complete: bool,
     rng: SmallRng,
 }
 
 impl Walk<'_> {
-    /// Joins one more table within `allowance`, and returns the join's rows.
-    fn step(&mut self, kind: JoinKind, share: f64, allowance: f64) -> Option<Bundle> {
+    /// Joins one more table within `allowance`, or until the relative variance is `enough`, and returns the join's rows.
+    fn step(&mut self, kind: JoinKind, share: f64, allowance: f64, enough: f64) -> Option<Bundle> {
         let mut rows: Vec<(f64, Tuple, Bundle)> = std::mem::take(&mut self.rows)
             .into_iter()
             .map(|(tuple, bundle)| (bundle.weight / (1.0 - self.rng.random::<f64>()), tuple, bundle))
@@ -158,10 +126,11 @@ impl Walk<'_> {
         // how much that chance matters.
         let (mut followed, mut out, mut spent, mut seen) = (Vec::new(), Vec::new(), 0.0, Total::default());
         for (at, (_, tuple, _)) in rows.iter().enumerate() {
-            let is_precise = at >= 100 && seen.bundle().noise < GOOD_ENOUGH && seen.sum > 0.0;
+            let is_precise = at >= 100 && seen.bundle().noise < enough && seen.sum > 0.0;
             if spent >= allowance || (is_precise && (rows.len() - at) as f64 * spent / at as f64 > allowance / 4.0) {
                 break;
             }
+            (at % 16 > 0 || Instant::now() < self.deadline).then_some(())?;
             // Most keys have few rows, so each may take a few times its even share.
             let limit = (4.0 * (allowance - spent) / ((rows.len() - at).min(64) as f64 * FETCH))
                 .min((allowance - spent) / FETCH)
@@ -206,12 +175,6 @@ impl Walk<'_> {
     }
 }
 
-/// The variance of an estimate's logarithm. A synopsis's own measure of doubt misses what lies in the rows that it
-/// lacks, so it is taken several times over.
-fn variance_of(estimate: Estimate) -> f64 {
-    (5.0 * ((estimate.high - 2.0) / estimate.rows).max(1.0).ln().powi(2)).clamp(1e-3, PRIOR_VARIANCE)
-}
-
 /// What a walk and a synopsis say together, each by its precision.
 fn blend(walked: Bundle, prior: Estimate) -> Estimate {
     let variance = 2.0 * walked.noise;
@@ -228,81 +191,28 @@ fn blend(walked: Bundle, prior: Estimate) -> Estimate {
     estimate
 }
 
-/// The order to walk in: always the table that leaves the fewest rows. Each step has the estimate for its result.
-fn route(
-    graph: &Graph,
-    estimates: &mut dyn Estimates,
-    ground: &dyn Ground,
-    start: usize,
-) -> Vec<(usize, JoinKind, Estimate)> {
-    let (neighbours, mut done) = (graph.neighbours(), RelSet::single(start));
-    let next = || {
-        let candidates = done.iter().map(|rel| neighbours[rel]).collect::<RelSet>() - done;
-        let steps = candidates
-            .iter()
-            .filter_map(|rel| Some((rel, kind_of_step(graph, done, rel)?)))
-            .filter(|&(rel, _)| ground.can_add(done, rel));
-        let sized = steps.map(|(rel, kind)| {
-            let right = RelSet::single(rel);
-            (
-                rel,
-                kind,
-                estimates.join(&JoinQuestion {
-                    left: done,
-                    right,
-                    kind,
-                    complete: true,
-                    conditions: &graph.conditions(done, right),
-                }),
-            )
-        });
-        sized.min_by(|a, b| a.2.rows.total_cmp(&b.2.rows)).inspect(|step| done = done.with(step.0))
-    };
-    std::iter::from_fn(next).collect()
-}
-
-/// Walks from `start`, in a query whose scans take `scans` nanoseconds. Returns each set on the way, with the
-/// estimate that `estimates` has for it and the one to use instead.
-pub fn walk(
-    graph: &Graph,
-    estimates: &mut dyn Estimates,
-    ground: &mut dyn Ground,
-    start: usize,
-    scans: f64,
-) -> Vec<(RelSet, Estimate, Estimate)> {
-    let mut route = route(graph, estimates, ground, start);
-    // A result of few rows has had even fewer in the samples, and all that is built on it shares the doubt.
-    let (mut coarsest, mut doubt) = (ground.unsampled_per_row(start), 0.0_f64);
-    for (rel, _, prior) in &mut route {
-        coarsest = coarsest.max(ground.unsampled_per_row(*rel));
-        doubt = doubt.max(FEW_SAMPLED * coarsest / prior.rows).min(1.0);
-        prior.high = prior.high.max(2.0 + prior.rows * (2.0 * doubt.sqrt()).exp());
-    }
-    route.truncate(route.iter().rposition(|step| variance_of(step.2) >= WORTH_CHECKING).map_or(0, |last| last + 1));
-    let earned = |rows: f64| SHARE_OF_QUERY * rows.min(MAX_BUDGET / DESCENT) * DESCENT;
-    let mut granted = (SHARE_OF_QUERY * scans
-        + PER_TABLE * route.len() as f64
-        + route.iter().map(|step| earned(step.2.rows)).sum::<f64>())
-    .min(MAX_BUDGET);
-    let Some(rows) = (!route.is_empty()).then(|| ground.start(start, (granted / DESCENT) as usize)).flatten() else {
-        return Vec::new();
-    };
+/// Follows a route. Returns each set on the way, with the estimate that the route has for it and the one to use instead.
+pub fn walk(route: &Route, ground: &mut dyn Ground) -> Vec<(RelSet, Estimate, Estimate)> {
+    let mut granted = route.budget;
+    let Some(rows) = ground.start(route.start, (granted / DESCENT) as usize) else { return Vec::new() };
     let is_certain = rows.iter().all(|(_, bundle)| bundle.noise == 0.0);
-    let mut walk =
-        Walk { ground, rows: merged(rows), budget: granted, is_complete: true, rng: SmallRng::seed_from_u64(0) };
-    let (mut done, mut found) = (RelSet::single(start), Vec::new());
-    for (at, &(rel, kind, prior)) in route.iter().enumerate() {
+    let deadline = Instant::now() + PATIENCE + Duration::from_nanos(2 * granted as u64);
+    let rng = SmallRng::seed_from_u64(0);
+    let mut walk = Walk { ground, rows: merged(rows), budget: granted, deadline, is_complete: true, rng };
+    let (mut done, mut found, mut shared_noise) = (RelSet::single(route.start), Vec::new(), 0.0_f64);
+    for (at, &Step { rel, kind, prior, surviving }) in route.steps.iter().enumerate() {
         if walk.budget < STEP || walk.rows.is_empty() {
             break;
         }
-        let allowance = walk.budget / ((route.len() - at) as f64).sqrt();
-        let Some(walked) = walk.ground.begin(done, rel, kind).and_then(|share| walk.step(kind, share, allowance))
-        else {
-            break;
-        };
+        let allowance = walk.budget / ((route.steps.len() - at) as f64).sqrt();
+        let Some(share) = walk.ground.begin(done, rel, kind) else { break };
+        let Some(walked) = walk.step(kind, share, allowance, GOOD_ENOUGH * surviving) else { break };
+        // Rows that come from a few lucky ones share that luck, however many they are.
+        shared_noise = shared_noise.max(walked.noise);
+        let walked = Bundle { noise: shared_noise, ..walked };
         done = done.with(rel);
         // A query that turns out to have more rows takes longer, and is worth more.
-        let more = (earned(walked.weight) - earned(prior.rows)).clamp(0.0, MAX_BUDGET - granted);
+        let more = (earned(walked.weight) - earned(prior.rows)).min(USUAL_BUDGET - granted).max(0.0);
         (granted, walk.budget) = (granted + more, walk.budget + more);
         if walked.weight > 0.0 {
             found.push((done, prior, blend(walked, prior)));
