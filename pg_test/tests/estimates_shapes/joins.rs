@@ -67,6 +67,52 @@ fn special_joins_count_their_unmatched_rows() {
 }
 
 #[test]
+fn conditions_above_an_outer_join_see_its_nulls() {
+    let join = "SELECT FROM post p LEFT JOIN reply r ON r.post_id = p.id AND r.n = 3";
+    assert_within(
+        &mut forum(),
+        1.5,
+        &[
+            &format!("{join} WHERE coalesce(r.length, 0) = 0"),
+            &format!("{join} WHERE r.n IS NULL OR r.length > 290"),
+            &format!("{join} WHERE r.length > 290 OR p.score < 5"),
+            &format!("{join} WHERE coalesce(r.length, p.score) > 80"),
+            "SELECT FROM author a FULL JOIN post p ON p.handle = a.handle WHERE a.town IS NULL OR p.id IS NULL",
+        ],
+    );
+}
+
+#[test]
+fn an_anti_join_on_a_later_row_leaves_one_row_of_each_key() {
+    let mut db = forum();
+    db.run("SET cardinal.plan_time_sampling = off");
+    assert_within(
+        &mut db,
+        1.6,
+        &[
+            "SELECT FROM post a WHERE NOT EXISTS (SELECT FROM post b WHERE b.handle = a.handle AND b.id > a.id)",
+            "SELECT FROM post a LEFT JOIN post b ON b.handle = a.handle AND b.written > a.written WHERE b.id IS NULL",
+            "SELECT FROM reply a WHERE EXISTS (SELECT FROM reply b WHERE b.post_id = a.post_id AND b.n <> a.n)",
+        ],
+    );
+}
+
+#[test]
+fn filters_that_go_together_across_two_large_tables_are_found_by_look_ups() {
+    let mut db = database();
+    db.run(
+        "SET cardinal.sample_rows = 2000;
+         CREATE TABLE trip AS SELECT i AS id, hashint4(i) & 7 AS kind FROM generate_series(1, 200000) i;
+         CREATE TABLE fare AS SELECT id AS trip_id, kind AS tariff FROM trip;
+         ALTER TABLE trip ADD PRIMARY KEY (id); ALTER TABLE fare ADD PRIMARY KEY (trip_id); ANALYZE trip, fare",
+    );
+    let query = "SELECT FROM trip JOIN fare ON trip_id = id WHERE kind = 3 AND tariff = 3";
+    assert_within(&mut db, 1.3, &[query]);
+    db.run("SET cardinal.plan_time_sampling = off");
+    assert!(db.estimate(query) < db.count(query) / 4.0);
+}
+
+#[test]
 fn a_few_heavy_keys_do_not_make_all_others_match() {
     // Five of 1,000 authors match. The others' unsampled rows leave room for a few more.
     let query = "SELECT FROM author a WHERE EXISTS (SELECT FROM login l WHERE l.token = a.token AND l.n > 1000)";

@@ -1,9 +1,11 @@
 //! Estimates for groups, for subqueries and for joins that are no equalities, against the rows that come back.
 
+mod aggregates;
 mod cases;
 mod conditions;
 mod groups;
 mod joins;
+mod listed;
 mod subqueries;
 
 use cardinal_test::{Session, database, q_error};

@@ -2,13 +2,13 @@
 //!
 //! A group that the sample holds well is read off its rows. The others have one or two sampled rows or none, so they
 //! are imagined. Their number and their rows give the mean size, and the pairs of sampled rows that share a group give
-//! the variance; sizes are drawn from the negative binomial with those moments. An imagined group's rows are drawn
+//! the variance; sizes are drawn from the binomial, Poisson or negative binomial with those moments. An imagined group's rows are drawn
 //! from the sample, and agree with each other as often as sampled rows of one group do.
 
 use rand::distr::{Distribution, weighted::WeightedIndex};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
-use rand_distr::{Gamma, Poisson};
+use rand_distr::{Binomial, Gamma, Poisson};
 use std::ops::Range;
 
 /// A group with this many sampled rows is known to within about a third.
@@ -74,20 +74,27 @@ pub struct Groups {
 }
 
 /// Sizes of at least 1 and at most `largest`, for `groups` groups with `rows` rows and `pairs` ordered pairs in all.
-fn draw_sizes(groups: f64, rows: f64, pairs: f64, largest: f64, count: usize) -> Vec<f64> {
+/// One pair in the sample stands for `per_pair` of those.
+fn draw_sizes(groups: f64, rows: f64, (pairs, per_pair): (f64, f64), largest: f64, count: usize) -> Vec<f64> {
+    // Where no two sampled rows share a group, half a pair may still have been missed.
+    let pairs = pairs.max(per_pair / 2.0);
     // Every row but a group's first makes at least two pairs, which bounds the error of the count of groups.
     let extra = (rows / groups - 1.0).min(pairs / groups / 2.0).max(1e-9);
-    let variance = (pairs / groups - extra * (extra + 1.0)).max(0.0);
+    // Sizes are taken to vary by chance alone, unless the pairs are too many or too few for that.
+    let (measured, error) = (pairs / groups - extra * (extra + 1.0), 2.0 * (pairs * per_pair).sqrt() / groups);
+    let variance = extra.clamp(measured - error, measured + error).max(0.0);
     let mut random = SmallRng::seed_from_u64(0);
     let poisson = |mean: f64, random: &mut SmallRng| Poisson::new(mean).map_or(0.0, |poisson| poisson.sample(random));
-    let spread = Gamma::new(extra * extra / (variance - extra), (variance - extra) / extra).ok();
+    let uneven = Gamma::new(extra * extra / (variance - extra), (variance - extra) / extra).ok();
+    let tries = (extra * extra / (extra - variance)).ceil().min(1e6);
+    let even = Binomial::new(tries as u64, extra / tries).ok();
     let size = |_| {
-        let more = match spread.filter(|_| variance > extra) {
-            Some(spread) => poisson(spread.sample(&mut random), &mut random),
-            // Sizes that are more even than chance would make them.
-            None => extra - variance + poisson(variance, &mut random),
+        let more = match (uneven.filter(|_| variance > extra), even.filter(|_| variance < extra)) {
+            (Some(uneven), _) => poisson(uneven.sample(&mut random), &mut random),
+            (_, Some(even)) => even.sample(&mut random) as f64,
+            _ => poisson(extra, &mut random),
         };
-        (1.0 + more + random.random::<f64>()).floor().min(largest)
+        (1.0 + more).min(largest)
     };
     (0..count).map(size).collect()
 }
@@ -120,10 +127,9 @@ impl Groups {
         }
         let draw = WeightedIndex::new(pool.iter().map(|&at| f64::from(members[at].weight))).ok();
         let others = (groups - known.len() as f64).max(1.0);
-        // Where no two sampled rows share a group, half a pair may still have been missed.
-        let missable = (rows / pool.len().max(1) as f64).powi(2);
+        let per_pair = 2.0 * (rows / pool.len().max(1) as f64).powi(2);
         let count = if draw.is_some() { imagine } else { 0 };
-        let sizes = draw_sizes(others, rows, pairs.max(missable), largest, count);
+        let sizes = draw_sizes(others, rows, (pairs, per_pair), largest, count);
         Groups { members, known, pool, draw, sizes, stands_for: others / imagine as f64 }
     }
 
@@ -144,6 +150,20 @@ impl Groups {
         (1.0 - within / mean(between.collect())).max(0.0)
     }
 
+    /// For `min` or `max`: the small groups' values, the most extreme last, each with the weight up to it.
+    fn ranked(&self, aggregate: Aggregate, values: &[Option<f64>]) -> Vec<(f64, f64)> {
+        let sign = match aggregate {
+            Aggregate::Least => -1.0,
+            Aggregate::Greatest => 1.0,
+            _ => return Vec::new(),
+        };
+        let weighted = self.pool.iter().filter_map(|&at| Some((values[at]?, f64::from(self.members[at].weight))));
+        let mut ranked: Vec<(f64, f64)> = weighted.collect();
+        ranked.sort_unstable_by(|a, b| (sign * a.0).total_cmp(&(sign * b.0)));
+        (1..ranked.len()).for_each(|at| ranked[at].1 += ranked[at - 1].1);
+        ranked
+    }
+
     /// An aggregate's result in each group, known or imagined.
     pub fn aggregate(&self, aggregate: Aggregate, values: &[Option<f64>]) -> Vec<Option<f64>> {
         let times = |at: usize, rows: f64| (values[at], rows * f64::from(self.members[at].count));
@@ -153,9 +173,15 @@ impl Groups {
         // Two rows agree if both copy the group's first.
         let copying = if aggregate == Aggregate::Count { 0.0 } else { self.likeness(values).sqrt() };
         let mut random = SmallRng::seed_from_u64(1);
+        let ranked = self.ranked(aggregate, values);
         let imagined = self.sizes.iter().map(|&size| {
             let (draw, drawn) = (self.draw.as_ref()?, (size as usize).min(MAX_DRAWN));
             let first = draw.sample(&mut random);
+            if let Some(&(_, all)) = ranked.last() {
+                // The most extreme of `n` draws lies at the `n`th root of one uniform draw.
+                let rank = all * random.random::<f64>().powf(1.0 / (1.0 + (size - 1.0) * (1.0 - copying)));
+                return Some(ranked[ranked.partition_point(|entry| entry.1 < rank)].0);
+            }
             let mut row = || if random.random::<f64>() < copying { first } else { draw.sample(&mut random) };
             aggregate.of((0..drawn).map(|_| times(self.pool[row()], size / drawn as f64)))
         });

@@ -30,6 +30,13 @@ const STEP: f64 = 17_000.0;
 /// The budget counts on pages in memory. A walk that overruns twice its budget by this much is waiting for a disk.
 const PATIENCE: Duration = Duration::from_millis(100);
 
+/// Rows that come from a few lucky ones share that luck, however many they are. So a step has at least this share of
+/// the variance of the one before.
+const SHARED_LUCK: f64 = 0.5;
+
+/// A step that runs out of budget after fewer rows than this has met keys too heavy to count, and says nothing.
+const MIN_FOLLOWED: usize = 12;
+
 /// A step stops at this relative variance: a 95% interval of about 15% either way.
 const GOOD_ENOUGH: f64 = 0.005;
 
@@ -154,6 +161,7 @@ impl Walk<'_> {
             let unevenness = 1.0 - 0.9 * (out.len() - before) as f64 / found.fetched.max(1) as f64;
             followed.push((out.len(), each, chance, unevenness));
         }
+        (followed.len() >= MIN_FOLLOWED.min(rows.len())).then_some(())?;
         self.budget -= spent + STEP;
         self.is_complete &= followed.len() == rows.len();
         let threshold = rows.get(followed.len()).map_or(0.0, |row| row.0);
@@ -207,8 +215,7 @@ pub fn walk(route: &Route, ground: &mut dyn Ground) -> Vec<(RelSet, Estimate, Es
         let allowance = walk.budget / ((route.steps.len() - at) as f64).sqrt();
         let Some(share) = walk.ground.begin(done, rel, kind) else { break };
         let Some(walked) = walk.step(kind, share, allowance, GOOD_ENOUGH * surviving) else { break };
-        // Rows that come from a few lucky ones share that luck, however many they are.
-        shared_noise = shared_noise.max(walked.noise);
+        shared_noise = (SHARED_LUCK * shared_noise).max(walked.noise);
         let walked = Bundle { noise: shared_noise, ..walked };
         done = done.with(rel);
         // A query that turns out to have more rows takes longer, and is worth more.
