@@ -81,6 +81,9 @@ pub fn unwatched(statement: &Statement, rel: Rel, work: impl FnOnce()) {
 /// Stops recording, and returns the paths that are scans of the whole relation; `None` if it was not watched.
 pub fn take(statement: &Statement, rel: Rel) -> Option<Vec<Seen>> {
     let mut seen = statement.index_paths.borrow_mut().seen.remove(&rel.raw())?;
+    // Another extension may have taken indexes away since, and freed them, as pg_hint_plan does. Its paths then stand.
+    let indexes = rel.indexes();
+    seen.iter().all(|seen| indexes.iter().any(|index| index.raw() == seen.path.indexinfo)).then_some(())?;
     if !seen.is_empty() {
         let own: Vec<Clause> = [rel.filters(), rel.join_clauses()].concat();
         // A path for one arm of an OR finds only that arm's rows. Its clauses, or its index's predicate, give it away.
