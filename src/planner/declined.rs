@@ -34,7 +34,7 @@ reasons! {
     Disabled = "disabled": "cardinal.enabled is off",
     NotInstalled = "not_installed": "the extension is not installed in this database",
     KeyLookup = "key_lookup": "a look-up by primary key needs no estimate",
-    HintPlan = "pg_hint_plan": "the statement has hints, and pg_hint_plan is loaded",
+    HintPlan = "pg_hint_plan": "the statement may have hints, and pg_hint_plan is loaded",
     TooManyTables = "too_many_tables": "the query joins more than {MAX_TABLES} tables",
     ParallelOperation = "parallel_operation": "the statement was planned during a parallel operation",
     InsideSampling = "inside_sampling": "the statement belongs to a function that was run on a sample",

@@ -13,6 +13,7 @@ mod crossover;
 mod declined;
 mod derived;
 mod explain;
+mod fresh;
 mod generic;
 mod graph;
 mod groups;

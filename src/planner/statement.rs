@@ -77,7 +77,10 @@ pub fn admit(query: Ptr<Query>, text: Option<&CStr>) -> Result<Hinted, Declined>
     activity::inject(Fault::Admission);
     let hints = hints::of_statement(query, text);
     unless(hints.is_none() || !hints::is_left_to_pg_hint_plan(), Declined::HintPlan)?;
-    unless(trace::is_capturing() || hints.is_some() || !key_lookup::is_key_lookup(query), Declined::KeyLookup)?;
+    unless(
+        trace::is_capturing() || hints.is_some() || !key_lookup::is_key_lookup(query) || is_learnable(),
+        Declined::KeyLookup,
+    )?;
     unless(errors::can_roll_back(), Declined::ParallelOperation)?;
     unless(!sampling::is_evaluating(), Declined::InsideSampling)?;
     unless(count_tables(query) <= MAX_TABLES, Declined::TooManyTables)?;

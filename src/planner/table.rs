@@ -1,11 +1,11 @@
 //! One relation's rows after its own filters, from the best source that can tell.
 
 use super::groups::ranks;
-use super::{derived, subplans};
+use super::{derived, fresh, subplans};
 use crate::catalog;
 use crate::hints::ScanRule;
 use crate::pg::optimizer::{Clause, Index, Rel, Root, stock_selectivity};
-use crate::sampling::{self, Budget, FilterProbe, Filtered, SampledTable};
+use crate::sampling::{self, Budget, Counted, FilterProbe, Filtered, SampledTable};
 use crate::settings::{self, Estimator};
 use cardinal_core::estimate::{Estimate, Sample, Selection, Sources};
 use once_cell::unsync::OnceCell;
@@ -37,8 +37,8 @@ pub struct Table {
 pub struct Sampled {
     pub table: SampledTable,
     pub filtered: Filtered,
-    /// The index that the filters' rows were counted in, and the entries that it had for its conditions.
-    pub probed: Option<(FilterProbe, f64)>,
+    /// The index that the filters' rows were counted in, and what was found there.
+    pub probed: Option<(FilterProbe, Counted)>,
     /// The share that passes the filters which the sample cannot run.
     untested_share: f64,
     sample: OnceCell<Option<Rc<Sample>>>,
@@ -63,7 +63,7 @@ pub fn is_unique_lookup(rel: Rel) -> bool {
             .any(|(filter, equality)| {
                 let column = if filter.right_relids.is_null() { equality.left } else { equality.right };
                 (filter.left_relids.is_null() || filter.right_relids.is_null())
-                    && column.column().is_some_and(|var| var.varattno == key.column)
+                    && column.column().is_some_and(|var| (var.varno as u32, var.varattno) == (rel.relid, key.column))
             })
     };
     !filters.is_empty()
@@ -192,8 +192,22 @@ impl Table {
             self.estimate.high = self.estimate.high.max(self.stock_rows.min(20.0 * self.estimate.rows));
         }
         let by_sample = self.estimate.rows;
-        let probed = self.probe_index(&table, &filtered, budget);
-        // Joins that are measured on the sample scale with what the index says.
+        let new_rows = table.rows() * (1.0 - 1.0 / table.growth);
+        let is_stale = new_rows >= by_sample.min(table.rows() / 2.0).max(MANY_NEW_ROWS);
+        let probed = self.probe_index(&table, &filtered, is_stale.then_some(new_rows), budget);
+        if probed.as_ref().is_none_or(|(_, counted)| counted.is_cut) {
+            let old_rows = || filtered.selection.total(&table.weights);
+            let grown = || {
+                (is_stale && !tested.is_empty()).then(|| fresh::after_growth(&table, &tested, old_rows(), budget))?
+            };
+            if let Some(recount) = fresh::after_changes(&table, &tested, rows, budget).or_else(grown) {
+                let sources = sources | Sources::PAGE_SAMPLE;
+                self.estimate = Estimate::new(recount.rows * untested_share, CATALOG_SPREAD, f64::MAX, sources);
+                self.estimate.high += recount.all_rows.sqrt();
+                self.all_rows = recount.all_rows;
+            }
+        }
+        // Joins that are measured on the sample scale with what the index or the pages say.
         let untested_share = untested_share * self.estimate.rows / by_sample;
         // A histogram only scales them down: the rows that the sample missed may join less than those that it has.
         let sampled_rows = rare.map(|_| filtered.selection.total(&table.weights) * table.growth);
@@ -202,10 +216,15 @@ impl Table {
         self.sampled = Some(Sampled { table, filtered, probed, untested_share, sample: OnceCell::new() });
     }
 
-    /// Counts the filters' rows in an index, if the sample is too thin or too old to tell.
-    fn probe_index(&mut self, table: &SampledTable, filtered: &Filtered, budget: Budget) -> Option<(FilterProbe, f64)> {
-        let new_rows = table.rows() * (1.0 - 1.0 / table.growth);
-        let is_stale = new_rows >= self.estimate.rows.max(MANY_NEW_ROWS);
+    /// Counts the filters' rows in an index, if the sample is too thin to tell, or lacks many `new_rows`.
+    fn probe_index(
+        &mut self,
+        table: &SampledTable,
+        filtered: &Filtered,
+        new_rows: Option<f64>,
+        budget: Budget,
+    ) -> Option<(FilterProbe, Counted)> {
+        let is_stale = new_rows.is_some();
         let is_thin = !table.is_whole() && filtered.selection.count() < FEW_HITS;
         let is_joined =
             self.rel.has_eclass_joins || !self.rel.joininfo.is_null() || self.root.simple_rel_array_size > 2;
@@ -219,14 +238,16 @@ impl Table {
         let (mut rows, mut spread) = (counted.rows() * self.catalog_share(&probe.untested), counted.spread());
         if counted.is_cut {
             // The truth lies between what was counted and all that could be new.
-            let (least, most) =
-                (rows.max(self.estimate.rows), self.estimate.rows + new_rows.max(0.0) * rows / counted.entries as f64);
+            let (least, most) = (
+                rows.max(self.estimate.rows),
+                self.estimate.rows + new_rows.unwrap_or(0.0) * rows / counted.entries as f64,
+            );
             rows = (least * most).sqrt().max(least);
             spread = most / rows;
         }
         self.estimate = Estimate::new(rows, spread, f64::MAX, Sources::INDEX);
         self.estimate.high += 2.0;
-        Some((probe, counted.entries as f64))
+        Some((probe, counted))
     }
 
     fn count_rare(&self, table: &SampledTable, selection: &Selection, clauses: &[Clause]) -> Option<(f64, f64)> {
@@ -259,11 +280,11 @@ impl Table {
             return *rows;
         }
         let rows = match &self.sampled {
-            Some(Sampled { probed: Some((probe, entries)), .. })
+            Some(Sampled { probed: Some((probe, counted)), .. })
                 if probe.answered.len() == clauses.len()
                     && probe.answered.iter().all(|clause| clauses.contains(clause)) =>
             {
-                *entries
+                counted.entries as f64
             }
             Some(Sampled { table, filtered, .. }) => {
                 let (selection, share, untested) = filtered.subset(table, clauses);

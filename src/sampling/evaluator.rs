@@ -31,7 +31,7 @@ impl Budget {
     }
 
     /// The pages of a table that may be read instead.
-    pub(super) fn pages(self) -> u32 {
+    pub fn pages(self) -> u32 {
         /// Decoding a page's rows costs about as much as this many operators.
         const OPERATORS_PER_PAGE: f64 = 1500.0;
         (self.0 / OPERATORS_PER_PAGE).min(64.0) as u32

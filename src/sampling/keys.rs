@@ -66,9 +66,9 @@ fn column_key(
     from_sample: &dyn Fn() -> Option<KeyIndex>,
 ) -> Option<Rc<KeyIndex>> {
     let Some((table, synopsis, columns)) = table.stored(columns) else { return from_sample().map(Rc::new) };
-    synopsis.key_index(&columns, || match synopsis.keys().iter().position(|key| key.columns == columns) {
-        Some(at) => Some(KeyIndex::new(synopsis.key(at)?, &table.weights, table.is_whole(), ordered)),
-        None => from_sample(),
+    synopsis.key_index(&columns, || {
+        let stored = synopsis.keys().iter().position(|key| key.columns == columns).and_then(|at| synopsis.key(at));
+        stored.map_or_else(from_sample, |key| Some(KeyIndex::new(key, &table.weights, table.is_whole(), ordered)))
     })
 }
 

@@ -2,7 +2,7 @@
 
 use super::derived::{BLOB_BUDGET, stored};
 use crate::pg::errors;
-use crate::pg::nodes::{Node, Ptr, items};
+use crate::pg::nodes::{Node, Ptr, cells, items};
 use crate::pg::optimizer::{Rel, Root};
 use cardinal_core::synopsis::{Column, ColumnBuilder, Value};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
@@ -18,6 +18,7 @@ const SERIES_OF_TIMES: u32 = 939;
 pub struct Listed {
     pub rows: usize,
     root: Root,
+    entry: Ptr<pg_sys::RangeTblEntry>,
     /// The rows of a `VALUES` list, each a list of expressions.
     lists: Vec<Ptr<pg_sys::List>>,
     /// By column number, from 1.
@@ -71,7 +72,7 @@ impl Listed {
     pub fn of(root: Root, rel: Rel) -> Option<Listed> {
         let entry = root.entry(rel);
         (rel.tuples <= MAX_ROWS as f64 && rel.lateral_relids.is_null()).then_some(())?;
-        let mut listed = Listed { rows: 0, root, lists: Vec::new(), columns: Vec::new() };
+        let mut listed = Listed { rows: 0, root, entry, lists: Vec::new(), columns: Vec::new() };
         if entry.rtekind == RTEKind::RTE_VALUES {
             // SAFETY: such an entry has a list of rows.
             listed.lists = unsafe { items(entry.values_lists).collect() };
@@ -103,7 +104,8 @@ impl Listed {
     fn read(&self, at: usize) -> Option<Column> {
         // SAFETY: each row is a list of expressions.
         let cell = |row: &Ptr<pg_sys::List>| unsafe { items::<pg_sys::Node>(row.raw()).nth(at) };
-        let of_type = cell(self.lists.first()?)?.result_type();
+        // SAFETY: the entry lists its columns' types.
+        let of_type = unsafe { cells(self.entry.coltypes).get(at)?.oid_value };
         let (mut builder, length, by_value) = builder_for(of_type);
         for row in &self.lists {
             let constant = cell(row)?.folded(self.root).downcast::<pg_sys::Const>();

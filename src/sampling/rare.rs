@@ -1,6 +1,7 @@
 //! Filters that few sampled rows pass, looked up in the columns' histograms.
 
 use super::SampledTable;
+use super::expression::{belongs_to, column_comparison};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::Clause;
 use crate::pg::{arrays, errors};
@@ -55,16 +56,15 @@ impl Wanted {
         };
         if let Some(test) = filter.downcast::<pg_sys::ScalarArrayOpExpr>().filter(|test| test.useOr) {
             let [left, right] = test.arguments()[..] else { return None };
-            let (var, list) = (left.column()?, constant(right)?);
+            let (var, list) = (left.column().filter(|&var| belongs_to(table.rel, var))?, constant(right)?);
             // SAFETY: the constant is an array that is not NULL, and its elements are of its element type.
             return unsafe {
                 let values: Vec<_> = arrays::elements(list.constvalue).1.into_iter().flatten().collect();
                 Wanted::new(var, (test.opno, test.inputcollid), pg_sys::get_base_element_type(list.consttype), &values)
             };
         }
-        let written = filter.comparison()?;
-        let test = if written.left.column().is_some() { written } else { written.commuted()? };
-        let (var, value) = (test.left.column()?, constant(test.right)?);
+        let (var, test) = column_comparison(table.rel, filter)?;
+        let value = constant(test.right)?;
         // SAFETY: a constant is of its own type.
         unsafe { Wanted::new(var, (test.operator, test.collation), value.consttype, &[value.constvalue]) }
     }

@@ -59,6 +59,14 @@ pub struct SampledTable {
     all_readable: bool,
 }
 
+/// Some pages of a table, read while planning.
+pub struct PageSample {
+    /// `None` if they have no live row.
+    pub table: Option<SampledTable>,
+    /// The share of the sampled range that one page stands for; 0 if all were read.
+    pub share_per_page: f64,
+}
+
 impl SampledTable {
     /// `None` if nothing describes the relation, or the user may read none of it.
     pub fn open(root: Root, rel: Rel, budget: Budget) -> Option<SampledTable> {
@@ -74,11 +82,14 @@ impl SampledTable {
         if !leaves.iter().all(|&leaf| privacy::reaches_same_rows(root, leaf)) {
             return None;
         }
+        let max_pages = if settings::PLAN_TIME_SAMPLING.get() { budget.pages() } else { 0 };
         let stored = match entry.inh {
             true if leaves.len() > MAX_MERGED => None,
-            true => {
-                synopsis::merged(entry.relid, &leaves.iter().map(|&leaf| root.entry(leaf).relid).collect::<Vec<_>>())
-            }
+            true => synopsis::merged(
+                entry.relid,
+                &leaves.iter().map(|&leaf| root.entry(leaf).relid).collect::<Vec<_>>(),
+                max_pages,
+            ),
             false => synopsis::lookup(entry.relid),
         };
         let (rows, pages, uncounted) = size(root, &leaves);
@@ -96,8 +107,8 @@ impl SampledTable {
             || is_never_analyzed(entry.relid),
             |stored| stored.sample_rows() == 0 || growth(stored) > MAX_GROWTH,
         );
-        let fresh = (is_outgrown && !entry.inh && settings::PLAN_TIME_SAMPLING.get())
-            .then(|| synopsis::transient(entry.relid, budget.pages()))
+        let fresh = (is_outgrown && !entry.inh && max_pages > 0)
+            .then(|| synopsis::transient(entry.relid, 0, max_pages))
             .flatten();
         let (growth, source) =
             if fresh.is_some() { (1.0, Sources::PAGE_SAMPLE) } else { (growth(stored.as_deref()?), Sources::SYNOPSIS) };
@@ -123,6 +134,31 @@ impl SampledTable {
 
     fn may_read(&self, columns: &[i16]) -> bool {
         self.all_readable || privacy::may_read(self.root, self.rel, columns)
+    }
+
+    /// The stored synopsis of a single table whose pages may be read.
+    fn own_synopsis(&self) -> Option<&Synopsis> {
+        let Content::Stored(synopsis) = &self.content else { return None };
+        let is_own =
+            self.source == Sources::SYNOPSIS && !self.root.entry(self.rel).inh && self.rel.fdwroutine.is_null();
+        (is_own && self.all_readable && settings::PLAN_TIME_SAMPLING.get()).then_some(synopsis)
+    }
+
+    /// About the share of its rows that have been deleted or replaced lately.
+    pub fn dead_share(&self) -> Option<f64> {
+        self.own_synopsis().map(|synopsis| synopsis::dead_rows(self.root.entry(self.rel).relid) / synopsis.rows())
+    }
+
+    /// Samples the table as it is now; or `only_new` pages, which it has gained since its synopsis was built.
+    pub fn page_sample(&self, only_new: bool, max_pages: u32) -> Option<PageSample> {
+        let first_page = self.own_synopsis().map(|synopsis| if only_new { synopsis.pages() } else { 0 })?;
+        let fresh = synopsis::transient(self.root.entry(self.rel).relid, first_page, max_pages)?;
+        let share_per_page = if fresh.pages() > max_pages { 1.0 / f64::from(max_pages) } else { 0.0 };
+        let table = fresh.weights().filter(|_| fresh.sample_rows() > 0).map(|weights| {
+            let (content, source) = (Content::Stored(fresh), Sources::PAGE_SAMPLE);
+            SampledTable { content, weights, growth: 1.0, source, ..*self }
+        });
+        Some(PageSample { table, share_per_page })
     }
 
     /// Whether its rows may be read through an index while the query is planned.

@@ -3,30 +3,36 @@
 use super::cache::{self, Kind};
 use super::catalog::{Attribute, Class};
 use super::loaded::{Source, Synopsis};
-use super::{compat, lookup, values};
+use super::{compat, lookup, transient, values};
 use cardinal_core::synopsis::{Column, Header, Key, KeyInfo, Merge, Weights, combine};
 use pgrx::pg_sys::{self, Oid};
 use std::rc::Rc;
 
-/// Children without a synopsis are left out. With more of the pages than this, the rest cannot speak for them.
+/// Children without a synopsis are left out. With more of the pages than this, the rest cannot speak for them,
+/// and some of their pages are sampled.
 const MAX_UNSAMPLED_SHARE: f64 = 0.2;
 
 /// The synopsis of these children together, by the parent's column numbers. The caller has them all locked.
 ///
-/// Its `rows` and `pages` are the sums over the children that have a synopsis.
-pub fn merged(parent: Oid, children: &[Oid]) -> Option<Rc<Synopsis>> {
-    let (mut found, mut unsampled) = (Vec::new(), 0.0);
+/// Its `rows` and `pages` are the sums over the children that it covers. It reads up to `max_pages` pages.
+pub fn merged(parent: Oid, children: &[Oid], max_pages: u32) -> Option<Rc<Synopsis>> {
+    let (mut found, mut missing) = (Vec::new(), Vec::new());
     for &relid in children {
         match lookup(relid).filter(|synopsis| synopsis.sample_rows() > 0) {
             Some(synopsis) => found.push((relid, synopsis)),
             None if Class::of(relid)?.is(pg_sys::RELKIND_PARTITIONED_TABLE) => {}
-            None => unsampled += f64::from(Class::of(relid)?.pages_now()?),
+            None => missing.extend(Some((relid, Class::of(relid)?.pages_now()?)).filter(|child| child.1 > 0)),
         }
     }
     let sampled: f64 = found.iter().map(|(_, synopsis)| f64::from(synopsis.pages())).sum();
-    if found.is_empty() || unsampled > MAX_UNSAMPLED_SHARE * (sampled + unsampled) {
-        return None;
+    let unsampled: f64 = missing.iter().map(|child| f64::from(child.1)).sum();
+    if unsampled > MAX_UNSAMPLED_SHARE * (sampled + unsampled) {
+        let pages = Some(max_pages / missing.len() as u32).filter(|&pages| pages > 0)?;
+        for (relid, _) in missing {
+            found.extend(Some((relid, transient(relid, 0, pages)?)).filter(|child| child.1.sample_rows() > 0));
+        }
     }
+    (!found.is_empty()).then_some(())?;
     let build = found.iter().fold(0, |all, (relid, child)| combine(combine(all, relid.to_u32().into()), child.build));
     // Queries prune differently, so a parent keeps a few merges; a set of children always gets the same place.
     let set = children.iter().fold(0, |all, relid| cardinal_core::synopsis::mix(all ^ u64::from(relid.to_u32())));

@@ -83,6 +83,8 @@ impl Row<'_> {
 
 #[derive(Clone, Copy)]
 pub struct ScanOptions {
+    /// The pages before this one are taken not to be there.
+    pub first_page: u32,
     pub max_pages: u32,
     /// How many rows to ask a foreign table for.
     pub foreign_rows: usize,
@@ -132,7 +134,8 @@ impl Scan<'_> {
     fn measure(&mut self) -> Option<()> {
         // SAFETY: the table is open and has storage.
         unsafe {
-            self.pages = pg_sys::RelationGetNumberOfBlocksInFork(self.table.relation, pg_sys::ForkNumber::MAIN_FORKNUM);
+            let pages = pg_sys::RelationGetNumberOfBlocksInFork(self.table.relation, pg_sys::ForkNumber::MAIN_FORKNUM);
+            self.pages = pages.saturating_sub(self.options.first_page);
             // The server's own rule for when a scan must not flush the shared buffers.
             if self.pages_read() > pg_sys::NBuffers as u32 / 4 {
                 self.ring = pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD);
@@ -172,6 +175,7 @@ impl Scan<'_> {
         self.progress(pg_sys::PROGRESS_ANALYZE_BLOCKS_TOTAL, self.pages_read());
         let mut visible = Vec::new();
         for (done, page) in spread_pages(self.pages, self.options.max_pages, u64::from(self.pages)).enumerate() {
+            let page = self.options.first_page + page;
             self.on_page(page, |buffer| {
                 self.find_visible(buffer, page, &mut visible);
                 visible.iter_mut().for_each(|(id, tuple)| self.deform(*id, tuple, last, &mut visit));

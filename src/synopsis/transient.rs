@@ -14,10 +14,11 @@ use std::rc::Rc;
 /// Values to copy at most, which keeps the work near a millisecond however narrow or wide the rows are.
 const MAX_VALUES: usize = 20_000;
 
-/// An even sample of up to `max_pages` of a table that the caller has locked, as the active snapshot sees it.
+/// An even sample of up to `max_pages` from `first_page` on, as the active snapshot sees them. The caller has the
+/// table locked.
 ///
 /// It has no keys, and its columns are not sorted. It is reused for as long as the snapshot sees the same rows.
-pub fn transient(relid: Oid, max_pages: u32) -> Option<Rc<Synopsis>> {
+pub fn transient(relid: Oid, first_page: u32, max_pages: u32) -> Option<Rc<Synopsis>> {
     // SAFETY: these only read the transaction's state, and an active snapshot is alive.
     let (snapshot, view) = unsafe {
         let snapshot = pg_sys::ActiveSnapshotSet().then(|| pg_sys::GetActiveSnapshot())?;
@@ -26,12 +27,19 @@ pub fn transient(relid: Oid, max_pages: u32) -> Option<Rc<Synopsis>> {
         }
         let statement = pg_sys::GetCurrentStatementStartTimestamp() as u64;
         let subtransaction = pg_sys::GetCurrentSubTransactionId();
-        let marks = [(*snapshot).xmax.into_inner(), (*snapshot).xcnt, (*snapshot).curcid, subtransaction, max_pages];
+        let marks = [
+            (*snapshot).xmax.into_inner(),
+            (*snapshot).xcnt,
+            (*snapshot).curcid,
+            subtransaction,
+            first_page,
+            max_pages,
+        ];
         (snapshot, marks.into_iter().map(u64::from).fold(statement, cardinal_core::synopsis::combine))
     };
     let draw = || {
         Class::of(relid).filter(|class| !class.is(pg_sys::RELKIND_FOREIGN_TABLE) && max_pages > 0)?;
-        let options = ScanOptions { max_pages, foreign_rows: 0, yields: false, shows_progress: false };
+        let options = ScanOptions { first_page, max_pages, foreign_rows: 0, yields: false, shows_progress: false };
         // SAFETY: the snapshot is an MVCC one.
         Table::with(relid, |table| unsafe { Scan::with(table, snapshot, options, |scan| draw(table, scan, view)) })
     };

@@ -3,6 +3,7 @@
 mod aggregates;
 mod cases;
 mod conditions;
+mod fresh;
 mod groups;
 mod joins;
 mod listed;

@@ -28,6 +28,11 @@ fn on_sample(root: Root, joined: &Joined, keys: &[Node], rows: f64, budget: Budg
     let counted = keys.iter().map(own).collect::<Option<Vec<_>>>().and_then(|columns| table.counted_values(&columns));
     // A key with nearly as many values as rows gains values as the table grows.
     let counted = counted.map(|(values, rows)| values * (1.0 + (table.growth - 1.0) * values / rows));
+    let by_sketch = || {
+        let [key] = keys else { return None };
+        Some(table.distinct(own(key)?)? + f64::from(crate::catalog::null_fraction(root, *key) > 0.0))
+    };
+    let counted = counted.or_else(by_sketch);
     let keeps_all = || joined.rows.len() == table.sample_rows() && rows.min(joined.total()) >= 0.99 * table.rows();
     if let Some(values) = counted.filter(|_| keys.len() == 1 && joined.counts.iter().all(|&n| n >= 1.0) && keeps_all())
     {

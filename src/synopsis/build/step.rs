@@ -35,6 +35,7 @@ impl Job {
     /// Runs `body` on a table, as its owner. `None` if the table is gone, locked or not the user's, or on an error.
     pub fn step<T>(self, relid: Oid, body: impl FnOnce(&Table, ScanOptions) -> Option<T>) -> Option<T> {
         let options = ScanOptions {
+            first_page: 0,
             max_pages: settings::SCAN_LIMIT.get() as u32,
             foreign_rows: settings::SAMPLE_ROWS.get() as usize,
             yields: self.locking == Locking::Yield,

@@ -70,7 +70,7 @@ impl Values<'_> {
 
     /// The doubt, with what this table's own sampling adds: the fewer of its rows count, the more.
     pub fn doubt_with(&self, sample: &Sample) -> f64 {
-        self.doubt + if sample.whole { 0.0 } else { 1.0 / (self.rows.len() as f64 + 0.5) }
+        self.doubt + if sample.whole && sample.growth <= 1.0 { 0.0 } else { 1.0 / (self.rows.len() as f64 + 0.5) }
     }
 }
 

@@ -3,7 +3,7 @@
 use super::Estimator;
 use crate::estimate::matches::Side;
 use crate::estimate::messages::{Messages, Pairs};
-use crate::estimate::{Column, JoinQuestion, Sources};
+use crate::estimate::{Column, JoinQuestion, Sample, Sources, TableFacts};
 use crate::graph::EdgeId;
 use crate::relset::RelSet;
 use smallvec::SmallVec;
@@ -80,12 +80,12 @@ impl Estimator {
         let (left, right) = (self.around(a, question.left, is_last), self.around(b, question.right, is_last));
         let joined = self.measure(left | right);
         if joined.rows <= 0.0 && joined.doubt > 0.0 {
-            // The samples have missed it. So it is small, but how small only the catalog can say.
+            // The samples have missed it. So it is small or new, but how large only the catalog can say.
             let weight = |rel: usize| {
-                self.messages.tables[rel]
-                    .sample
-                    .as_ref()
-                    .map_or(1.0, |sample| self.messages.tables[rel].all_rows / sample.weights.weights.len() as f64)
+                let TableFacts { all_rows, sample, .. } = &self.messages.tables[rel];
+                let unseen =
+                    |sample: &Sample| (1.0 / sample.weights.weights.len() as f64).max(1.0 - 1.0 / sample.growth);
+                sample.as_deref().map_or(1.0, |sample| all_rows * unseen(sample))
             };
             effect.ceiling = ((left | right) == (question.left | question.right))
                 .then(|| (left | right).iter().map(weight).fold(1.0, f64::max));
