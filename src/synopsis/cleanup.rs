@@ -12,6 +12,7 @@ use rustc_hash::FxHashSet;
 use std::cell::RefCell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 /// `pg_inherits`, which the server says has changed when a partition is attached.
 const INHERITS_CATALOG: Oid = Oid::from_u32(2611);
@@ -28,7 +29,19 @@ pub fn install() {
     unsafe {
         PREVIOUS.get_or_init(|| pg_sys::object_access_hook);
         pg_sys::object_access_hook = Some(on_access);
-        pg_sys::register_label_provider(LABEL_PROVIDER.as_ptr(), Some(on_label));
+    }
+}
+
+/// Makes us a label provider once a command names us. Until then, a `SECURITY LABEL` without `FOR` keeps its meaning:
+/// the server allows that only while there is exactly one provider.
+pub fn before_labelling(command: &pg_sys::SecLabelStmt) {
+    static IS_PROVIDER: AtomicBool = AtomicBool::new(false);
+    // SAFETY: the field is null or a C string. The server copies our name, and the function lives as long as the process.
+    unsafe {
+        let names_us = !command.provider.is_null() && CStr::from_ptr(command.provider) == LABEL_PROVIDER;
+        if names_us && !IS_PROVIDER.swap(true, Ordering::Relaxed) {
+            pg_sys::register_label_provider(LABEL_PROVIDER.as_ptr(), Some(on_label));
+        }
     }
 }
 

@@ -62,6 +62,9 @@ unsafe extern "C-unwind" fn process_utility(
     unsafe {
         let node = (*statement).utilityStmt;
         let tag = (*node).type_;
+        if tag == pg_sys::NodeTag::T_SecLabelStmt {
+            pg_sys::panic::pgrx_extern_c_guard(|| cleanup::before_labelling(&*node.cast()));
+        }
         previous(statement, text, read_only, context, parameters, environment, destination, completion);
         let top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
         let vacuum = (tag == pg_sys::NodeTag::T_VacuumStmt).then(|| &*node.cast::<pg_sys::VacuumStmt>());

@@ -138,3 +138,11 @@ fn bad_arguments_get_errors_that_name_the_cause() {
         assert!(db.error(statement).message().starts_with(message), "{statement}");
     }
 }
+
+#[test]
+fn a_security_label_that_names_no_provider_is_not_ours() {
+    let mut db = database();
+    db.run("CREATE TABLE t (a int)");
+    let error = db.error("SECURITY LABEL ON TABLE t IS 'exclude'");
+    assert_eq!(error.message(), "no security label providers have been loaded");
+}
