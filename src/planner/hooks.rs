@@ -4,7 +4,7 @@
 //! extension passes through them whole. Our own work runs inside [`guarded`].
 
 use super::attempt::{self, Outcome};
-use super::{generic, harvest, index_paths, joins, remote, scans, statement, stock};
+use super::{generic, groups, harvest, index_paths, joins, remote, scans, statement, stock};
 use crate::activity::{self, Fault};
 use crate::pg::errors;
 use crate::pg::nodes::{Ptr, items};
@@ -243,6 +243,12 @@ unsafe extern "C-unwind" fn upper_paths(
 ) {
     // SAFETY: the arguments are the server's own.
     unsafe {
+        if statement::is_planning() {
+            our_part(|| {
+                let (root, input, output) = (Ptr::of(root), Ptr::new(input), Ptr::of(output));
+                statement::current(root).map(|statement| groups::after_step(&statement, root, stage, input, output))
+            });
+        }
         if let Some(hook) = previous(|hooks| hooks.upper_paths) {
             hook(root, stage, input, output, extra);
         }

@@ -25,6 +25,7 @@ mod key_lookup;
 mod level;
 pub mod model;
 mod postgres_fdw;
+mod probed;
 mod rare;
 mod remote;
 mod result;

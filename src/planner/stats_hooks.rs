@@ -2,14 +2,13 @@
 //!
 //! As in [`super::hooks`], the outer functions hold nothing with a destructor.
 
-use super::groups::{having, set_operations};
 use super::{derived, statement};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::Root;
 use crate::settings::{self, Estimator};
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys::panic::pgrx_extern_c_guard as guarded;
-use pgrx::pg_sys::{self, PlannerInfo, RTEKind, RangeTblEntry, RelOptInfo, UpperRelationKind, VariableStatData};
+use pgrx::pg_sys::{self, PlannerInfo, RTEKind, RangeTblEntry, VariableStatData};
 
 /// All that we tell the server about a column.
 pub struct Figures {
@@ -44,7 +43,6 @@ impl Figures {
 struct Previous {
     column: pg_sys::get_relation_stats_hook_type,
     index: pg_sys::get_index_stats_hook_type,
-    upper_paths: pg_sys::create_upper_paths_hook_type,
 }
 
 static PREVIOUS: OnceCell<Previous> = OnceCell::new();
@@ -56,7 +54,6 @@ pub fn install() {
         Previous {
             column: replace(&raw mut pg_sys::get_relation_stats_hook, Some(column_stats)),
             index: replace(&raw mut pg_sys::get_index_stats_hook, Some(index_stats)),
-            upper_paths: replace(&raw mut pg_sys::create_upper_paths_hook, Some(upper_paths)),
         }
     });
 }
@@ -108,39 +105,5 @@ unsafe extern "C-unwind" fn index_stats(
             return true;
         }
         PREVIOUS.get().and_then(|hooks| hooks.index).is_some_and(|hook| hook(root, index, column, data))
-    }
-}
-
-unsafe extern "C-unwind" fn upper_paths(
-    root: *mut PlannerInfo,
-    stage: UpperRelationKind::Type,
-    input: *mut RelOptInfo,
-    output: *mut RelOptInfo,
-    extra: *mut std::ffi::c_void,
-) {
-    use UpperRelationKind::{UPPERREL_DISTINCT, UPPERREL_FINAL, UPPERREL_GROUP_AGG, UPPERREL_SETOP};
-    // SAFETY: the arguments are the server's own.
-    unsafe {
-        // A partition's own grouping comes before its parent's.
-        let ends_grouping = matches!(stage, UPPERREL_GROUP_AGG | UPPERREL_DISTINCT | UPPERREL_FINAL)
-            && (*output).reloptkind == pg_sys::RelOptKind::RELOPT_UPPER_REL;
-        let resize = || {
-            let (root, output) = (Ptr::of(root), Ptr::of(output));
-            let statement = statement::current(root).filter(|_| settings::ESTIMATOR.get() == Estimator::Synopsis)?;
-            match stage {
-                UPPERREL_GROUP_AGG if ends_grouping => having::resize(&statement, root, Ptr::new(input)?, output),
-                UPPERREL_SETOP => set_operations::resize(&statement, root, output),
-                _ => None,
-            }
-        };
-        if statement::is_planning() {
-            guarded(|| super::attempt::at_our_risk(resize));
-        }
-        if ends_grouping && statement::is_planning() {
-            guarded(|| statement::current(Ptr::of(root))?.steering.take().map(|steering| steering.finish()));
-        }
-        if let Some(hook) = PREVIOUS.get().and_then(|hooks| hooks.upper_paths) {
-            hook(root, stage, input, output, extra);
-        }
     }
 }

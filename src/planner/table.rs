@@ -16,9 +16,6 @@ use std::rc::Rc;
 /// How far off one filter may be when only the catalog has judged it.
 const CATALOG_SPREAD: f64 = 2.0;
 
-/// With fewer sampled rows than this passing, the count may easily be off by a factor of two.
-const FEW_HITS: usize = 8;
-
 /// Fewer new rows than this cannot make a plan much worse.
 const MANY_NEW_ROWS: f64 = 500.0;
 
@@ -135,7 +132,7 @@ impl Table {
         self
     }
 
-    fn catalog_share(&self, clauses: &[Clause]) -> f64 {
+    pub(super) fn catalog_share(&self, clauses: &[Clause]) -> f64 {
         match settings::ESTIMATOR.get() {
             _ if clauses.is_empty() => 1.0,
             Estimator::Postgres => stock_selectivity(self.root, self.rel, clauses),
@@ -214,40 +211,6 @@ impl Table {
         let by_histogram = sampled_rows.filter(|&sampled| sampled > 0.0).map_or(1.0, |sampled| rows / sampled);
         let untested_share = untested_share * if probed.is_some() { by_histogram } else { by_histogram.min(1.0) };
         self.sampled = Some(Sampled { table, filtered, probed, untested_share, sample: OnceCell::new() });
-    }
-
-    /// Counts the filters' rows in an index, if the sample is too thin to tell, or lacks many `new_rows`.
-    fn probe_index(
-        &mut self,
-        table: &SampledTable,
-        filtered: &Filtered,
-        new_rows: Option<f64>,
-        budget: Budget,
-    ) -> Option<(FilterProbe, Counted)> {
-        let is_stale = new_rows.is_some();
-        let is_thin = !table.is_whole() && filtered.selection.count() < FEW_HITS;
-        let is_joined =
-            self.rel.has_eclass_joins || !self.rel.joininfo.is_null() || self.root.simple_rel_array_size > 2;
-        // One rare value of one table gets the same plan whatever its count.
-        let matters = is_joined || self.filters.iter().any(|filter| filter.mergeopfamilies.is_null());
-        let probe = (is_stale || (is_thin && matters)).then(|| FilterProbe::choose(table, &self.filters))??;
-        // An index that narrows little would only repeat what the sample says, less precisely.
-        let (expected, ..) = filtered.subset(table, &probe.answered);
-        (is_stale || expected.count() < 10 * FEW_HITS).then_some(())?;
-        let counted = probe.count(table, budget)?;
-        let (mut rows, mut spread) = (counted.rows() * self.catalog_share(&probe.untested), counted.spread());
-        if counted.is_cut {
-            // The truth lies between what was counted and all that could be new.
-            let (least, most) = (
-                rows.max(self.estimate.rows),
-                self.estimate.rows + new_rows.unwrap_or(0.0) * rows / counted.entries as f64,
-            );
-            rows = (least * most).sqrt().max(least);
-            spread = most / rows;
-        }
-        self.estimate = Estimate::new(rows, spread, f64::MAX, Sources::INDEX);
-        self.estimate.high += 2.0;
-        Some((probe, counted))
     }
 
     fn count_rare(&self, table: &SampledTable, selection: &Selection, clauses: &[Clause]) -> Option<(f64, f64)> {

@@ -2,9 +2,9 @@
 //! choose its aggregation by it. The other modules estimate what depends on the rows within the groups.
 
 mod count;
-pub mod having;
+mod having;
 pub mod ranks;
-pub mod set_operations;
+mod set_operations;
 mod steering;
 
 pub use steering::Steering;
@@ -82,4 +82,28 @@ pub fn prepare(statement: &Statement, root: Root, rel: Rel) -> Option<()> {
         statement.record.borrow_mut().trace.as_mut()?.estimates.push(estimate);
     }
     Some(())
+}
+
+/// Runs once a step above the joins has its paths.
+pub fn after_step(
+    statement: &Statement,
+    root: Root,
+    step: pg_sys::UpperRelationKind::Type,
+    input: Option<Rel>,
+    output: Rel,
+) {
+    use pg_sys::UpperRelationKind::{UPPERREL_DISTINCT, UPPERREL_FINAL, UPPERREL_GROUP_AGG, UPPERREL_SETOP};
+    // An arm of a set operation, and a partition's own grouping, come before the whole.
+    if output.reloptkind != pg_sys::RelOptKind::RELOPT_UPPER_REL {
+        return;
+    }
+    match (step, input) {
+        _ if settings::ESTIMATOR.get() != Estimator::Synopsis => None,
+        (UPPERREL_GROUP_AGG, Some(input)) => having::resize(statement, root, input, output),
+        (UPPERREL_SETOP, _) => set_operations::resize(statement, root, output),
+        _ => None,
+    };
+    if matches!(step, UPPERREL_GROUP_AGG | UPPERREL_DISTINCT | UPPERREL_FINAL) {
+        statement.steering.take().into_iter().for_each(Steering::finish);
+    }
 }
