@@ -1,9 +1,9 @@
 //! Questions about expressions.
 
-use super::nodes::{Node, Ptr};
+use super::nodes::{Node, Ptr, items};
 use super::optimizer::Root;
 use pgrx::pg_sys::{self, NodeTag, Oid};
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
 
 /// A comparison of something with something else, as written.
 pub struct Comparison {
@@ -23,6 +23,31 @@ impl Comparison {
             collation: self.collation,
             left: self.right,
             right: self.left,
+        })
+    }
+}
+
+/// A call of one of the server's own aggregates.
+pub struct AggregateCall {
+    /// It lives in the planner's memory.
+    pub name: &'static CStr,
+    pub is_distinct: bool,
+    /// None for `count(*)`.
+    pub argument: Option<Node>,
+    pub filter: Option<Node>,
+}
+
+pub fn aggregate_call(node: Node) -> Option<AggregateCall> {
+    let is_own =
+        |call: &Ptr<pg_sys::Aggref>| call.aggfnoid.to_u32() < pg_sys::FirstGenbkiObjectId && call.agglevelsup == 0;
+    let call = node.downcast::<pg_sys::Aggref>().filter(is_own)?;
+    // SAFETY: the look-up gives null or a C string, the arguments are target entries, and the filter is an expression.
+    unsafe {
+        Some(AggregateCall {
+            name: CStr::from_ptr(Ptr::new(pg_sys::get_func_name(call.aggfnoid))?.raw()),
+            is_distinct: !call.aggdistinct.is_null(),
+            argument: items::<pg_sys::TargetEntry>(call.args).next().and_then(|entry| Node::new(entry.expr.cast())),
+            filter: Node::new(call.aggfilter.cast()),
         })
     }
 }

@@ -65,6 +65,7 @@ macro_rules! tagged {
 }
 
 tagged! {
+    Aggref = T_Aggref,
     BitmapHeapPath = T_BitmapHeapPath,
     BoolExpr = T_BoolExpr,
     Const = T_Const,

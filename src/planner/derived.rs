@@ -4,6 +4,7 @@ use super::result::{self, columns_of, keys_of};
 use super::statement::{self, Statement};
 use super::stats_hooks::Figures;
 use crate::catalog;
+use crate::pg::expression::aggregate_call;
 use crate::pg::nodes::{Node, Ptr, cells, items};
 use crate::pg::optimizer::{Rel, Root};
 use crate::sampling::{Arm, Budget, Derived, Joined, SampledTable};
@@ -66,6 +67,28 @@ pub fn outputs_of(level: Root) -> Vec<Option<Node>> {
         let entries = items::<pg_sys::TargetEntry>(level.query().targetList);
         entries.map(|entry| Node::new(entry.expr.cast()).filter(|_| !entry.resjunk)).collect()
     }
+}
+
+/// The expression behind a column of `rel`, which reads `level`.
+pub fn output_of(level: Root, rel: Rel, column: Node) -> Option<Node> {
+    let var = column.column().filter(|var| var.varno as u32 == rel.relid)?;
+    *outputs_of(level).get(var.varattno as usize - 1)?
+}
+
+/// Whether `extreme` is a subquery's `min` or `max` of the same column of the same table that `column` is.
+pub fn is_extreme_of(root: Root, extreme: Node, column: Node) -> bool {
+    let source = |level: Root, node: Node| {
+        let var = node.column()?;
+        Some((level.entry(level.rel(var.varno as usize)?).relid, var.varattno))
+            .filter(|it| it.0 != pg_sys::Oid::INVALID)
+    };
+    let aggregated = || {
+        let rel = root.rel(extreme.column()?.varno as usize)?;
+        let level = level_below(root, rel)?;
+        let call = aggregate_call(output_of(level, rel, extreme)?.without_relabel())?;
+        [c"min", c"max"].contains(&call.name).then(|| source(level, call.argument?))?
+    };
+    aggregated().is_some_and(|aggregated| Some(aggregated) == source(root, column))
 }
 
 /// The expressions that no two of a level's rows agree on; none if it neither groups nor is distinct.

@@ -9,7 +9,7 @@ use crate::sampling::{Budget, Filtered, PageSample, SampledTable};
 /// With this share of a table's rows deleted or replaced, its sample may mislead. Autovacuum acts well before.
 const MUCH_CHANGE: f64 = 0.3;
 
-/// A cheaper query than one with a budget of this many pages cannot pay for reading any.
+/// A cheaper query than one with a budget of this many pages cannot pay for a look at dead rows.
 const MIN_PAGES: u32 = 9;
 
 pub struct Recount {
@@ -27,7 +27,10 @@ fn passing(pages: &PageSample, filters: &[Clause], budget: Budget) -> Option<f64
 
 /// Samples the whole table anew, if much of it has been deleted or updated.
 pub fn after_changes(table: &SampledTable, filters: &[Clause], rows: f64, budget: Budget) -> Option<Recount> {
-    let has_changed = || table.growth < 1.0 - MUCH_CHANGE || table.dead_share().is_some_and(|dead| dead > MUCH_CHANGE);
+    // Fewer dead rows may still be most of those that the filters want, if the pages can show as few as that.
+    let wanted = rows / table.rows() / 2.0;
+    let enough = if wanted * f64::from(budget.pages()) > 0.5 { wanted.min(MUCH_CHANGE) } else { MUCH_CHANGE };
+    let has_changed = || table.growth < 1.0 - MUCH_CHANGE || table.dead_share().is_some_and(|dead| dead > enough);
     let pages = (budget.pages() >= MIN_PAGES && has_changed()).then(|| table.page_sample(false, budget.pages()))??;
     let stretch = table.rows() * pages.share_per_page;
     // No live row may have been met, but some can lie between the pages.
@@ -40,7 +43,7 @@ pub fn after_changes(table: &SampledTable, filters: &[Clause], rows: f64, budget
 
 /// Adds what the pages at the table's end hold to the `old_rows` that passed at `ANALYZE`.
 pub fn after_growth(table: &SampledTable, filters: &[Clause], old_rows: f64, budget: Budget) -> Option<Recount> {
-    let pages = (budget.pages() >= MIN_PAGES).then(|| table.page_sample(true, budget.pages() / 2))??;
+    let pages = table.page_sample(true, budget.pages() / 2)?;
     let (found, new_rows) = (passing(&pages, filters, budget)?, pages.table.as_ref()?.rows());
     let expected = old_rows * new_rows * table.growth / table.rows();
     let differs = (found - expected).abs() > 2.0 * new_rows * pages.share_per_page;

@@ -18,10 +18,8 @@ impl Table {
     ) -> Option<(FilterProbe, Counted)> {
         let is_stale = new_rows.is_some();
         let is_thin = !table.is_whole() && filtered.selection.count() < FEW_HITS;
-        let is_joined =
-            self.rel.has_eclass_joins || !self.rel.joininfo.is_null() || self.root.simple_rel_array_size > 2;
         // One rare value of one table gets the same plan whatever its count.
-        let matters = is_joined || self.filters.iter().any(|filter| filter.mergeopfamilies.is_null());
+        let matters = self.is_joined() || self.filters.iter().any(|filter| filter.mergeopfamilies.is_null());
         let probe = (is_stale || (is_thin && matters)).then(|| FilterProbe::choose(table, &self.filters))??;
         // An index that narrows little would only repeat what the sample says, less precisely.
         let (expected, ..) = filtered.subset(table, &probe.answered);

@@ -10,6 +10,7 @@ use cardinal_core::cost::CostModel;
 use pgrx::pg_sys::RelOptKind;
 
 /// With more partitions than this in one level, loading a synopsis for each would cost more than it gains.
+/// Their parent is sampled instead.
 const MAX_SAMPLED_CHILDREN: i32 = 64;
 
 /// Runs once the server has made a relation's own paths.
@@ -31,10 +32,11 @@ pub fn plan(statement: &Statement, root: Root, rel: Rel) {
         .fold(f64::MAX, f64::min);
     // A filter on a row number has been moved into the window.
     let has_windows = rel.subroot().is_some_and(|below| below.query().hasWindowFuncs);
+    let has_many_children = root.simple_rel_array_size > MAX_SAMPLED_CHILDREN;
     let worth_sampling = !is_unique_lookup(rel)
-        && !root.entry(rel).inh
+        && (!root.entry(rel).inh || (has_many_children && !rel.baserestrictinfo.is_null()))
         && (rel.rtekind == pgrx::pg_sys::RTEKind::RTE_RELATION || !rel.baserestrictinfo.is_null() || has_windows)
-        && (!is_child || root.simple_rel_array_size <= MAX_SAMPLED_CHILDREN);
+        && !(is_child && has_many_children);
     let table = Table::new(
         root,
         rel,

@@ -1,6 +1,7 @@
 //! Answers the core estimator's questions about a level's join keys.
 
 use super::conditions::Measured;
+use super::derived::is_extreme_of;
 use super::graph::{Numbering, Origin};
 use super::table::Table;
 use crate::catalog;
@@ -118,6 +119,12 @@ impl Statistics for LevelStatistics {
                 .map(|&pair| self.equality(pair).unwrap_or(self.graph.edges[pair.0.edge as usize].selectivity))
                 .product()
         };
-        ((pairs.len() > 1).then(together).flatten().unwrap_or_else(apart), Sources::CATALOG)
+        // A group's key and its extreme come from one row, which they find again.
+        let finds_own_row = |(a, b): (Column, Column)| {
+            let (extreme, column) = self.expressions((a, b))?;
+            is_extreme_of(self.numbering.root, extreme, column).then(|| Some(1.0 / self.table(b)?.all_rows.max(1.0)))?
+        };
+        let least = pairs.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).find_map(finds_own_row).unwrap_or(0.0);
+        ((pairs.len() > 1).then(together).flatten().unwrap_or_else(apart).max(least), Sources::CATALOG)
     }
 }

@@ -1,6 +1,6 @@
 //! One relation's rows after its own filters, from the best source that can tell.
 
-use super::groups::ranks;
+use super::groups::{having, ranks};
 use super::{derived, fresh, subplans};
 use crate::catalog;
 use crate::hints::ScanRule;
@@ -132,6 +132,10 @@ impl Table {
         self
     }
 
+    pub(super) fn is_joined(&self) -> bool {
+        self.rel.has_eclass_joins || !self.rel.joininfo.is_null() || self.root.simple_rel_array_size > 2
+    }
+
     pub(super) fn catalog_share(&self, clauses: &[Clause]) -> f64 {
         match settings::ESTIMATOR.get() {
             _ if clauses.is_empty() => 1.0,
@@ -150,8 +154,9 @@ impl Table {
             return;
         }
         let Some(sampled) = derived::sample(root, rel, budget) else { return };
-        let (share, numbered) = ranks::share(root, rel, budget).unwrap_or((1.0, Vec::new()));
-        self.filters.retain(|filter| !numbered.iter().any(|condition| condition.equals(filter.expression())));
+        let by_groups = ranks::share(root, rel, budget).or_else(|| having::share_above(root, rel, budget));
+        let (share, covered) = by_groups.unwrap_or((1.0, Vec::new()));
+        self.filters.retain(|filter| !covered.iter().any(|condition| condition.equals(filter.expression())));
         self.use_sample(sampled, budget);
         if share < 1.0 {
             self.correct(Estimate::new(self.estimate.rows * share, CATALOG_SPREAD, f64::MAX, self.estimate.sources));
@@ -166,6 +171,10 @@ impl Table {
 
     fn use_sample(&mut self, table: SampledTable, budget: Budget) {
         let mut filtered = Filtered::new(&table, &self.filters, budget);
+        // A new tenant's name leads to many rows elsewhere.
+        if let Some(now) = (self.is_joined() && filtered.selection.count() == 0).then(|| table.reread()).flatten() {
+            return self.use_sample(now, budget);
+        }
         subplans::apply(&table, &mut filtered, budget);
         // A filter that cannot be run is often a comparison with a parameter, for which the server's defaults are wiser.
         let untested_share = if filtered.skipped.is_empty() { 1.0 } else { self.catalog_share(&filtered.skipped) };
@@ -226,7 +235,7 @@ impl Table {
             return (rows, if is_exact { 1.0 } else { 1.0 + 2.0 / hits.min(rows).max(0.5).sqrt() });
         }
         // No sampled row passes. A sample would probably have caught more rows than one of its own stands for.
-        let missable = if table.is_whole() { 0.0 } else { table.rows() / table.sample_rows() as f64 };
+        let missable = table.missable_rows();
         let rows = (table.rows() * self.catalog_share(clauses)).min(0.7 * missable + new_rows).max(1.0);
         (rows, (3.0 * missable + 0.1 * new_rows) / rows)
     }

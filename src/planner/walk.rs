@@ -64,7 +64,9 @@ pub fn refine(
     tables: &[Table],
     cost: f64,
 ) -> Box<dyn Estimates> {
-    let scans = cost * NANOSECONDS_PER_STOCK_COST;
+    // The server's cost rests on its own rows. Any plan starts with all of some table's.
+    let fewest = tables.iter().map(|table| table.estimate.rows).fold(f64::MAX, f64::min);
+    let scans = (cost * NANOSECONDS_PER_STOCK_COST).max(fewest * walk::FETCH);
     let is_cheap = scans * walk::SHARE_OF_QUERY < MIN_BUDGET && tables.len() < MANY_TABLES;
     if is_cheap || tables.len() > MAX_TABLES {
         return estimates;

@@ -19,8 +19,12 @@ const COUNT_NOISE: f64 = 0.03;
 /// Once a table is this many times its sampled size, a few of its pages say more about it than the old sample does.
 const MAX_GROWTH: f64 = 4.0;
 
-/// Merging more children's synopses than this takes longer than a query can wait.
-const MAX_MERGED: usize = 128;
+/// This many children's synopses may always be merged. Each further one costs about as much as so many operators.
+const ALWAYS_MERGED: usize = 128;
+const OPERATORS_PER_CHILD: f64 = 200.0;
+
+/// A table of this many pages is sampled anew in a few hundred microseconds.
+const FEW_PAGES: u32 = 8;
 
 fn is_never_analyzed(table: pg_sys::Oid) -> bool {
     // SAFETY: the table is locked, and an open relation has its pg_class row.
@@ -84,7 +88,7 @@ impl SampledTable {
         }
         let max_pages = if settings::PLAN_TIME_SAMPLING.get() { budget.pages() } else { 0 };
         let stored = match entry.inh {
-            true if leaves.len() > MAX_MERGED => None,
+            true if leaves.len() > ALWAYS_MERGED + (budget.0 / OPERATORS_PER_CHILD) as usize => None,
             true => synopsis::merged(
                 entry.relid,
                 &leaves.iter().map(|&leaf| root.entry(leaf).relid).collect::<Vec<_>>(),
@@ -147,6 +151,24 @@ impl SampledTable {
     /// About the share of its rows that have been deleted or replaced lately.
     pub fn dead_share(&self) -> Option<f64> {
         self.own_synopsis().map(|synopsis| synopsis::dead_rows(self.root.entry(self.rel).relid) / synopsis.rows())
+    }
+
+    /// A small table as it is now. A few new rows often fit into its last page, and so leave no other trace.
+    pub fn reread(&self) -> Option<SampledTable> {
+        (self.rel.pages <= FEW_PAGES).then(|| self.page_sample(false, FEW_PAGES))??.table
+    }
+
+    /// How many rows may pass a filter that no sampled row passes. They may fill whole pages that were not read.
+    pub fn missable_rows(&self) -> f64 {
+        match &self.content {
+            _ if self.is_whole() => 0.0,
+            Content::Stored(synopsis)
+                if self.source == Sources::PAGE_SAMPLE && synopsis.pages_read() < synopsis.pages() =>
+            {
+                self.rows() / f64::from(synopsis.pages_read())
+            }
+            _ => self.rows() / self.sample_rows() as f64,
+        }
     }
 
     /// Samples the table as it is now; or `only_new` pages, which it has gained since its synopsis was built.

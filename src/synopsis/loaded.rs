@@ -83,6 +83,10 @@ impl Synopsis {
         self.header.pages
     }
 
+    pub fn pages_read(&self) -> u32 {
+        self.header.pages_read
+    }
+
     pub fn sample_rows(&self) -> usize {
         self.header.sample_rows as usize
     }

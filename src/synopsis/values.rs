@@ -6,15 +6,15 @@ use super::scan::Scratch;
 use cardinal_core::synopsis::{Column, ColumnBuilder, Dictionary, Value};
 use pgrx::pg_sys::{self, Datum, Oid};
 
-/// Wider values are not kept: few filters look at them, and each would crowd out dozens of others.
-const MAX_VALUE_BYTES: usize = 1024;
+/// Wider values are not kept: each would crowd out hundreds of others. Most documents and messages are narrower.
+const MAX_VALUE_BYTES: usize = 8192;
 
 /// Bytes of dictionary per sampled row, shared by all of a table's columns that are passed by pointer. With the
 /// default sample that is 2.4 MB before compression.
 const BLOB_BYTES_PER_ROW: usize = 80;
 
 /// However small the sample or wide the table, a column has room for a few of the widest values.
-const MIN_BLOB_BUDGET: usize = 16 * MAX_VALUE_BYTES;
+const MIN_BLOB_BUDGET: usize = 4 * MAX_VALUE_BYTES;
 
 /// A dictionary entry as a datum. It is valid while the column lives, and must not be written to.
 pub fn datum(column: &Column, code: usize) -> Datum {

@@ -15,8 +15,19 @@ fn having_compares_aggregates_with_constants() {
         "SELECT city FROM store GROUP BY 1 HAVING count(DISTINCT name) = 4",
         "SELECT t.id FROM store t JOIN sale s ON s.store_id = t.id GROUP BY 1 HAVING count(*) > 115",
         "SELECT 1 FROM buyer WHERE id IN (SELECT buyer_id FROM sale GROUP BY 1 HAVING count(*) > 80)",
+        "WITH n AS MATERIALIZED (SELECT count(*) AS n FROM sale GROUP BY buyer_id) SELECT 1 FROM n WHERE n > 80",
     ];
     assert_within(&mut shop(), 2.0, &queries);
+}
+
+#[test]
+fn a_group_finds_the_row_of_its_extreme() {
+    let latest = "SELECT buyer_id, max(sold_at) AS sold_at FROM sale GROUP BY 1";
+    let queries = [
+        &format!("SELECT 1 FROM sale JOIN ({latest}) l USING (buyer_id, sold_at)")[..],
+        &format!("SELECT 1 FROM sale WHERE (buyer_id, sold_at) IN ({latest})"),
+    ];
+    assert_within(&mut shop(), 1.5, &queries);
 }
 
 #[test]

@@ -70,7 +70,7 @@ fn a_key_that_is_too_dear_or_too_wide_is_judged_by_some_rows() {
     db.run(
         "CREATE FUNCTION dear(int) RETURNS int IMMUTABLE COST 50 LANGUAGE plpgsql AS 'BEGIN RETURN $1 % 4000; END';
          CREATE TABLE note AS
-         SELECT jsonb_build_object('store', i % 4000, 'text', repeat('x', CASE WHEN i % 7 = 0 THEN 2000 ELSE 1 END)) AS body
+         SELECT jsonb_build_object('store', i % 4000, 'text', repeat('x', CASE WHEN i % 7 = 0 THEN 9000 ELSE 1 END)) AS body
          FROM generate_series(1, 8000) i;
          ANALYZE note",
     );
@@ -79,4 +79,15 @@ fn a_key_that_is_too_dear_or_too_wide_is_judged_by_some_rows() {
         "SELECT 1 FROM note n JOIN store t ON t.id = (n.body ->> 'store')::int",
     ];
     assert_within(&mut db, 1.6, &queries);
+}
+
+#[test]
+fn documents_of_a_few_kilobytes_are_sampled_with_the_short_ones() {
+    let mut db = shop();
+    db.run(
+        "CREATE TABLE mail AS SELECT CASE WHEN i % 5 = 0 THEN repeat('x', 2000) || 'urgent' ELSE 'hi' END || i AS body
+         FROM generate_series(1, 8000) i;
+         ANALYZE mail",
+    );
+    assert_within(&mut db, 1.3, &["SELECT 1 FROM mail WHERE body ILIKE '%URGENT%'"]);
 }

@@ -70,3 +70,22 @@ fn partitions_that_were_never_analyzed_are_sampled_for_their_parent() {
     db.run("ANALYZE early");
     assert_within(&mut db, 1.5, &queries);
 }
+
+#[test]
+fn a_new_row_in_a_small_tables_last_page_leads_to_its_partners() {
+    let mut db = log();
+    db.run(
+        "CREATE INDEX ON entry (tenant);
+         INSERT INTO tenant VALUES (77, 'new');
+         INSERT INTO entry SELECT i, 77, 'new' FROM generate_series(100001, 109000) i",
+    );
+    assert_within(&mut db, 1.5, &["SELECT FROM entry e JOIN tenant t ON t.id = e.tenant WHERE name = 'new'"]);
+}
+
+#[test]
+fn one_deleted_value_is_missed() {
+    let mut db = log();
+    db.run("DELETE FROM entry WHERE tenant < 4");
+    assert!(db.estimate("SELECT FROM entry WHERE tenant < 4") < 10.0);
+    db.assert_planned();
+}

@@ -137,3 +137,18 @@ fn no_function_sees_rows_behind_a_barrier_or_a_policy() {
         }
     }
 }
+
+#[test]
+fn a_parent_of_hundreds_of_partitions_is_sampled_as_a_whole() {
+    let mut db = shop();
+    db.run("CREATE TABLE visit (id int, day int, store_id int) PARTITION BY LIST (day)");
+    (0..150).for_each(|day| db.run(&format!("CREATE TABLE visit_{day} PARTITION OF visit FOR VALUES IN ({day})")));
+    db.run("INSERT INTO visit SELECT i, i % 150, 1 + pick(i, 7) FROM generate_series(1, 30000) i");
+    (0..150).for_each(|day| db.run(&format!("ANALYZE visit_{day}")));
+    let queries = [
+        "SELECT 1 FROM visit WHERE store_id % 2 = 0",
+        "SELECT 1 FROM visit v JOIN store t ON t.id = v.store_id WHERE t.city < 4",
+        "SELECT DISTINCT store_id FROM visit",
+    ];
+    assert_within(&mut db, 1.5, &queries);
+}

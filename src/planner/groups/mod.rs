@@ -2,7 +2,7 @@
 //! choose its aggregation by it. The other modules estimate what depends on the rows within the groups.
 
 mod count;
-mod having;
+pub mod having;
 pub mod ranks;
 mod set_operations;
 mod steering;

@@ -3,7 +3,7 @@
 use super::sample_for;
 use crate::pg::nodes::{Node, Ptr, items};
 use crate::pg::optimizer::{Rel, Root};
-use crate::planner::derived::{is_padded, level_below, outputs_of};
+use crate::planner::derived::{is_padded, level_below, output_of};
 use crate::planner::result::keys_of;
 use crate::planner::statement;
 use crate::sampling::{Budget, Threshold};
@@ -51,11 +51,7 @@ pub fn share(root: Root, rel: Rel, budget: Budget) -> Option<(f64, Vec<Node>)> {
     let level = level_below(root, rel).filter(|level| level.query().hasWindowFuncs)?;
     let query = level.query();
     (!query.hasAggs && query.groupClause.is_null() && query.distinctClause.is_null()).then_some(())?;
-    let outputs = outputs_of(level);
-    let output = |side: Node| {
-        let var = side.column().filter(|var| var.varno as u32 == rel.relid)?;
-        *outputs.get(var.varattno as usize - 1)?
-    };
+    let output = |side: Node| output_of(level, rel, side);
     let is_number = |side: Node| output(side).is_some_and(|output| partition_of(level, output).is_some());
     let on_number = |condition: Node| Some((condition, Threshold::of(root, condition, is_number)?));
     let mut tests: Vec<_> = written_conditions(root, rel).into_iter().filter_map(on_number).collect();
