@@ -44,6 +44,9 @@ pub fn plan(statement: &Statement, root: Root, rel: Rel) {
         statement.hints.scan_rule(root, rel),
     )
     .with_feedback(statement.learner.as_ref());
+    if has_many_children && table.sampled.is_some() && root.entry(rel).inh {
+        share_out(root, rel, table.estimate.rows);
+    }
     super::remote::price_scans(statement, &table);
     install(&table, seen.as_deref(), &*model::current(root.total_table_pages));
     if let Some(&path) = rel.paths().first() {
@@ -56,6 +59,18 @@ pub fn plan(statement: &Statement, root: Root, rel: Rel) {
     statement.scanned.borrow_mut().keep(table);
     if !is_child {
         groups::prepare(statement, root, rel);
+    }
+}
+
+/// Scales the partitions' rows to their parent's, because the server adds them up again for the final plan.
+fn share_out(root: Root, parent: Rel, rows: f64) {
+    let leaves: Vec<Rel> = root.leaves(parent).into_iter().filter(|leaf| !leaf.is_empty()).collect();
+    let factor = rows / leaves.iter().map(|leaf| leaf.rows).sum::<f64>();
+    for leaf in leaves {
+        let own = (leaf.rows * factor).min(leaf.tuples.max(leaf.rows)).max(1.0).round();
+        let paths = leaf.paths().into_iter().chain(leaf.partial_paths()).filter(|path| path.param_info.is_null());
+        paths.for_each(|path| path.set_rows((path.rows * own / leaf.rows).max(1.0).round()));
+        leaf.set_rows(own);
     }
 }
 
