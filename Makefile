@@ -27,6 +27,9 @@ setup:
 install: $(if $(SUDO_USER),,build)
 	scripts/install.sh
 
+# The C library then overwrites what the test servers free, so that a later read of it shows.
+test test-regress test-cluster: export MALLOC_PERTURB_ := 165
+
 test: setup test-regress
 	scripts/with-server.sh cargo test $(CARGO_FLAGS) --no-fail-fast
 

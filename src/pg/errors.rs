@@ -3,6 +3,7 @@
 //! pgrx turns an error into a panic and back, which drops its cursor position and CONTEXT and rolls nothing back.
 //! The functions here follow `PG_TRY` instead, so a hook can wrap the server's own work and stay invisible.
 
+use super::progress::Progress;
 use pgrx::{PgSqlErrorCode, pg_sys};
 use std::ffi::CStr;
 
@@ -17,6 +18,7 @@ pub mod unguarded {
         pub fn errdetail(format: *const c_char, ...) -> c_int;
         pub fn errhint(format: *const c_char, ...) -> c_int;
         pub fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
+        pub fn MemoryContextStrdup(context: pgrx::pg_sys::MemoryContext, text: *const c_char) -> *const c_char;
         pub fn ReThrowError(error: *mut pgrx::pg_sys::ErrorData) -> !;
     }
 }
@@ -63,8 +65,8 @@ impl Caught {
 
     /// Raises the error again as a panic, so that the Rust frames above are unwound.
     pub fn raise(self) -> ! {
-        // SAFETY: the error is a valid copy, and pgrx guards this call.
-        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| unguarded::ReThrowError(self.0)) }
+        // SAFETY: pgrx guards this call, so the jump ends here.
+        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| self.jump()) }
     }
 
     /// Raises the error again, whole.
@@ -73,7 +75,17 @@ impl Caught {
     /// This jumps straight to the server: no Rust frame on the way may hold a value with a destructor.
     pub unsafe fn jump(self) -> ! {
         // SAFETY: the error is a valid copy; the caller vouches for the frames.
-        unsafe { unguarded::ReThrowError(self.0) }
+        unsafe {
+            // The server does not copy these, taking them for constants. But ours are in a memory context that a
+            // handler further up may free before the error is sent, as that of a DO block does.
+            let pg_sys::ErrorData { filename, funcname, domain, context_domain, message_id, .. } = &mut *self.0;
+            for text in [filename, funcname, domain, context_domain, message_id] {
+                if !text.is_null() {
+                    *text = unguarded::MemoryContextStrdup(pg_sys::ErrorContext, *text);
+                }
+            }
+            unguarded::ReThrowError(self.0)
+        }
     }
 }
 
@@ -123,6 +135,7 @@ pub fn rolled_back<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
 }
 
 fn in_subtransaction<T>(keep: bool, body: impl FnOnce() -> T) -> Result<T, Caught> {
+    let progress = Progress::now();
     // SAFETY: the sequence is PL/pgSQL's for an EXCEPTION block: every subtransaction begun is ended once, and the
     // caller's memory context and resource owner are put back afterwards.
     unsafe {
@@ -136,6 +149,7 @@ fn in_subtransaction<T>(keep: bool, body: impl FnOnce() -> T) -> Result<T, Caugh
         }
         pg_sys::CurrentMemoryContext = memory;
         pg_sys::CurrentResourceOwner = owner;
+        progress.into_iter().for_each(Progress::restore_if_ended);
         result
     }
 }

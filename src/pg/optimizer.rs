@@ -440,6 +440,12 @@ impl Index {
         self.relam == pg_sys::BTREE_AM_OID
     }
 
+    /// What the index holds in a column, counted from 1.
+    pub fn expression(self, column: i16) -> Option<Node> {
+        // SAFETY: the field is a list of target entries, each with an expression.
+        unsafe { Node::new(items::<pg_sys::TargetEntry>(self.indextlist).find(|it| it.resno == column)?.expr.cast()) }
+    }
+
     pub fn key_column(self, at: usize) -> Option<IndexColumn> {
         // SAFETY: the arrays have an entry per key column.
         (at < self.nkeycolumns as usize).then(|| unsafe {

@@ -60,6 +60,8 @@ fn count_tables(query: Ptr<Query>) -> usize {
     let count = |entry: Ptr<pg_sys::RangeTblEntry>| match (entry.rtekind, entry.subquery()) {
         (pg_sys::RTEKind::RTE_SUBQUERY, Some(subquery)) => count_tables(subquery).max(1),
         (pg_sys::RTEKind::RTE_JOIN, _) => 0,
+        #[cfg(feature = "pg18")]
+        (pg_sys::RTEKind::RTE_GROUP, _) => 0,
         // A view leaves entries for its own name behind, which nothing reads.
         _ => usize::from(entry.relkind as u8 != pg_sys::RELKIND_VIEW),
     };

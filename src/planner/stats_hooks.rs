@@ -3,7 +3,7 @@
 //! As in [`super::hooks`], the outer functions hold nothing with a destructor.
 
 use super::{derived, statement};
-use crate::pg::nodes::{Node, Ptr};
+use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::Root;
 use crate::settings::{self, Estimator};
 use once_cell::sync::OnceCell;
@@ -94,14 +94,15 @@ unsafe extern "C-unwind" fn index_stats(
     column: pg_sys::AttrNumber,
     data: *mut VariableStatData,
 ) -> bool {
-    // SAFETY: the arguments are the server's own. An index's cost estimator leaves the expression null.
+    // SAFETY: the arguments are the server's own. `data` is only written: BRIN's cost estimator does not initialize it.
     unsafe {
         let is_key = || {
-            let (statement, expression) = (statement::current(Ptr::new(root)?)?, Node::new((*data).var)?);
-            statement.steering.borrow().as_ref().filter(|on| on.root.raw() == root && on.is_key(expression)).map(|_| ())
+            let statement = statement::current(Ptr::new(root)?)?;
+            let steering = statement.steering.borrow();
+            steering.as_ref().filter(|on| on.root.raw() == root && on.is_key(index, column)).map(|_| ())
         };
         if statement::is_planning() && guarded(is_key).is_some() {
-            (*data).isunique = false;
+            ((*data).isunique, (*data).statsTuple) = (false, std::ptr::null_mut());
             return true;
         }
         PREVIOUS.get().and_then(|hooks| hooks.index).is_some_and(|hook| hook(root, index, column, data))

@@ -133,7 +133,7 @@ impl Table {
     }
 
     pub(super) fn is_joined(&self) -> bool {
-        self.rel.has_eclass_joins || !self.rel.joininfo.is_null() || self.root.simple_rel_array_size > 2
+        self.rel.has_eclass_joins || !self.rel.joininfo.is_null() || self.root.base_rels().len() > 1
     }
 
     pub(super) fn catalog_share(&self, clauses: &[Clause]) -> f64 {

@@ -3,6 +3,7 @@
 use super::expression::Input;
 use super::listed::Listed;
 use super::{Budget, Derived, privacy};
+use crate::pg::counters;
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::{Rel, Root};
 use crate::settings;
@@ -150,7 +151,7 @@ impl SampledTable {
 
     /// About the share of its rows that have been deleted or replaced lately.
     pub fn dead_share(&self) -> Option<f64> {
-        self.own_synopsis().map(|synopsis| synopsis::dead_rows(self.root.entry(self.rel).relid) / synopsis.rows())
+        self.own_synopsis().map(|synopsis| counters::dead_rows(self.root.entry(self.rel).relid) / synopsis.rows())
     }
 
     /// A small table as it is now. A few new rows often fit into its last page, and so leave no other trace.

@@ -7,7 +7,6 @@ mod axis;
 mod build;
 mod cache;
 mod catalog;
-mod changes;
 mod cleanup;
 mod compat;
 mod functions;
@@ -27,7 +26,6 @@ mod worker;
 
 pub use axis::Axis;
 pub use cache::lookup;
-pub use changes::dead_rows;
 pub use hasher::KeyHasher;
 pub use loaded::Synopsis;
 pub use merged::merged;

@@ -56,6 +56,20 @@ fn planning_does_not_freeze_the_activity_counters() {
 }
 
 #[test]
+fn planning_neither_takes_nor_drops_a_snapshot_of_the_activity_counters() {
+    let mut db = log();
+    let taken = "SELECT pg_stat_get_snapshot_timestamp()";
+    db.run("SET cardinal.feedback = on; SET stats_fetch_consistency = snapshot");
+    db.run("BEGIN; EXPLAIN SELECT FROM entry");
+    assert_eq!(db.text(taken), "");
+    db.run("SELECT pg_stat_get_live_tuples('entry'::regclass)");
+    let before = db.text(taken);
+    db.run("EXPLAIN SELECT FROM entry");
+    db.assert_planned();
+    assert!(!before.is_empty() && db.text(taken) == before);
+}
+
+#[test]
 fn partitions_that_were_never_analyzed_are_sampled_for_their_parent() {
     let mut db = log();
     db.run(

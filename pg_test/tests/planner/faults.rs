@@ -90,6 +90,31 @@ fn an_error_in_planning_keeps_its_context() {
 }
 
 #[test]
+fn an_error_in_planning_outlives_the_memory_of_a_do_block() {
+    let mut db = database();
+    db.run("CREATE TABLE t (a int); CREATE FUNCTION f() RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM t WHERE a = 1 / 0'");
+    let error = db.error("DO $$ DECLARE n bigint; BEGIN n := f(); END $$");
+    assert_eq!((error.file(), error.routine()), (Some("int.c"), Some("int4div")));
+}
+
+#[test]
+fn planning_within_a_command_leaves_its_progress_report() {
+    let mut db = database();
+    db.run(
+        "CREATE TABLE t AS SELECT i AS a FROM generate_series(1, 700) i; ANALYZE t; CREATE TABLE copied (a int, seen bigint);
+         CREATE FUNCTION look() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+             PERFORM FROM t WHERE a % 7 = 1;
+             ASSERT (SELECT planned FROM cardinal.last_plan());
+             NEW.seen := (SELECT count(*) FROM pg_stat_progress_copy WHERE pid = pg_backend_pid());
+             RETURN NEW;
+         END $$;
+         CREATE TRIGGER look BEFORE INSERT ON copied FOR EACH ROW EXECUTE FUNCTION look();
+         COPY copied (a) FROM PROGRAM 'echo 1'",
+    );
+    assert_eq!(db.text("SELECT seen FROM copied"), "1");
+}
+
+#[test]
 fn a_users_own_error_code_is_not_taken_for_a_fault() {
     let mut db = database();
     db.run(

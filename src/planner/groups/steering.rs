@@ -64,9 +64,11 @@ impl Steering {
         Some((Figures { distinct: known.2, nulls: 0.0 }, self.stand_in))
     }
 
-    /// Whether an expression is a key, and so must be judged by its columns rather than by an index on it.
-    pub fn is_key(&self, expression: Node) -> bool {
-        self.keys.iter().any(|key| key.equals(expression))
+    /// Whether an index's column is a key's expression, which must be judged by its columns rather than by the index.
+    pub fn is_key(&self, index: pg_sys::Oid, column: i16) -> bool {
+        let indexes = self.root.base_rels().into_iter().flat_map(|rel| rel.indexes());
+        let mut expressions = indexes.filter(|it| it.indexoid == index).filter_map(|it| it.expression(column));
+        expressions.any(|expression| self.keys.iter().any(|key| key.equals(expression.without_relabel())))
     }
 
     pub fn finish(self) {
