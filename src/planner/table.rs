@@ -198,7 +198,7 @@ impl Table {
             self.estimate.high = self.estimate.high.max(self.stock_rows.min(20.0 * self.estimate.rows));
         }
         let by_sample = self.estimate.rows;
-        let new_rows = table.rows() * (1.0 - 1.0 / table.growth);
+        let new_rows = table.new_rows();
         let is_stale = new_rows >= by_sample.min(table.rows() / 2.0).max(MANY_NEW_ROWS);
         let probed = self.probe_index(&table, &filtered, is_stale.then_some(new_rows), budget);
         if probed.as_ref().is_none_or(|(_, counted)| counted.is_cut) {
@@ -229,7 +229,7 @@ impl Table {
     /// The rows that a selection stands for, and how many times too low that may be.
     fn count(&self, table: &SampledTable, selection: &Selection, clauses: &[Clause]) -> (f64, f64) {
         let (hits, rows) = (selection.count() as f64, selection.total(&table.weights) * table.growth);
-        let new_rows = table.rows() * (1.0 - 1.0 / table.growth).max(0.0);
+        let new_rows = table.new_rows();
         if hits > 0.0 {
             let is_exact = table.is_whole() && selection.is_certain();
             return (rows, if is_exact { 1.0 } else { 1.0 + 2.0 / hits.min(rows).max(0.5).sqrt() });

@@ -15,6 +15,9 @@ const NANOSECONDS_PER_STOCK_COST: f64 = 2000.0;
 /// In nanoseconds. Less buys too few look-ups to learn from.
 const MIN_BUDGET: f64 = 7e4;
 
+/// New rows earn a walk the budget of at most this many fetches: enough to count a few new keys.
+const MAX_NEW_ROWS: f64 = 5000.0;
+
 /// From this many tables on, an error early in the plan grows too much to trust that the query is cheap.
 const MANY_TABLES: usize = 5;
 
@@ -66,9 +69,11 @@ pub fn refine(
 ) -> Box<dyn Estimates> {
     // The server's cost rests on its own rows. Any plan starts with all of some table's.
     let fewest = tables.iter().map(|table| table.estimate.rows).fold(f64::MAX, f64::min);
-    let scans = (cost * NANOSECONDS_PER_STOCK_COST).max(fewest * walk::FETCH);
+    // Nor does it know the rows added since ANALYZE, which may all belong to one new key.
+    let newest = tables.iter().filter_map(|table| Some(table.sampled.as_ref()?.table.new_rows())).fold(0.0, f64::max);
+    let scans = (cost * NANOSECONDS_PER_STOCK_COST).max(fewest.max(newest.min(MAX_NEW_ROWS)) * walk::FETCH);
     let is_cheap = scans * walk::SHARE_OF_QUERY < MIN_BUDGET && tables.len() < MANY_TABLES;
-    if is_cheap || tables.len() > MAX_TABLES {
+    if is_cheap || tables.len() > MAX_TABLES || tables.iter().all(|table| table.rel.indexlist.is_null()) {
         return estimates;
     }
     let is_coarse = |table: &&Table| {

@@ -159,6 +159,11 @@ impl SampledTable {
         (self.rel.pages <= FEW_PAGES).then(|| self.page_sample(false, FEW_PAGES))??.table
     }
 
+    /// The rows that it has gained since it was sampled.
+    pub fn new_rows(&self) -> f64 {
+        self.rows() * (1.0 - 1.0 / self.growth).max(0.0)
+    }
+
     /// How many rows may pass a filter that no sampled row passes. They may fill whole pages that were not read.
     pub fn missable_rows(&self) -> f64 {
         match &self.content {
@@ -184,12 +189,12 @@ impl SampledTable {
         Some(PageSample { table, share_per_page })
     }
 
-    /// Whether its rows may be read through an index while the query is planned.
+    /// Whether its rows may be read through an index, or lead into another table's, while the query is planned.
     pub fn can_read_rows(&self) -> bool {
         matches!(self.content, Content::Stored(_))
             && self.all_readable
             && settings::PLAN_TIME_SAMPLING.get()
-            && !self.rel.indexlist.is_null()
+            && self.rel.fdwroutine.is_null()
             && !self.root.entry(self.rel).inh
     }
 
