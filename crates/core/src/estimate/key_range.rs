@@ -27,7 +27,8 @@ pub(super) fn shares(messages: &mut Messages, pairs: &Pairs, table: usize, limit
     let (ours, theirs, weights) = (link.0.key(), link.1.key(), &sample.weights.weights);
     // Whether a long run of NULLs is reached can hang on the last few keys.
     let has_nulls = link.0.counted_rows.is_some_and(|counted| counted < 0.5 * messages.tables[table].all_rows);
-    let last = match other.rows.len() < MAX_ROWS_FOR_LAST || has_nulls {
+    let is_filtered = other.rows.len() < other.weights.weights.len();
+    let last = match other.rows.len() < MAX_ROWS_FOR_LAST || (has_nulls && is_filtered) {
         true => other
             .rows
             .iter()

@@ -7,6 +7,13 @@ use crate::cost::{Cost, Join, Rescan};
 use crate::graph::JoinKind;
 use crate::relset::RelSet;
 
+/// Sets are estimated apart, so a join may have more rows than its inputs have pairs. Then the inputs are too low,
+/// and a loop's conditions reject further pairs: at least one for each result, we take it.
+fn outer_rows_for_result(kind: JoinKind, join: &Join) -> f64 {
+    let needed = join.rows / join.inner.rows.max(1.0);
+    if kind == JoinKind::Inner && needed > join.outer.rows.ceil() { 2.0 * needed } else { join.outer.rows }
+}
+
 impl Memo<'_> {
     /// The share of an inner execution's rows that a loop reads, when it is expected to return `matches` matches.
     pub(super) fn read_share(&self, step: &Step, matches: f64) -> f64 {
@@ -81,6 +88,7 @@ impl Memo<'_> {
                     && step.deduplicate != Deduplicate::Outer
                 {
                     join.outer.rows *= (self.estimate(step.outer).high / self.entry(step.outer).rows).max(1.0);
+                    join.outer.rows = outer_rows_for_result(step.kind, &join);
                 }
                 join.operators = all.operators;
                 self.read_share(step, if step.conditions.is_empty() { join.inner.rows } else { 3.0 })

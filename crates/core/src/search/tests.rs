@@ -197,6 +197,16 @@ fn exact_search_equals_the_best_of_all_trees_with_every_operator() {
 }
 
 #[test]
+fn a_join_with_more_rows_than_pairs_is_no_plain_loop() {
+    let (world, model) = (World::new(&[3.0, 3.0], &[(0, 1, 10_000.0)]), &*models()[2]);
+    let cost = |nested_loop: bool| {
+        let allowed = Allowed { nested_loop, hash: !nested_loop, merge: false, ..Allowed::default() };
+        best(&world, &Problem { allowed, ..world.problem(model) }, Strategy::Bushy, None).0
+    };
+    assert!(cost(true) > cost(false));
+}
+
+#[test]
 fn heuristics_stay_near_the_optimum() {
     let model = &models()[2];
     for strategy in [Strategy::Auto, Strategy::Linearized, Strategy::Greedy] {
