@@ -166,6 +166,8 @@ pub fn sharing_a_value(
 ) -> Trial {
     /// Of a row's partners this many are tried, so that the tries spread over many rows.
     const PARTNERS: usize = 4;
+    /// Pairs that take this many values to find are rare, so their join is quick and a rougher share must do.
+    const MANY_VALUES: usize = 10_000;
     let (streamed, listed) = by_size(samples);
     let (mut index, mut own, mut listed_weight) = (Vec::<(u64, u32)>::new(), Vec::new(), 0.0);
     for at in scattered(samples[listed].rows.len()).take(work) {
@@ -202,7 +204,7 @@ pub fn sharing_a_value(
             trial.note(test(&rows), pair * partners.len() as f64 / tried as f64);
         }
         trial.covered += weight(samples[streamed], at) * listed_weight * known_share(trial.tries - before, tried);
-        if !trial.goes_on(work) || handled > 4 * work {
+        if !trial.goes_on(work) || handled > 4 * work || (handled > MANY_VALUES && trial.hits >= ENOUGH_HITS / 4) {
             break;
         }
     }
