@@ -4,7 +4,7 @@
 //! stands for.
 
 use crate::pg::optimizer::Clause;
-use crate::sampling::{Budget, Filtered, PageSample, SampledTable};
+use crate::sampling::{Budget, Filtered, Joined, PageSample, SampledTable};
 
 /// With this share of a table's rows deleted or replaced, its sample may mislead. Autovacuum acts well before.
 const MUCH_CHANGE: f64 = 0.3;
@@ -23,6 +23,14 @@ fn passing(pages: &PageSample, filters: &[Clause], budget: Budget) -> Option<f64
     let Some(table) = &pages.table else { return Some(0.0) };
     let filtered = Filtered::new(table, filters, budget);
     filtered.skipped.is_empty().then(|| filtered.selection.total(&table.weights))
+}
+
+/// A sample of the rows at the table's end that pass the filters, for counting their groups.
+pub fn passing_new_rows(table: &SampledTable, filters: &[Clause], budget: Budget) -> Option<Joined> {
+    let new = table.page_sample(true, budget.pages())?.table?;
+    let passing = Filtered::new(&new, filters, budget).selection.to_sample(new.weights.clone(), false, 1.0, 1.0);
+    let joined = Joined { table: new, rows: passing.rows.clone(), counts: passing.pass.clone(), lookups: Vec::new() };
+    (!joined.rows.is_empty()).then_some(joined)
 }
 
 /// Samples the whole table anew, if much of it has been deleted or updated.

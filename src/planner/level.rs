@@ -95,6 +95,7 @@ impl Level {
             let facts = tables.iter().map(|table| TableFacts {
                 estimate: table.estimate,
                 all_rows: table.all_rows,
+                fraction: table.fraction,
                 sample: table.sample(),
             });
             let statistics = LevelStatistics {

@@ -5,6 +5,7 @@ use super::table::Table;
 use crate::pg::nodes::{Node, Ptr, items};
 use crate::pg::optimizer::{Rel, Root};
 use crate::sampling::{Budget, Joined};
+use cardinal_core::relset::RelSet;
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
@@ -49,6 +50,9 @@ pub fn of_scan(statement: &Statement, root: Root, rel: Rel, budget: Budget) -> O
     let table = kept.or_else(|| {
         is_put_off.then(|| Rc::new(Table::new(root, rel, Some(budget), statement.hints.scan_rule(root, rel))))
     })?;
+    if let Some(newest) = table.newest(budget) {
+        return Some(newest);
+    }
     let (sample, sampled) = (table.sample()?, table.sampled.as_ref()?.table.clone());
     Some(Joined { table: sampled, rows: sample.rows.clone(), counts: sample.pass.clone(), lookups: Vec::new() })
 }
@@ -61,7 +65,10 @@ pub fn of_level(statement: &Statement, root: Root, wanted: &[u32], whole_only: b
         let [rel] = root.base_rels()[..] else { return None };
         return of_scan(statement, root, rel, budget);
     };
-    let wanted = wanted.iter().filter_map(|&index| level.numbering.place(index as usize)).collect();
+    let wanted: RelSet = wanted.iter().filter_map(|&index| level.numbering.place(index as usize)).collect();
+    if let Some(newest) = wanted.only().and_then(|at| level.tables[at].newest(budget)) {
+        return Some(newest);
+    }
     let join = level.estimates.borrow_mut().sampled_join(wanted, whole_only)?;
     let table = |at: usize| Some(level.tables[at].sampled.as_ref()?.table.clone());
     let lookups = join.lookups.into_iter().map(|(at, rows)| Some((table(at)?, rows.into()))).collect::<Option<_>>()?;

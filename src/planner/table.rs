@@ -5,7 +5,7 @@ use super::{derived, fresh, subplans};
 use crate::catalog;
 use crate::hints::ScanRule;
 use crate::pg::optimizer::{Clause, Index, Rel, Root, stock_selectivity};
-use crate::sampling::{self, Budget, Counted, FilterProbe, Filtered, SampledTable};
+use crate::sampling::{Budget, Counted, FilterProbe, Filtered, Joined, SampledTable, Unnested};
 use crate::settings::{self, Estimator};
 use cardinal_core::estimate::{Estimate, Sample, Selection, Sources};
 use once_cell::unsync::OnceCell;
@@ -26,6 +26,8 @@ pub struct Table {
     pub filters: Vec<Clause>,
     pub estimate: Estimate,
     pub all_rows: f64,
+    /// A lateral function's rows per call, if that is less than the one row of any estimate; else 1.
+    pub fraction: f64,
     pub stock_rows: f64,
     pub sampled: Option<Sampled>,
     counted: RefCell<Vec<(Vec<Clause>, f64)>>,
@@ -84,6 +86,7 @@ impl Table {
             filters,
             estimate,
             all_rows: rel.tuples.max(rel.rows),
+            fraction: 1.0,
             stock_rows: rel.rows,
             sampled: None,
             counted: RefCell::default(),
@@ -127,6 +130,7 @@ impl Table {
         if let Some(rows) = learner.and_then(|learner| learner.rows(self.root, self.rel, self.estimate.rows)) {
             self.correct(Estimate::new(rows, 1.0, f64::MAX, Sources::FEEDBACK));
             let is_read_whole = self.filters.is_empty() && self.rel.rtekind != pg_sys::RTEKind::RTE_RELATION;
+            self.fraction = 1.0;
             self.all_rows = if is_read_whole { self.estimate.rows } else { self.all_rows.max(rows) };
         }
         self
@@ -147,11 +151,8 @@ impl Table {
     /// Estimates a relation that is no table from what it is made of.
     fn look_into(&mut self, budget: Budget) {
         let (root, rel) = (self.root, self.rel);
-        if let Some(rows) = sampling::rows_per_call(root, rel, budget) {
-            self.all_rows = rows.max(1.0);
-            self.estimate =
-                Estimate::new(rows * self.catalog_share(&self.filters), CATALOG_SPREAD, f64::MAX, Sources::SYNOPSIS);
-            return;
+        if let Some(unnested) = Unnested::of(root, rel, budget) {
+            return self.unpack(&unnested, budget);
         }
         let Some(sampled) = derived::sample(root, rel, budget) else { return };
         let by_groups = ranks::share(root, rel, budget).or_else(|| having::share_above(root, rel, budget));
@@ -161,6 +162,23 @@ impl Table {
         if share < 1.0 {
             self.correct(Estimate::new(self.estimate.rows * share, CATALOG_SPREAD, f64::MAX, self.estimate.sources));
         }
+    }
+
+    /// Estimates a lateral `unnest`. Its elements are sampled only if something may depend on their values.
+    fn unpack(&mut self, unnested: &Unnested, budget: Budget) {
+        let (rel, query) = (self.rel, self.root.query());
+        let is_grouped = !query.groupClause.is_null() || !query.distinctClause.is_null();
+        let are_read = is_grouped || !self.filters.is_empty() || rel.has_eclass_joins || !rel.joininfo.is_null();
+        let mut rows = unnested.rows_per_call * self.catalog_share(&self.filters);
+        if let Some(elements) = are_read.then(|| unnested.elements(budget)).flatten() {
+            self.use_sample(elements, budget);
+            if let Some(Sampled { table, filtered, untested_share, .. }) = &self.sampled {
+                let passing = filtered.selection.total(&table.weights) * table.growth;
+                rows = untested_share * passing.max(rows.min(0.7 * table.missable_rows()));
+            }
+        }
+        (self.all_rows, self.fraction) = (unnested.rows_per_call.max(1.0), rows.min(1.0));
+        self.estimate = Estimate::new(rows, CATALOG_SPREAD, f64::MAX, Sources::SYNOPSIS);
     }
 
     /// Replaces the estimate. Joins that are measured on the sample scale with it.
@@ -269,6 +287,14 @@ impl Table {
         let rows = rows.max(self.estimate.rows);
         self.counted.borrow_mut().push((clauses.to_vec(), rows));
         rows
+    }
+
+    /// The passing rows of its last pages, if most that pass are newer than its sample.
+    pub fn newest(&self, budget: Budget) -> Option<Joined> {
+        let Sampled { table, filtered, .. } = self.sampled.as_ref()?;
+        let old_rows = || filtered.selection.total(&table.weights) * table.growth;
+        (table.new_rows() >= MANY_NEW_ROWS && self.estimate.rows > 2.0 * old_rows() + 1.0).then_some(())?;
+        fresh::passing_new_rows(table, &self.filters, budget)
     }
 
     /// The sampled rows that pass, if there are any.

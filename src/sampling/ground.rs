@@ -15,6 +15,9 @@ use pgrx::pg_sys::{self, Datum, ItemPointerData, Oid};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
 
+/// Counting this many index entries takes a few milliseconds.
+const MAX_NEW_ENTRIES: f64 = 400_000.0;
+
 type Var = Ptr<pg_sys::Var>;
 
 /// A table as the walk needs it.
@@ -298,7 +301,9 @@ impl Ground for Tables<'_> {
         let (carried, key) = (&mut self.carried, keys.iter().map(|&place| tuple[place]).collect::<Tuple>());
         let mut work = 100.0;
         if !key.contains(&0) && !searched.contains_key(&key) {
-            let most = (budget / walk::ENTRY).max(1.0) as usize;
+            // Without a filter the query must read each entry too, so counting a new key's rows always pays.
+            let new_rows = self.tables[*rel].as_ref().filter(|_| test.is_none()).map_or(0.0, |it| it.table.new_rows());
+            let most = (budget / walk::ENTRY).max((1.1 * new_rows).min(MAX_NEW_ENTRIES)).max(1.0) as usize;
             // SAFETY: each test was made for its carried column's type, and none of these values is NULL.
             let places = unsafe {
                 reader.search(keys.iter().filter_map(|&place| Some(carried[place].value(tuple[place])?.0)), most)

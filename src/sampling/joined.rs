@@ -4,7 +4,7 @@ use super::expression::{Expression, Input};
 use super::{Budget, SampledTable};
 use crate::pg::nodes::Node;
 use crate::synopsis::KeyHasher;
-use cardinal_core::estimate::groups::{Tally, presence};
+use cardinal_core::estimate::groups::{Tally, by_page, presence};
 use cardinal_core::estimate::imagined::Member;
 use cardinal_core::estimate::pairs::scattered;
 use cardinal_core::synopsis::{combine, mix};
@@ -86,7 +86,7 @@ impl Joined {
     /// The groups among the `rows` rows that are left in the end. With `apart`, each expression's own too.
     pub fn groups(&self, keys: &[Node], rows: f64, apart: bool, budget: Budget) -> Option<Grouped> {
         let keys: Vec<Expression> = keys.iter().map(|&key| self.expression(key)).collect::<Option<_>>()?;
-        let kept = (rows / self.total().max(1.0)).min(1.0) as f32;
+        let kept = (rows / self.total().max(f64::MIN_POSITIVE) * self.table.growth.min(1.0)).min(1.0) as f32;
         let affordable = self.affordable(&keys, budget);
         if affordable > 2 * FIRST_ROWS {
             let first = self.tally(&keys, FIRST_ROWS, kept, apart, budget)?;
@@ -99,9 +99,13 @@ impl Joined {
 
     fn tally(&self, keys: &[Expression], limit: usize, kept: f32, apart: bool, budget: Budget) -> Option<Grouped> {
         let numbered = self.number(keys, limit, false, budget)?;
-        let kept = kept * self.table.growth.min(1.0) as f32;
         let tally = |keys: &[Vec<Option<u64>>]| -> Tally {
-            self.members_by(&numbered, keys).map(|it| Member { count: presence(it.count, kept), ..it }).collect()
+            let (members, left) =
+                (self.members_by(&numbered, keys), |it: Member| Member { count: presence(it.count, kept), ..it });
+            match self.table.pages() {
+                Some((pages, weight)) => by_page(members, pages, weight).into_iter().map(left).collect(),
+                None => members.map(left).collect(),
+            }
         };
         let alone = numbered.values.chunks(1).filter(|_| apart && keys.len() > 1).map(|key| tally(key).count().total());
         let is_sound = numbered.known.len() >= MIN_ROWS || self.table.is_whole();

@@ -1,22 +1,21 @@
 //! A relation whose rows are in the query itself: a `VALUES` list, or a function such as `unnest` on constants.
 
-use super::derived::{BLOB_BUDGET, stored};
+use super::collector::{Collector, MAX_ROWS};
 use crate::pg::errors;
 use crate::pg::nodes::{Node, Ptr, cells, items};
 use crate::pg::optimizer::{Rel, Root};
-use cardinal_core::synopsis::{Column, ColumnBuilder, Value};
+use cardinal_core::synopsis::{Column, Weights};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 use std::cell::OnceCell;
 use std::rc::Rc;
-
-/// Copying and sorting more rows than this takes over a millisecond.
-const MAX_ROWS: usize = 5000;
 
 /// `generate_series` on `timestamptz`. It is only stable, because it depends on the time zone.
 const SERIES_OF_TIMES: u32 = 939;
 
 pub struct Listed {
-    pub rows: usize,
+    /// The rows that it returns, and what each listed row stands for.
+    pub rows: f64,
+    pub weights: Rc<Weights>,
     root: Root,
     entry: Ptr<pg_sys::RangeTblEntry>,
     /// The rows of a `VALUES` list, each a list of expressions.
@@ -38,46 +37,27 @@ pub fn function_of(entry: Ptr<pg_sys::RangeTblEntry>) -> Option<Ptr<pg_sys::Func
     (call.funcretset && call.funcid.to_u32() < pg_sys::FirstGenbkiObjectId).then_some(call)
 }
 
-fn builder_for(of_type: pg_sys::Oid) -> (ColumnBuilder, i16, bool) {
-    let (mut length, mut by_value) = (0, false);
-    // SAFETY: a catalog look-up.
-    unsafe { pg_sys::get_typlenbyval(of_type, &mut length, &mut by_value) };
-    (ColumnBuilder::new(by_value, BLOB_BUDGET), length, by_value)
-}
-
-/// Runs a call on constants to its end, unless it has too many rows. To be called inside an attempt.
-fn run(call: Ptr<pg_sys::FuncExpr>) -> Option<(usize, Column)> {
-    let (mut builder, length, by_value) = builder_for(call.funcresulttype);
-    // SAFETY: the call is driven as a set in a target list is, and each value has its result type. Freeing the context
-    // ends a call that has rows left; after an error it goes with the planner's memory.
-    unsafe {
-        let context = pg_sys::CreateStandaloneExprContext();
-        let state = pg_sys::ExecInitFunctionResultSet(call.raw().cast(), context, std::ptr::null_mut());
-        let rows = (0..=MAX_ROWS).find(|_| {
-            let (mut is_null, mut progress) = (false, pg_sys::ExprDoneCond::ExprEndResult);
-            let memory = (*context).ecxt_per_tuple_memory;
-            let value = pg_sys::ExecMakeFunctionResultSet(state, context, memory, &mut is_null, &mut progress);
-            let has_ended = progress != pg_sys::ExprDoneCond::ExprMultipleResult;
-            if !has_ended {
-                builder.push(stored((!is_null).then_some(value), length, by_value));
-            }
-            has_ended
-        });
-        pg_sys::FreeExprContext(context, true);
-        Some((rows.filter(|&rows| rows > 0)?, builder.finish(None)))
-    }
-}
-
 impl Listed {
+    fn new(root: Root, rel: Rel, rows: f64, weights: Vec<f32>) -> Listed {
+        let weights = Rc::new(Weights { weights });
+        Listed { rows, weights, root, entry: root.entry(rel), lists: Vec::new(), columns: Vec::new() }
+    }
+
+    /// What a function returns, or a sample of it.
+    pub(super) fn returned(root: Root, rel: Rel, rows: f64, weights: Vec<f32>, column: Column) -> Listed {
+        let columns = vec![OnceCell::from(None), OnceCell::from(Some(Rc::new(column)))];
+        Listed { columns, ..Listed::new(root, rel, rows, weights) }
+    }
+
     pub fn of(root: Root, rel: Rel) -> Option<Listed> {
         let entry = root.entry(rel);
         (rel.tuples <= MAX_ROWS as f64 && rel.lateral_relids.is_null()).then_some(())?;
-        let mut listed = Listed { rows: 0, root, entry, lists: Vec::new(), columns: Vec::new() };
         if entry.rtekind == RTEKind::RTE_VALUES {
             // SAFETY: such an entry has a list of rows.
-            listed.lists = unsafe { items(entry.values_lists).collect() };
-            listed.columns = vec![OnceCell::new(); listed.lists.first()?.length as usize + 1];
-            return Some(Listed { rows: listed.lists.len(), ..listed });
+            let lists: Vec<Ptr<pg_sys::List>> = unsafe { items(entry.values_lists).collect() };
+            let columns = vec![OnceCell::new(); lists.first()?.length as usize + 1];
+            let empty = Listed::new(root, rel, lists.len() as f64, vec![1.0; lists.len()]);
+            return Some(Listed { lists, columns, ..empty });
         }
         let call = function_of(entry)?;
         // SAFETY: catalog look-ups.
@@ -91,9 +71,11 @@ impl Listed {
             let call = call.as_node().folded(root).downcast::<pg_sys::FuncExpr>()?;
             // SAFETY: a call's arguments are expressions.
             let mut arguments = unsafe { items::<pg_sys::Node>(call.args) };
-            arguments.all(|argument| argument.type_ == NodeTag::T_Const).then(|| run(call))?
+            arguments.all(|argument| argument.type_ == NodeTag::T_Const).then_some(())?;
+            let mut collector = Collector::new(call.funcresulttype);
+            Some((collector.run(call).filter(|&rows| rows > 0)?, collector.finish()))
         })??;
-        Some(Listed { rows, columns: vec![OnceCell::from(None), OnceCell::from(Some(Rc::new(column)))], ..listed })
+        Some(Listed::returned(root, rel, rows as f64, vec![1.0; rows], column))
     }
 
     pub fn column(&self, column: i16) -> Option<Rc<Column>> {
@@ -106,17 +88,13 @@ impl Listed {
         let cell = |row: &Ptr<pg_sys::List>| unsafe { items::<pg_sys::Node>(row.raw()).nth(at) };
         // SAFETY: the entry lists its columns' types.
         let of_type = unsafe { cells(self.entry.coltypes).get(at)?.oid_value };
-        let (mut builder, length, by_value) = builder_for(of_type);
+        let mut collector = Collector::new(of_type);
         for row in &self.lists {
             let constant = cell(row)?.folded(self.root).downcast::<pg_sys::Const>();
-            builder.push(constant.filter(|constant| constant.consttype == of_type).map_or(
-                Value::Unknown,
-                |constant| {
-                    // SAFETY: the constant is of the column's type.
-                    unsafe { stored((!constant.constisnull).then_some(constant.constvalue), length, by_value) }
-                },
-            ));
+            let known = constant.filter(|constant| constant.consttype == of_type);
+            // SAFETY: the constant is of the column's type.
+            unsafe { collector.push(known.map(|constant| (!constant.constisnull).then_some(constant.constvalue))) };
         }
-        Some(builder.finish(None))
+        Some(collector.finish())
     }
 }

@@ -1,6 +1,7 @@
 //! Runs a query's own filters and join keys on the tables' samples.
 
 mod aggregates;
+mod collector;
 mod derived;
 mod evaluator;
 mod expression;
@@ -33,4 +34,4 @@ pub use probe::{Counted, FilterProbe};
 pub use rare::rarest_column;
 pub use table::{PageSample, SampledTable};
 pub use threshold::Threshold;
-pub use unnested::rows_per_call;
+pub use unnested::Unnested;

@@ -131,10 +131,21 @@ impl SampledTable {
 
     /// A `VALUES` list, or a function of constants.
     pub fn listed(root: Root, rel: Rel) -> Option<SampledTable> {
-        let listed = Listed::of(root, rel)?;
-        let (weights, content) =
-            (Rc::new(Weights { weights: vec![1.0; listed.rows] }), Content::Listed(Rc::new(listed)));
-        Some(SampledTable { root, rel, weights, content, growth: 1.0, source: Sources::CONSTANTS, all_readable: true })
+        Some(SampledTable::of_listed(root, rel, Listed::of(root, rel)?, Sources::CONSTANTS))
+    }
+
+    pub(super) fn of_listed(root: Root, rel: Rel, listed: Listed, source: Sources) -> SampledTable {
+        let weights = listed.weights.clone();
+        let growth = listed.rows / weights.weights.iter().copied().map(f64::from).sum::<f64>();
+        SampledTable {
+            root,
+            rel,
+            weights,
+            content: Content::Listed(Rc::new(listed)),
+            growth,
+            source,
+            all_readable: true,
+        }
     }
 
     fn may_read(&self, columns: &[i16]) -> bool {
@@ -162,6 +173,13 @@ impl SampledTable {
     /// The rows that it has gained since it was sampled.
     pub fn new_rows(&self) -> f64 {
         self.rows() * (1.0 - 1.0 / self.growth).max(0.0)
+    }
+
+    /// Of a sample of only some pages: each sampled row's page, and the pages that one of them stands for.
+    pub(super) fn pages(&self) -> Option<(&[u32], f32)> {
+        let Content::Stored(synopsis) = &self.content else { return None };
+        let weight = synopsis.pages() as f32 / synopsis.pages_read().max(1) as f32;
+        Some((synopsis.page_of_rows().filter(|_| weight > 1.0)?, weight))
     }
 
     /// How many rows may pass a filter that no sampled row passes. They may fill whole pages that were not read.
@@ -253,7 +271,7 @@ impl SampledTable {
         match &self.content {
             Content::Stored(synopsis) => synopsis.rows() * self.growth,
             Content::Derived(derived) => derived.rows,
-            Content::Listed(listed) => listed.rows as f64,
+            Content::Listed(listed) => listed.rows,
         }
     }
 
@@ -266,7 +284,7 @@ impl SampledTable {
         match &self.content {
             Content::Stored(synopsis) => self.sample_rows() as f64 >= synopsis.rows(),
             Content::Derived(derived) => derived.is_whole,
-            Content::Listed(_) => true,
+            Content::Listed(_) => self.weights.weights.iter().all(|&weight| weight <= 1.0),
         }
     }
 

@@ -29,6 +29,11 @@ pub trait Source {
         None
     }
 
+    /// Each sampled row's page, if that was kept.
+    fn page_of_rows(&self) -> Option<&[u32]> {
+        None
+    }
+
     /// The memory that it holds before any part is asked for.
     fn bytes(&self) -> usize {
         0
@@ -85,6 +90,10 @@ impl Synopsis {
 
     pub fn pages_read(&self) -> u32 {
         self.header.pages_read
+    }
+
+    pub fn page_of_rows(&self) -> Option<&[u32]> {
+        self.source.page_of_rows()
     }
 
     pub fn sample_rows(&self) -> usize {

@@ -65,12 +65,13 @@ fn draw(table: &Table, scan: &Scan, build: u64) -> Synopsis {
     );
     builders.sort_by_key(|(attnum, _)| *attnum);
     let builders = builders.into_iter().map(|(_, builder)| Some(builder)).collect();
-    let source = Drawn { weight, builders: RefCell::new(builders) };
+    let source = Drawn { weight, pages: ids.iter().map(|id| id.page).collect(), builders: RefCell::new(builders) };
     Synopsis::new(sample::header(table, scan, rows, ids.len(), limit), build, source)
 }
 
 struct Drawn {
     weight: f32,
+    pages: Vec<u32>,
     builders: RefCell<Vec<Option<ColumnBuilder>>>,
 }
 
@@ -87,7 +88,11 @@ impl Source for Drawn {
         None
     }
 
+    fn page_of_rows(&self) -> Option<&[u32]> {
+        Some(&self.pages)
+    }
+
     fn bytes(&self) -> usize {
-        self.builders.borrow().iter().flatten().map(ColumnBuilder::bytes).sum()
+        4 * self.pages.len() + self.builders.borrow().iter().flatten().map(ColumnBuilder::bytes).sum::<usize>()
     }
 }

@@ -97,6 +97,31 @@ fn a_new_row_in_a_small_tables_last_page_leads_to_its_partners() {
 }
 
 #[test]
+fn a_new_key_is_counted_however_many_rows_it_has() {
+    let mut db = log();
+    db.run("CREATE INDEX ON entry (tenant); INSERT INTO entry SELECT i, 35, 'new' FROM generate_series(1, 60000) i");
+    assert_within(&mut db, 1.3, &["SELECT FROM entry e JOIN tenant t ON t.id = e.tenant WHERE name = 't35'"]);
+}
+
+#[test]
+fn groups_of_new_rows_are_counted_on_their_pages() {
+    let mut db = log();
+    db.run(
+        "INSERT INTO entry SELECT i, 31, 'new' FROM generate_series(100001, 130000) i;
+         CREATE TABLE unseen AS SELECT i AS id FROM generate_series(1, 100000) i",
+    );
+    let queries = [
+        "SELECT id / 70 FROM entry WHERE tenant = 31 GROUP BY 1",
+        "SELECT DISTINCT id % 50 FROM entry WHERE id > 100000",
+        "SELECT DISTINCT state FROM entry WHERE tenant = 31",
+        "SELECT id / 70 FROM unseen GROUP BY 1",
+        "SELECT id % 500 FROM unseen GROUP BY 1",
+        "SELECT DISTINCT id FROM unseen",
+    ];
+    assert_within(&mut db, 1.6, &queries);
+}
+
+#[test]
 fn one_deleted_value_is_missed() {
     let mut db = log();
     db.run("DELETE FROM entry WHERE tenant < 4");

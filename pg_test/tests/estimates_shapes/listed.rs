@@ -39,6 +39,30 @@ fn a_lateral_unnest_returns_the_mean_length() {
 }
 
 #[test]
+fn the_elements_of_a_lateral_unnest_are_filtered_joined_and_grouped() {
+    let mut db = shop();
+    db.run(
+        "CREATE TABLE post AS SELECT ARRAY[pick(i, 1000), pick(-i, 10)] AS tags,
+             jsonb_build_array(jsonb_build_object('kind', i % 8), jsonb_build_object('kind', 0)) AS items,
+             CASE WHEN i % 10 = 0 THEN ARRAY['a', NULL] WHEN i % 10 = 1 THEN '{}' END AS flags
+         FROM generate_series(1, 20000) i;
+         ANALYZE post",
+    );
+    let queries = [
+        "SELECT 1 FROM post, unnest(tags) tag WHERE tag = 3",
+        "SELECT 1 FROM post, unnest(tags) tag JOIN store t ON t.id = tag",
+        "SELECT 1 FROM post, unnest(tags) tag JOIN store t ON t.id = tag WHERE name = 'store 4'",
+        "SELECT tag FROM post, unnest(tags) tag GROUP BY 1",
+        "SELECT 1 FROM post, jsonb_array_elements(items) item WHERE item ->> 'kind' = '5'",
+        "SELECT DISTINCT item -> 'kind' FROM post, jsonb_array_elements(items) item",
+        "SELECT 1 FROM post, unnest(flags) flag",
+        "SELECT 1 FROM post, unnest(flags) flag WHERE flag IS NULL",
+        "SELECT 1 FROM post LEFT JOIN unnest(flags) flag ON true",
+    ];
+    assert_within(&mut db, 1.7, &queries);
+}
+
+#[test]
 fn look_ups_that_are_no_joins_are_measured_like_semi_joins() {
     let queries = [
         "SELECT 1 FROM buyer WHERE id NOT IN (SELECT buyer_id FROM sale)",

@@ -83,6 +83,31 @@ impl FromIterator<Member> for Tally {
     }
 }
 
+/// A sample of whole pages, with one member for each group on each page: rows that share a page were not met by luck.
+///
+/// A page's largest run often goes on in pages that were not read, so only the others stand for further groups.
+pub fn by_page(members: impl Iterator<Item = Member>, page_of_rows: &[u32], page_weight: f32) -> Vec<Member> {
+    let mut members: Vec<Member> = members.collect();
+    let page = |member: &Member| page_of_rows[member.row as usize];
+    members.sort_unstable_by_key(page);
+    let mut merged = Vec::new();
+    // Neighbouring pages count as one, or a run across their border would pass for a group that was met twice.
+    for on_page in members.chunk_by_mut(|a, b| page(b) - page(a) <= 1) {
+        on_page.sort_unstable_by_key(|member| member.group);
+        let runs = || on_page.chunk_by(|a, b| a.group == b.group);
+        let largest = runs().max_by_key(|run| run.len()).map(|run| run[0].group);
+        merged.extend(runs().map(|run| {
+            let weight = match run {
+                [only] => only.weight,
+                _ if largest == Some(run[0].group) => 1.0,
+                _ => page_weight,
+            };
+            Member { weight, count: run.iter().map(|member| member.count).sum(), ..run[0] }
+        }));
+    }
+    merged
+}
+
 /// The chance that a row is left, if it yields `count` rows of which each is kept with the chance `kept`.
 #[inline]
 pub fn presence(count: f32, kept: f32) -> f32 {

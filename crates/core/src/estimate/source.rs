@@ -18,6 +18,8 @@ pub struct TableFacts {
     pub estimate: Estimate,
     /// Its rows before the filters.
     pub all_rows: f64,
+    /// A lateral function's rows per call, if that is less than the one row of any estimate; else 1.
+    pub fraction: f64,
     pub sample: Option<Rc<Sample>>,
 }
 

@@ -62,6 +62,7 @@ fn estimator(tables: &[Rows]) -> (Rc<Graph>, Estimator) {
         selection.keep_rows(|row| Some(rows[row].2));
         let estimate = Estimate::new(selection.count() as f64, 1.0, f64::MAX, Sources::SYNOPSIS);
         TableFacts {
+            fraction: 1.0,
             estimate,
             all_rows: rows.len() as f64,
             sample: Some(Rc::new(selection.to_sample(whole(rows.len()), true, 1.0, 1.0))),

@@ -117,11 +117,21 @@ impl Estimator {
         matched + padded[0].1 + padded[1].1
     }
 
+    /// No estimate is under one row, but what runs once for each row of another table may return less on average.
+    fn unrounded(&self, set: RelSet, rows: f64) -> f64 {
+        match set.only() {
+            _ if rows > 1.0 => rows,
+            Some(rel) => self.messages.tables[rel].fraction,
+            None => self.fractions.get(&set).copied().unwrap_or(rows),
+        }
+    }
+
     pub(super) fn estimate_join(&mut self, question: &JoinQuestion) -> Estimate {
         let (left, right) = (self.known(question.left), self.known(question.right));
         let on = self.sort_conditions(question);
         let effect = self.key_effect(question, on.keys.clone());
-        let key_pairs = effect.rows.unwrap_or(left.rows * right.rows * effect.selectivity);
+        let all_pairs = self.unrounded(question.left, left.rows) * self.unrounded(question.right, right.rows);
+        let key_pairs = effect.rows.unwrap_or(all_pairs * effect.selectivity);
         let pairs = key_pairs * on.selectivity;
         let mut alone = |side: usize| self.unmatched([question.left, question.right], side, &on, &effect, key_pairs);
         let (matched, left_alone, right_alone) = match question.kind {
@@ -139,6 +149,10 @@ impl Estimator {
             }
         };
         let rows = self.left_after(&on.later, matched, [(question.right, left_alone), (question.left, right_alone)]);
+        let (set, relations) = (question.left | question.right, &self.messages.graph.relations);
+        if rows < 1.0 && set.iter().any(|rel| !relations[rel].lateral.is_subset(set)) {
+            self.fractions.insert(set, rows);
+        }
         let flipped = on.keys.iter().map(|&(a, b)| (b, a));
         let bound = match question.kind {
             JoinKind::Semi | JoinKind::Anti if question.complete => left.bound,

@@ -43,6 +43,8 @@ pub struct Estimator {
     messages: Messages,
     known: FxHashMap<RelSet, Estimate>,
     measured: FxHashMap<RelSet, Measured>,
+    /// The lateral joins that return under one row per call.
+    fractions: FxHashMap<RelSet, f64>,
     /// Per relation, those that are joined to it by inner joins alone.
     peers: Vec<RelSet>,
     /// The rows that message passing may handle before it turns to nearby tables only.
@@ -66,6 +68,7 @@ impl Estimator {
         Estimator {
             known: tables.iter().enumerate().map(|(rel, table)| (RelSet::single(rel), table.estimate)).collect(),
             measured: FxHashMap::default(),
+            fractions: FxHashMap::default(),
             peers: (0..tables.len()).map(peers).collect(),
             budget: if tables.len() <= MAX_WHOLE_QUERY { FIRST_BUDGET } else { 0 },
             selectivities: FxHashMap::default(),
