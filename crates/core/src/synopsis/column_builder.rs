@@ -81,6 +81,10 @@ impl ColumnBuilder {
         }
     }
 
+    pub fn allow_more(&mut self, bytes: usize) {
+        self.blob_budget = self.blob_budget.saturating_add(bytes);
+    }
+
     pub fn is_full(&self) -> bool {
         self.dictionary.bytes() >= self.blob_budget
     }

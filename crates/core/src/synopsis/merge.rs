@@ -13,12 +13,15 @@ use rustc_hash::FxHashMap;
 /// Reading a part of this many children takes some milliseconds.
 const MAX_CHILDREN: usize = 64;
 
+/// A merged column's room for blobs. Without a limit it could hold as much as all the children's together.
+const BLOB_BYTES_PER_ROW: usize = 160;
+
 /// A child that is read.
 pub struct Share {
     pub child: usize,
     /// How many children like it this one stands for.
     pub stands_for: f64,
-    /// The child's sampled rows that are kept, each with its place in the merged sample.
+    /// The child's sampled rows that are kept, each with its place in the merged sample, and in that order.
     rows: Vec<(u32, u32)>,
     sampled: usize,
 }
@@ -49,7 +52,9 @@ impl Merge {
         let shares = chosen.into_iter().zip(quotas).map(|((child, stands_for), quota)| {
             // Evenly spaced in priority order, so that important and ordinary rows keep their proportions.
             let (sampled, start) = (children[child].1, random.random_range(0..children[child].1));
-            let rows = (0..quota).map(|step| ((step * sampled + start) / quota) as u32).zip(&mut places).collect();
+            let kept = (0..quota).map(|step| ((step * sampled + start) / quota) as u32);
+            let mut rows: Vec<_> = kept.zip(&mut places).collect();
+            rows.sort_unstable_by_key(|&(_, place)| place);
             Share { child, stands_for, rows, sampled }
         });
         Merge { shares: shares.collect(), sample_rows }
@@ -68,11 +73,13 @@ impl Merge {
         Some(Weights { weights })
     }
 
-    /// The merged column, still to be sorted.
+    /// The merged column, still to be sorted. Each child has its part of the room, so the values that do not fit are
+    /// those of the last rows, as in a table's own sample.
     pub fn column(&self, by_value: bool, mut load: impl FnMut(usize) -> Option<Column>) -> Option<ColumnBuilder> {
-        let mut builder = ColumnBuilder::new(by_value, usize::MAX);
+        let mut builder = ColumnBuilder::new(by_value, 0);
         for share in &self.shares {
             let child = load(share.child)?;
+            builder.allow_more(BLOB_BYTES_PER_ROW * share.rows.len());
             for &(row, _) in &share.rows {
                 builder.push(match child.codes.get(row as usize) {
                     code if code == child.null_code() => Value::Null,

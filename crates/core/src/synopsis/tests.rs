@@ -195,6 +195,25 @@ fn merged_children_keep_their_rows_values_and_counts() {
 }
 
 #[test]
+fn a_merged_column_of_wide_values_keeps_its_first_rows_from_every_child() {
+    let merge = Merge::new(&[(500.0, 500); 20], 10_000);
+    let column = merge.column(false, |child| {
+        let mut builder = ColumnBuilder::new(false, usize::MAX);
+        let wide = |row: u16| [[child as u8; 2], row.to_le_bytes()].concat().repeat(400);
+        (0..500).for_each(|row| builder.push(Value::Blob(&wide(row))));
+        Some(builder.finish(None))
+    });
+    let column = column.unwrap().finish(None);
+    assert!(column.dictionary.bytes() < 2_000_000, "{}", column.dictionary.bytes());
+    let child_of = |row: usize| match column.dictionary.get(column.codes.get(row)) {
+        Value::Blob(bytes) => u64::from(bytes[0]),
+        _ => unreachable!(),
+    };
+    assert!((0..500).all(|row| column.codes.get(row) != column.unknown_code()));
+    assert_eq!(counts(&Vec::from_iter((0..500).map(child_of))).len(), 20);
+}
+
+#[test]
 fn a_few_of_many_children_stand_for_all() {
     let children: Vec<_> = (1..=1000).map(|child| (if child == 500 { 1e6 } else { f64::from(child) }, 1)).collect();
     let merge = Merge::new(&children, 1000);
