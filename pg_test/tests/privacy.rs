@@ -72,6 +72,17 @@ fn sample_serves_a_user_only_while_they_may_read_the_table() {
 }
 
 #[test]
+fn elements_of_arrays_that_a_view_leaves_out_stay_hidden() {
+    let (_db, mut user) = users(
+        "CREATE TABLE lists AS SELECT id, who, ARRAY[secret] AS secrets, a, b FROM t; ANALYZE lists;
+         CREATE VIEW every AS SELECT id, secret FROM lists, unnest(secrets) secret;
+         CREATE VIEW own AS SELECT id, secret FROM lists, unnest(secrets) secret WHERE who = 'nobody';
+         GRANT SELECT ON every, own TO $user",
+    );
+    assert!(leaks(&mut user, "every") && !leaks(&mut user, "own"));
+}
+
+#[test]
 fn row_security_hides_stored_samples_and_those_taken_while_planning() {
     let (mut db, mut user) = users("CREATE TABLE fresh AS TABLE t; GRANT SELECT ON t, fresh TO $user");
     for table in ["t", "fresh"] {

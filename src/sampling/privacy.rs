@@ -14,6 +14,14 @@ pub fn is_behind_barrier(root: Root) -> bool {
         .any(|level| level.query().entries().iter().any(|entry| entry.security_barrier))
 }
 
+/// Whether a table is read with a view's owner's rights, and some condition may drop rows of it. The server gives a
+/// function above such a view no value of those rows' arrays, since it keeps no statistics of a call's results.
+pub fn may_be_narrowed_by_view(rel: Rel) -> bool {
+    // SAFETY: it reads a global.
+    let is_as_other = rel.userid != pg_sys::Oid::INVALID && rel.userid != unsafe { pg_sys::GetUserId() };
+    is_as_other && (!rel.baserestrictinfo.is_null() || !rel.joininfo.is_null() || rel.has_eclass_joins)
+}
+
 /// Whether the user may read every row of these columns of a table.
 pub fn may_read(root: Root, rel: Rel, columns: &[i16]) -> bool {
     root.depends_on_role();

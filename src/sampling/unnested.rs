@@ -4,7 +4,7 @@ use super::collector::{Collector, MAX_ROWS};
 use super::expression::Expression;
 use super::filter::value_of;
 use super::listed::{Listed, function_of};
-use super::{Budget, SampledTable};
+use super::{Budget, SampledTable, privacy};
 use crate::pg::nodes::{Node, Ptr, items, list_of};
 use crate::pg::optimizer::{Rel, Root};
 use cardinal_core::estimate::pairs::scattered;
@@ -97,6 +97,7 @@ impl Unnested {
     /// The elements of some sampled arrays. They stand for those of all rows, whatever the table's filters.
     pub fn elements(&self, budget: Budget) -> Option<SampledTable> {
         let (table, of_type) = (&self.table, self.call.funcresulttype);
+        (!privacy::may_be_narrowed_by_view(table.rel)).then_some(())?;
         // SAFETY: a catalog look-up.
         (self.rows_per_call > 0.0 && !unsafe { pg_sys::type_is_rowtype(of_type) }).then_some(())?;
         let affordable = (budget.0 / OPERATORS_PER_CALL).min(MAX_ROWS as f64 / self.rows_per_call.max(2.0));
