@@ -189,7 +189,7 @@ pub(super) unsafe fn stored<'a>(value: Option<Datum>, length: i16, by_value: boo
             (None, _) => Value::Null,
             (Some(word), _) if by_value => Value::Word(word.value() as u64),
             (Some(fixed), 1..) => Value::Blob(std::slice::from_raw_parts(fixed.cast_mut_ptr(), length as usize)),
-            (Some(varying), -1) => {
+            (Some(varying), -1) if pg_sys::toast_raw_datum_size(varying) <= BLOB_BUDGET => {
                 let whole = pg_sys::pg_detoast_datum(varying.cast_mut_ptr());
                 Value::Blob(std::slice::from_raw_parts(whole.cast(), pgrx::varsize_4b(whole)))
             }
