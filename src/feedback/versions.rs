@@ -31,15 +31,19 @@ fn state(table: Oid) -> TableState {
 pub fn of(table: Oid, now: i64) -> u64 {
     let (state, owner) = (state(table), Owner { role: 0, ..store::owner() });
     let subject = Subject { signature: table.to_u32().into(), version: 0 };
-    let holds =
-        |(version, then): &(u64, TableState)| (*version != 0 && !state.has_drifted_from(then)).then_some(*version);
-    TABLES.read(|tables| holds(slots::find(tables, owner, subject, now)?)).unwrap_or_else(|| {
-        TABLES.write(|tables| {
-            let entry = slots::entry(tables, owner, subject, now);
-            if holds(entry).is_none() {
-                *entry = (mix(subject.signature, now as u64), state);
-            }
-            entry.0
-        })
-    })
+    let holds = |(version, then): &(u64, TableState)| *version != 0 && !state.has_drifted_from(then);
+    let needs_no_change =
+        |entry: &&(u64, TableState)| holds(entry) && (entry.1.writes.is_some() || state.writes.is_none());
+    TABLES.read(|tables| Some(slots::find(tables, owner, subject, now).filter(needs_no_change)?.0)).unwrap_or_else(
+        || {
+            TABLES.write(|tables| {
+                let entry = slots::entry(tables, owner, subject, now);
+                if !holds(entry) {
+                    *entry = (mix(subject.signature, now as u64), state);
+                }
+                entry.1.writes = entry.1.writes.or(state.writes);
+                entry.0
+            })
+        },
+    )
 }

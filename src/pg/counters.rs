@@ -8,11 +8,11 @@ use pgrx::pg_sys::{self, Oid};
 /// The rows that have been deleted or replaced and not yet vacuumed.
 pub fn dead_rows(table: Oid) -> f64 {
     let own = [pg_sys::F_PG_STAT_GET_XACT_TUPLES_DELETED, pg_sys::F_PG_STAT_GET_XACT_TUPLES_UPDATED];
-    reported(table, &[pg_sys::F_PG_STAT_GET_DEAD_TUPLES]) + sum(table, &own)
+    reported(table, &[pg_sys::F_PG_STAT_GET_DEAD_TUPLES]).unwrap_or(0.0) + sum(table, &own)
 }
 
 /// The rows that have ever been inserted, updated or deleted.
-pub fn written_rows(table: Oid) -> f64 {
+pub fn written_rows(table: Oid) -> Option<f64> {
     let all = [
         pg_sys::F_PG_STAT_GET_TUPLES_INSERTED,
         pg_sys::F_PG_STAT_GET_TUPLES_UPDATED,
@@ -23,12 +23,12 @@ pub fn written_rows(table: Oid) -> f64 {
         pg_sys::F_PG_STAT_GET_XACT_TUPLES_UPDATED,
         pg_sys::F_PG_STAT_GET_XACT_TUPLES_DELETED,
     ];
-    reported(table, &all) + sum(table, &own)
+    Some(reported(table, &all)? + sum(table, &own))
 }
 
 /// Counters in shared memory. A cached read would freeze them for the user until the transaction ends, and under
-/// `stats_fetch_consistency = snapshot` any read would take or drop the user's snapshot, so there they count as 0.
-fn reported(table: Oid, functions: &[u32]) -> f64 {
+/// `stats_fetch_consistency = snapshot` any read would take or drop the user's snapshot, so there they are unknown.
+fn reported(table: Oid, functions: &[u32]) -> Option<f64> {
     /// Puts the setting back.
     struct Restore(i32);
     impl Drop for Restore {
@@ -40,7 +40,7 @@ fn reported(table: Oid, functions: &[u32]) -> f64 {
     // SAFETY: as above.
     let before =
         Restore(unsafe { (&raw mut pg_sys::pgstat_fetch_consistency).replace(PGSTAT_FETCH_CONSISTENCY_NONE as i32) });
-    if before.0 == PGSTAT_FETCH_CONSISTENCY_SNAPSHOT as i32 { 0.0 } else { sum(table, functions) }
+    (before.0 != PGSTAT_FETCH_CONSISTENCY_SNAPSHOT as i32).then(|| sum(table, functions))
 }
 
 fn sum(table: Oid, functions: &[u32]) -> f64 {

@@ -220,6 +220,19 @@ fn counts_are_forgotten_when_the_data_changes() {
 }
 
 #[test]
+fn counts_from_a_connection_that_cannot_see_writes_serve_the_others_until_the_data_changes() {
+    let db = &mut tables();
+    db.run("SELECT pg_stat_force_next_flush()");
+    let other = &mut db.another();
+    db.run("SET stats_fetch_consistency = snapshot");
+    learns(db, FILTERED);
+    other.run("SET cardinal.feedback = on");
+    assert!(is_learned(other, FILTERED));
+    other.run("DELETE FROM t WHERE k < 10");
+    assert!(!is_learned(other, FILTERED));
+}
+
+#[test]
 fn cached_plan_is_made_again_once_it_has_proved_far_off() {
     let db = &mut tables();
     db.run(&format!("PREPARE q AS {FILTERED}; EXECUTE q"));

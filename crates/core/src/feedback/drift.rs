@@ -12,7 +12,8 @@ pub struct TableState {
     /// As of the last `ANALYZE` or `VACUUM`.
     pub rows: f64,
     /// The rows ever inserted, updated or deleted. Connections report theirs late, so it may seem to fall.
-    pub writes: f64,
+    /// Some cannot read the count.
+    pub writes: Option<f64>,
 }
 
 impl TableState {
@@ -23,6 +24,6 @@ impl TableState {
         self.file != then.file
             || differs(self.pages, then.pages)
             || differs(self.rows, then.rows)
-            || self.writes - then.writes > TOLERANCE * rows
+            || self.writes.zip(then.writes).is_some_and(|(now, then)| now - then > TOLERANCE * rows)
     }
 }

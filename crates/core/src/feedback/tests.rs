@@ -51,10 +51,10 @@ fn join_is_recognised_inside_a_larger_query_in_another_order() {
 
 #[test]
 fn table_drifts_after_a_tenth_has_changed() {
-    let then = TableState { file: 1, pages: 100.0, rows: 10_000.0, writes: 10_000.0 };
-    assert!(!TableState { writes: 10_900.0, pages: 109.0, ..then }.has_drifted_from(&then));
-    assert!(!TableState { writes: 0.0, ..then }.has_drifted_from(&then));
-    assert!(TableState { writes: 11_100.0, ..then }.has_drifted_from(&then));
+    let then = TableState { file: 1, pages: 100.0, rows: 10_000.0, writes: Some(10_000.0) };
+    assert!(!TableState { writes: Some(10_900.0), pages: 109.0, ..then }.has_drifted_from(&then));
+    assert!(!TableState { writes: Some(0.0), ..then }.has_drifted_from(&then));
+    assert!(TableState { writes: Some(11_100.0), ..then }.has_drifted_from(&then));
     assert!(TableState { pages: 111.0, ..then }.has_drifted_from(&then));
     assert!(TableState { rows: 8_000.0, ..then }.has_drifted_from(&then));
     assert!(TableState { file: 2, ..then }.has_drifted_from(&then));
