@@ -13,9 +13,7 @@ top=$(cd "$(dirname "$0")/.." && pwd)
 pg_config=${PG_CONFIG:-/usr/lib/postgresql/15/bin/pg_config}
 command=$1 dir=$2
 shift 2
-bin=$dir/server$("$pg_config" --bindir) libdir=$("$pg_config" --libdir)
-# A server that brings its own libpq must use it in postgres_fdw and for replication too.
-export LD_LIBRARY_PATH=$dir/server$libdir${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
+bin=$dir/server$("$pg_config" --bindir)
 
 # PostgreSQL refuses to run as root.
 as_owner() {
@@ -26,17 +24,26 @@ stop() {
     if [ -f "$dir/data/postmaster.pid" ]; then as_owner "$bin/pg_ctl" stop -s -D "$dir/data" -m "${1:-fast}" || true; fi
 }
 
+# A server finds its files relative to its binary, so a copy with the same layout is a private installation.
+# conda-forge's builds hold absolute paths instead, which a clone rewrites.
+copy_server() {
+    local prefix part from
+    prefix=$(dirname "$("$pg_config" --bindir)")
+    if [ -d "$prefix/conda-meta" ]; then
+        MAMBA_REGISTER_ENVS=false micromamba create -q -y --offline --copy --clone "$prefix" -p "$dir/server$prefix"
+        return
+    fi
+    for part in --bindir --libdir --pkglibdir --sharedir; do
+        from=$("$pg_config" "$part")
+        case $from in /usr/lib | /usr/lib64 | /usr/lib/*-linux-*) continue ;; esac
+        mkdir -p "$dir/server$from" && cp -RL "$from/." "$dir/server$from"
+    done
+}
+
 case $command in
 init | start)
     stop
-    # The server finds its files relative to its binary, so a copy with the same layout is a private installation.
-    if [ ! -d "$bin" ]; then
-        for part in --bindir --libdir --pkglibdir --sharedir; do
-            from=$("$pg_config" "$part")
-            case $from in /usr/lib | /usr/lib64 | /usr/lib/*-linux-*) continue ;; esac
-            mkdir -p "$dir/server$from" && cp -RL "$from/." "$dir/server$from"
-        done
-    fi
+    [ -d "$bin" ] || copy_server
     if [ ! -L "$dir/server" ]; then
         PG_CONFIG=$pg_config DESTDIR=$dir/server "$top/scripts/install.sh"
         chmod -R a+rX "$dir/server"
