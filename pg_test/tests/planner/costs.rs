@@ -66,6 +66,22 @@ fn each_operator_runs_when_it_is_the_only_one_allowed() {
 }
 
 #[test]
+fn a_merge_join_that_stops_early_buffers_the_rows_that_it_reads_again() {
+    let mut db = database();
+    db.run(
+        "CREATE TABLE vote AS SELECT i AS id, CASE WHEN i % 100 = 0 THEN i / 1000 END AS voter
+         FROM generate_series(1, 200000) i;
+         CREATE TABLE post AS SELECT i % 200 AS author FROM generate_series(1, 4000) i;
+         CREATE INDEX ON vote (voter); ANALYZE",
+    );
+    // 40,000 pairs: fewer than the votes, but twenty times those that have a voter.
+    let query = "/*+ Leading((post vote)) MergeJoin(post vote) */ SELECT id FROM post JOIN vote ON voter = author";
+    assert!(has(&mut db, query, "Index Scan"));
+    assert!(has(&mut db, query, "Materialize"));
+    assert_eq!(db.assert_same_rows(query), 39_980);
+}
+
+#[test]
 fn a_probe_shows_the_rows_of_the_keys_that_reach_it() {
     let (mut db, query) = case(include_str!("../../cases/join-crossing-correlation.sql"));
     db.run("SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_seqscan = off; SET max_parallel_workers_per_gather = 0");

@@ -92,8 +92,6 @@ impl Memo<'_> {
                 if presorted { inner_stream } else { sorted(inner_stream) },
                 split,
             );
-            let rereads = !step.first_match_only() && join.pairs > join.inner.rows;
-            let buffered = presorted && (rereads || self.entry(step.inner).input.is_none());
             // Only an input that arrives sorted saves much by stopping early, and one that is preserved never stops.
             let mut share = |stops: bool, read: PlanId, other: RelSet| match edge
                 .filter(|_| stops)
@@ -105,6 +103,8 @@ impl Memo<'_> {
             let outer_share =
                 share(sort.is_none() && matches!(step.kind, JoinKind::Inner | JoinKind::Semi), outer, inner_rels);
             let inner_share = share(presorted && !step.emits_inner(), inner, outer_rels);
+            let rereads = !step.first_match_only() && join.pairs > join.inner.rows * inner_share;
+            let buffered = presorted && (rereads || self.entry(step.inner).input.is_none());
             let cost = model
                 .merge_join(&join, &Merge { outer_share, inner_share, buffered })
                 .penalized_unless(step.allowed.merge);
