@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Compares the throughput of `pgbench -S` with that of a server without the library. Needs with-server.sh.
 #
-# The servers take turns for ROUNDS [10] runs of DURATION [3] seconds, and their medians are compared.
+# The servers take turns, in random order, for ROUNDS [10] runs of DURATION [3] seconds. Their medians are compared.
 set -euo pipefail
 cluster=$(dirname "$0")/cluster.sh
 ours=${CARDINAL_SCRATCH:?run this through scripts/with-server.sh}/ours stock=$CARDINAL_SCRATCH/stock
@@ -19,7 +19,7 @@ echo '| pgbench -S | cardinal tps | stock | ratio |'
 echo '| ---------- | -----------: | ----: | ----: |'
 for mode in simple prepared; do
     for _ in $(seq "${ROUNDS:-10}"); do
-        for server in "$ours" "$stock"; do
+        for server in $(shuf -e "$ours" "$stock"); do
             "$cluster" run "$server" pgbench -nS -M $mode -T "${DURATION:-3}" postgres |
                 awk '/^tps/ { print $3 }' >>"$server/$mode"
         done

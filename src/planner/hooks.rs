@@ -61,6 +61,13 @@ pub fn install() {
     });
 }
 
+/// Whether no other library has hooked the planner, before us or since.
+pub fn is_only_planner() -> bool {
+    // SAFETY: a pointer, read on the server's only thread.
+    let first = unsafe { pg_sys::planner_hook };
+    previous(|hooks| hooks.planner).is_none() && first.map(|hook| hook as *const ()) == Some(planner as *const ())
+}
+
 unsafe extern "C-unwind" fn planner(
     query: *mut Query,
     text: *const c_char,

@@ -4,6 +4,15 @@ use crate::pg::nodes::{Node, Ptr, cells, items, members};
 use crate::settings;
 use pgrx::pg_sys::{self, NodeTag, Query, RTEKind};
 
+unsafe extern "C-unwind" {
+    fn table_open(table: pg_sys::Oid, lock: pg_sys::LOCKMODE) -> pg_sys::Relation;
+    fn table_close(table: pg_sys::Relation, lock: pg_sys::LOCKMODE);
+    fn RelationGetIndexAttrBitmap(
+        table: pg_sys::Relation,
+        kind: pg_sys::IndexAttrBitmapKind::Type,
+    ) -> *mut pg_sys::Bitmapset;
+}
+
 /// Whether there is anything to scan: `SELECT 1` and `INSERT ... VALUES` have nothing.
 pub fn reads_tables(query: Ptr<Query>) -> bool {
     let is_insert = query.commandType == pg_sys::CmdType::CMD_INSERT;
@@ -57,11 +66,16 @@ pub fn is_key_lookup(query: Ptr<Query>) -> bool {
         Some(all) => unsafe { items(all.args) }.any(|condition| fixes(condition, column)),
         None => fixes(condition, column),
     };
-    // SAFETY: the parser has locked the table, and the set of columns is our own copy.
+    let relid = entry.relid;
+    // SAFETY: the parser has locked the table, and the set of columns is our own copy. The three calls share one guard,
+    // and hold nothing with a destructor.
     unsafe {
-        let table = pg_sys::table_open(entry.relid, pg_sys::NoLock as _);
-        let key = pg_sys::RelationGetIndexAttrBitmap(table, pg_sys::IndexAttrBitmapKind::INDEX_ATTR_BITMAP_PRIMARY_KEY);
-        pg_sys::table_close(table, pg_sys::NoLock as _);
+        let key = pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            let table = table_open(relid, pg_sys::NoLock as _);
+            let key = RelationGetIndexAttrBitmap(table, pg_sys::IndexAttrBitmapKind::INDEX_ATTR_BITMAP_PRIMARY_KEY);
+            table_close(table, pg_sys::NoLock as _);
+            key
+        });
         !key.is_null()
             && members(key).all(|member| is_fixed((member as i32 + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16))
     }

@@ -42,5 +42,5 @@ pub mod trace;
 mod walk;
 
 pub use graph::{Numbering, Origin};
-pub use hooks::install;
+pub use hooks::{install, is_only_planner};
 pub use statement::Declined;
