@@ -43,33 +43,51 @@ impl Budget {
     }
 }
 
+/// What the process has used so far.
+struct Usage {
+    processor: Duration,
+    waits: libc::c_long,
+    preemptions: libc::c_long,
+}
+
+impl Usage {
+    fn now() -> Usage {
+        // SAFETY: the structure holds only numbers, and the call fills it in.
+        let usage = unsafe {
+            let mut usage = std::mem::zeroed();
+            libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+            usage
+        };
+        let time = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+        let processor = time(usage.ru_utime) + time(usage.ru_stime);
+        Usage { processor, waits: usage.ru_nvcsw, preemptions: usage.ru_nivcsw }
+    }
+}
+
 /// Notices a function that is far slower than it declares, without blaming it for a busy machine.
 struct Stopwatch {
     limit: Duration,
+    before: Usage,
     started: Instant,
-    used_before: Duration,
 }
 
 impl Stopwatch {
     /// A function that takes this long per call without using the processor is waiting for something.
     const WAITING: Duration = Duration::from_millis(1);
 
-    fn processor_time() -> Duration {
-        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-        // SAFETY: it fills in the structure.
-        unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
-        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
-    }
-
     fn start(limit: Duration) -> Stopwatch {
-        Stopwatch { limit, started: Instant::now(), used_before: Stopwatch::processor_time() }
+        Stopwatch { limit, before: Usage::now(), started: Instant::now() }
     }
 
     fn has_run_out(&self, calls: usize) -> bool {
         let elapsed = self.started.elapsed();
-        elapsed > self.limit
-            && (elapsed > Stopwatch::WAITING * calls as u32
-                || Stopwatch::processor_time() - self.used_before > self.limit)
+        if elapsed <= self.limit {
+            return false;
+        }
+        let now = Usage::now();
+        let was_only_preempted = now.preemptions > self.before.preemptions && now.waits == self.before.waits;
+        now.processor.saturating_sub(self.before.processor) > self.limit
+            || (elapsed > Stopwatch::WAITING * calls as u32 && !was_only_preempted)
     }
 }
 
