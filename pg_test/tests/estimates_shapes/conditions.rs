@@ -91,3 +91,16 @@ fn documents_of_a_few_kilobytes_are_sampled_with_the_short_ones() {
     );
     assert_within(&mut db, 1.3, &["SELECT 1 FROM mail WHERE body ILIKE '%URGENT%'"]);
 }
+
+#[test]
+fn a_function_that_waits_is_stopped_long_before_its_declared_cost_would_stop_it() {
+    let mut db = cardinal_test::database();
+    db.run(
+        "CREATE FUNCTION waits(int) RETURNS bool IMMUTABLE COST 1 LANGUAGE plpgsql
+             AS $$BEGIN RAISE NOTICE 'called'; PERFORM pg_sleep(0.005); RETURN true; END$$;
+         CREATE TABLE number AS SELECT generate_series(1, 3000) AS n; ANALYZE number",
+    );
+    db.estimate("SELECT FROM number WHERE waits(n)");
+    db.assert_planned();
+    assert!((1..100).contains(&db.notices().len()));
+}
