@@ -44,6 +44,8 @@ fetch_server() {
         command -v micromamba >/dev/null || fail "micromamba not found; it is needed to fetch PostgreSQL $1"
         rm -rf "$dir"
         micromamba create -q -y -p "$dir" --override-channels -c conda-forge "postgresql=$1"
+        # It was configured against an old glibc, and today's has no such header.
+        sed -i '/define HAVE_XLOCALE_H/d' "$dir/include/server/pg_config.h"
     fi
     echo "make test PG_CONFIG=$dir/bin/pg_config"
 }
