@@ -75,12 +75,20 @@ impl Stopwatch {
     /// A function that takes this long per call without using the processor is waiting for something.
     const WAITING: Duration = Duration::from_millis(1);
 
+    /// The first call compiles the function and fills caches, and may take this long beside the limit.
+    const FIRST_CALL: Duration = Duration::from_millis(100);
+
     fn start(limit: Duration) -> Stopwatch {
         Stopwatch { limit, before: Usage::now(), started: Instant::now() }
     }
 
-    fn has_run_out(&self, calls: usize) -> bool {
+    /// Asked before a call, with its number.
+    fn has_run_out(&mut self, calls: usize) -> bool {
         let elapsed = self.started.elapsed();
+        if calls == 2 && elapsed < Stopwatch::FIRST_CALL {
+            *self = Stopwatch::start(self.limit);
+            return false;
+        }
         if elapsed <= self.limit {
             return false;
         }
