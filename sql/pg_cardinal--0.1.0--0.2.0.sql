@@ -1,0 +1,94 @@
+-- A new install runs the script of 0.1.0 and then this one, so it equals an update.
+\echo Use "ALTER EXTENSION pg_cardinal UPDATE" to load this file. \quit
+
+-- pg_dump copies this comment, and only the extension's owner could restore it.
+COMMENT ON EXTENSION pg_cardinal IS NULL;
+
+-- Synopses
+
+-- The synopses of temporary and unlogged tables, whose rows must not reach the WAL.
+CREATE UNLOGGED TABLE cardinal.unlogged_synopsis_parts (
+    relid oid NOT NULL,
+    part integer NOT NULL,
+    cluster bigint NOT NULL,
+    data bytea NOT NULL
+) USING heap;
+ALTER TABLE cardinal.unlogged_synopsis_parts ALTER data SET STATISTICS 0;
+CREATE INDEX unlogged_synopsis_parts_index ON cardinal.unlogged_synopsis_parts (relid, part);
+
+-- PostgreSQL's own type_sanity test expects a column to have its type's storage. That storage compresses, and pglz is
+-- slow, so use lz4 where the server has it.
+ALTER TABLE cardinal.synopsis_parts ALTER data SET STORAGE EXTENDED;
+DO $$
+BEGIN
+    IF (SELECT 'lz4' = ANY (enumvals) FROM pg_catalog.pg_settings WHERE name = 'default_toast_compression') THEN
+        ALTER TABLE cardinal.synopsis_parts ALTER data SET COMPRESSION lz4;
+        ALTER TABLE cardinal.unlogged_synopsis_parts ALTER data SET COMPRESSION lz4;
+    END IF;
+END $$;
+
+-- Hints in dumps
+--
+-- pg_dump fails on a configuration table that its user may not read, and hints are private. So the configuration table
+-- is an empty stand-in that everyone may read. pg_dump appends its "condition" to a SELECT from it, which adds the
+-- hints for those who may read them, and a trigger passes restored rows on. Both run with the caller's rights.
+
+CREATE TABLE cardinal.hints_dump (
+    query_id bigint NOT NULL,
+    application_name text NOT NULL DEFAULT '',
+    hints text NOT NULL,
+    -- With the trigger disabled, a restored hint would stay here, for everyone to read.
+    CONSTRAINT restore_with_triggers_enabled CHECK (false)
+);
+COMMENT ON TABLE cardinal.hints_dump IS 'always empty: stands in for cardinal.hints in dumps';
+
+CREATE FUNCTION cardinal.dump_hints() RETURNS TABLE (query_id bigint, application_name text, hints text)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF has_column_privilege('cardinal.hints', 'query_id', 'SELECT')
+        AND has_column_privilege('cardinal.hints', 'application_name', 'SELECT')
+        AND has_column_privilege('cardinal.hints', 'hints', 'SELECT')
+    THEN
+        RETURN QUERY SELECT h.query_id, h.application_name, h.hints FROM cardinal.hints h;
+    END IF;
+END $$;
+COMMENT ON FUNCTION cardinal.dump_hints IS 'the rows of cardinal.hints, or none if the caller may not read them';
+GRANT EXECUTE ON FUNCTION cardinal.dump_hints TO PUBLIC;
+
+CREATE FUNCTION cardinal.restore_hint() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    INSERT INTO cardinal.hints (query_id, application_name, hints)
+    VALUES (NEW.query_id, NEW.application_name, NEW.hints);
+    RETURN NULL;
+END $$;
+REVOKE ALL ON FUNCTION cardinal.restore_hint FROM PUBLIC;
+CREATE TRIGGER restore_hint BEFORE INSERT ON cardinal.hints_dump FOR EACH ROW EXECUTE FUNCTION cardinal.restore_hint();
+ALTER TABLE cardinal.hints_dump ENABLE ALWAYS TRIGGER restore_hint;
+
+-- The only command that unmarks a configuration table is ALTER EXTENSION DROP. Adding the table again would record
+-- the grants that users have made on it as the extension's own, and pg_dump would leave them out.
+UPDATE pg_catalog.pg_extension SET extconfig = NULL, extcondition = NULL WHERE extname = 'pg_cardinal';
+SELECT pg_catalog.pg_extension_config_dump('cardinal.hints_dump', 'UNION ALL SELECT * FROM cardinal.dump_hints()');
+
+-- Privileges on the new tables
+
+-- Default privileges may have granted something.
+DO $$
+DECLARE
+    relation pg_catalog.regclass;
+    grantee text;
+BEGIN
+    FOR relation, grantee IN
+        SELECT DISTINCT c.oid, CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::pg_catalog.regrole::text END
+        FROM pg_catalog.pg_class c, pg_catalog.aclexplode(c.relacl) a
+        WHERE c.oid IN ('cardinal.unlogged_synopsis_parts'::pg_catalog.regclass,
+                        'cardinal.hints_dump'::pg_catalog.regclass)
+          AND a.grantee <> c.relowner
+    LOOP
+        EXECUTE pg_catalog.format('REVOKE ALL ON %s FROM %s', relation, grantee);
+    END LOOP;
+END $$;
+
+-- A restore needs INSERT even when it copies no row.
+GRANT SELECT, INSERT ON cardinal.hints_dump TO PUBLIC;
