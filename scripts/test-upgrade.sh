@@ -34,6 +34,7 @@ listed="SELECT '[' || coalesce(string_agg(relation::text, ' '), '') || ']' FROM 
 expect '[]' "$listed"
 expect '(200)' "SELECT '(' || count(*) || ')' FROM t x JOIN t y USING (id) WHERE x.a = 3 AND x.b = 3"
 expect 'SeqScan(t)' 'SELECT hints FROM cardinal.hints'
+[[ $(on_new run pg_dump postgres) == *'SeqScan(t)'* ]] || { echo 'test-upgrade.sh: a dump has no hints' >&2; exit 1; }
 expect '[t]' "ANALYZE; $listed"
 expect 'rows=200 ' 'EXPLAIN SELECT * FROM t WHERE a = 3 AND b = 3'
 echo 'pg_upgrade ... ok'

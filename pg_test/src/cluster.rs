@@ -25,25 +25,37 @@ pub(crate) fn unique_name() -> String {
 /// A private cluster with the library preloaded and autovacuum off. Dropping it stops and removes it.
 pub struct Cluster {
     dir: PathBuf,
+    /// The library that a start installs, if it is not the one just built.
+    library: Option<PathBuf>,
 }
 
 impl Cluster {
     /// Creates and starts a cluster. `settings` are lines of postgresql.conf.
     pub fn start(settings: &[&str]) -> Cluster {
-        let cluster = Cluster::empty();
-        cluster.script("init", &[]);
-        cluster.configure(&["autovacuum = off"]);
-        cluster.configure(settings);
-        cluster.restart();
-        cluster
+        Cluster::empty(None).init(settings)
     }
 
-    fn empty() -> Cluster {
+    /// The same with another build of the library, in a copy of the server that no other test uses.
+    pub fn start_with_library(library: &Path, settings: &[&str]) -> Cluster {
+        Cluster::empty(Some(library.into())).init(settings)
+    }
+
+    fn init(self, settings: &[&str]) -> Cluster {
+        self.script("init", &[]);
+        self.configure(&["autovacuum = off"]);
+        self.configure(settings);
+        self.restart();
+        self
+    }
+
+    fn empty(library: Option<PathBuf>) -> Cluster {
         let (dir, shared) = (scratch().join(unique_name()), shared_dir());
         fs::create_dir(&dir).unwrap();
         chown(&dir, Some(fs::metadata(&shared).unwrap().uid()), None).unwrap();
-        symlink(shared.join("server"), dir.join("server")).unwrap();
-        Cluster { dir }
+        if library.is_none() {
+            symlink(shared.join("server"), dir.join("server")).unwrap();
+        }
+        Cluster { dir, library }
     }
 
     /// The socket's directory, for `host=`. The cluster's owner can write here.
@@ -72,6 +84,12 @@ impl Cluster {
         self.script("start", &[]);
     }
 
+    /// Installs the library just built in place of the one given to [`Cluster::start_with_library`], and restarts.
+    pub fn restart_with_new_library(&mut self) {
+        self.library = None;
+        self.restart();
+    }
+
     /// Shuts down cleanly.
     pub fn stop(&self) {
         self.script("stop", &[]);
@@ -85,7 +103,7 @@ impl Cluster {
 
     /// Starts a hot standby that streams from this cluster.
     pub fn standby(&self) -> Cluster {
-        let standby = Cluster::empty();
+        let standby = Cluster::empty(None);
         let data = standby.dir.join("data");
         self.run("pg_basebackup", &["-D", data.to_str().unwrap(), "-R", "--checkpoint=fast", "--no-sync"]);
         standby.restart();
@@ -111,6 +129,13 @@ impl Cluster {
         self.script("run", &[&[program], arguments].concat())
     }
 
+    /// Runs a program that must fail, and returns its messages.
+    pub fn run_failing(&self, program: &str, arguments: &[&str]) -> String {
+        let output = self.try_script("run", &[&[program], arguments].concat()).unwrap();
+        assert!(!output.status.success(), "{program} {arguments:?} succeeded");
+        String::from_utf8_lossy(&output.stderr).into_owned()
+    }
+
     /// The server's log so far.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.dir.join("log")).unwrap_or_default()).into_owned()
@@ -124,7 +149,11 @@ impl Cluster {
 
     fn try_script(&self, command: &str, arguments: &[&str]) -> std::io::Result<Output> {
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/cluster.sh");
-        Command::new(script).arg(command).arg(&self.dir).args(arguments).output()
+        let mut script = Command::new(script);
+        if let Some(library) = &self.library {
+            script.env("LIBRARY", library);
+        }
+        script.arg(command).arg(&self.dir).args(arguments).output()
     }
 }
 

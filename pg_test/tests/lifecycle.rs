@@ -1,5 +1,6 @@
 //! The extension outlives what happens to its server.
 
+use cardinal_test::postgres::error::SqlState;
 use cardinal_test::{Cluster, Session, database, q_error, wait_until};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
@@ -149,4 +150,113 @@ fn load_serves_one_connection_without_preloading() {
     assert_eq!(other.estimate(QUERY), 10.0);
     other.run("LOAD 'pg_cardinal'");
     assert_planned_from_synopsis(&mut other, 200);
+}
+
+const HINTS: &str = "TABLE cardinal.hints ORDER BY 1";
+
+/// A database with two hints, whose tables belong to its owner, the role `owner`.
+fn owned_database(cluster: &Cluster) -> Session {
+    cluster.connect("postgres").run("CREATE ROLE owner LOGIN");
+    let mut db = empty_owned_database(cluster);
+    db.run("INSERT INTO cardinal.hints VALUES (1, '', 'SeqScan(secret)'), (2, 'shop', E'Leading(a\\tb)\\n')");
+    db.another_as("owner").run(&format!(
+        "{TABLE}; {FILL}; CREATE TABLE hidden AS TABLE t; SECURITY LABEL FOR cardinal ON TABLE hidden IS 'exclude'"
+    ));
+    db
+}
+
+fn empty_owned_database(cluster: &Cluster) -> Session {
+    let mut db = cluster.database();
+    db.run(&format!("ALTER DATABASE {} OWNER TO owner", db.database));
+    db
+}
+
+/// Dumps one database and restores it into another as `user`. The restore must give no error.
+#[track_caller]
+fn copy(cluster: &Cluster, user: &str, from: &Session, to: &Session, options: &[&str]) {
+    let path = cluster.host().join(format!("{}.dump", to.database));
+    let path = path.to_str().unwrap();
+    cluster.run("pg_dump", &[&["-U", user, "-f", path], options, &[&from.database]].concat());
+    if options.iter().any(|option| option.starts_with("-F")) {
+        cluster.run("pg_restore", &["-U", user, "--exit-on-error", "-j2", "-d", &to.database, path]);
+    } else {
+        cluster.run("psql", &["-X", "-U", user, "-v", "ON_ERROR_STOP=1", "-f", path, &to.database]);
+    }
+}
+
+const DUMP_FORMATS: [&[&str]; 4] = [&[], &["--rows-per-insert=1000"], &["-Fc"], &["-Fd", "-j2"]];
+
+#[test]
+fn owner_who_is_no_superuser_dumps_and_restores_in_every_format() {
+    let cluster = Cluster::start(&[]);
+    let db = owned_database(&cluster);
+    let assert_restored = |restored: &Session| {
+        let mut owner = restored.another_as("owner");
+        owner.run("ANALYZE t, hidden");
+        assert_eq!(owner.text("SELECT relation FROM cardinal.synopses"), "t");
+        assert_planned_from_synopsis(&mut owner, 200);
+        assert_eq!(restored.another().text(HINTS), "");
+    };
+    for format in DUMP_FORMATS {
+        let restored = empty_owned_database(&cluster);
+        copy(&cluster, "owner", &db, &restored, &[format, &["-N", "cardinal"]].concat());
+        assert_restored(&restored);
+    }
+
+    // A dump of everything also creates the extension's schema.
+    let path = cluster.host().join("everything");
+    let (path, restored) = (path.to_str().unwrap(), empty_owned_database(&cluster));
+    cluster.run("pg_dump", &["-U", "owner", "-Fd", "-j2", "-f", path, &db.database]);
+    let errors = cluster.run_failing("pg_restore", &["-U", "owner", "-d", &restored.database, path]);
+    assert!(errors.contains("schema \"cardinal\" already exists") && errors.contains("on restore: 1\n"), "{errors}");
+    assert_restored(&restored);
+}
+
+#[test]
+fn superusers_dump_keeps_hints_in_every_format() {
+    let cluster = Cluster::start(&[]);
+    let mut db = owned_database(&cluster);
+    for format in DUMP_FORMATS {
+        let mut restored = cluster.database();
+        restored.run("DROP SCHEMA cardinal CASCADE");
+        copy(&cluster, "postgres", &db, &restored, format);
+        assert_eq!(restored.text(HINTS), db.text(HINTS), "{format:?}");
+        assert_eq!(restored.count("TABLE cardinal.hints_dump"), 0.0);
+    }
+
+    let mut restored = cluster.database();
+    restored.run(&format!("ALTER DATABASE {} SET session_replication_role = replica", restored.database));
+    copy(&cluster, "postgres", &db, &restored, &["--data-only", "--exclude-table=public.*"]);
+    assert_eq!(restored.text(HINTS), db.text(HINTS));
+}
+
+#[test]
+fn dump_of_the_first_version_restores_its_hints() {
+    let cluster = Cluster::start(&[]);
+    let (mut old, mut restored) = (cluster.database(), cluster.database());
+    old.run("DROP EXTENSION pg_cardinal; CREATE EXTENSION pg_cardinal VERSION '0.1.0'");
+    old.run("INSERT INTO cardinal.hints VALUES (1, '', 'SeqScan(t)')");
+    restored.run("DROP SCHEMA cardinal CASCADE");
+    copy(&cluster, "postgres", &old, &restored, &[]);
+    assert_eq!(restored.text(HINTS), "1||SeqScan(t)");
+}
+
+#[test]
+fn dumps_let_nobody_read_or_write_hints_without_the_privilege() {
+    let cluster = Cluster::start(&[]);
+    let mut db = owned_database(&cluster);
+    let mut owner = db.another_as("owner");
+    let is_dumped = |db: &Session| cluster.run("pg_dump", &["-U", "owner", &db.database]).contains("secret");
+    assert!(!is_dumped(&db));
+    assert_eq!(owner.text("TABLE cardinal.hints_dump UNION ALL SELECT * FROM cardinal.dump_hints()"), "");
+    let restore = "INSERT INTO cardinal.hints_dump VALUES (3, '', 'SeqScan(t)')";
+    assert_eq!(owner.error(restore).message(), "permission denied for table hints");
+
+    db.run("GRANT SELECT (query_id, application_name) ON cardinal.hints TO owner");
+    assert!(!is_dumped(&db));
+    db.run("GRANT SELECT (hints) ON cardinal.hints TO owner");
+    assert!(is_dumped(&db));
+
+    db.run("ALTER TABLE cardinal.hints_dump DISABLE TRIGGER ALL");
+    assert_eq!(db.error(restore).code(), &SqlState::CHECK_VIOLATION);
 }
