@@ -12,23 +12,40 @@ LIBRARY := $(CARGO_TARGET_DIR)/pg$(MAJOR)/libpg_cardinal.so
 PGRX_PG_CONFIG_PATH := $(PG_CONFIG)
 export PG_CONFIG PGRX_PG_CONFIG_PATH CARGO_TARGET_DIR LIBRARY
 
-.PHONY: build setup install test test-unit test-regress test-cluster lint demo bench bench-pgbench package
+.PHONY: build setup install test test-unit test-regress test-cluster plans lint demo bench bench-pgbench package
+.PHONY: need-server need-headers need-library setup-build
 .NOTPARALLEL:
 
-build:
-	@test -x '$(PG_CONFIG)' || { echo "$(PG_CONFIG) not found: run 'make setup', or set PG_CONFIG" >&2; exit 1; }
+build: need-headers
 	cargo build $(CARGO_FLAGS)
 	install -D '$(CARGO_TARGET_DIR)/release/libpg_cardinal.so' '$(LIBRARY)'
+
+need-server:
+	@test -x '$(PG_CONFIG)' || { echo "$(PG_CONFIG) not found: run 'make setup', or set PG_CONFIG" >&2; exit 1; }
+
+# Without this check, the build would fail only after minutes, in bindgen.
+need-headers: need-server
+	@test -f "$$('$(PG_CONFIG)' --includedir-server)/postgres.h" || { \
+		echo "The server headers of PostgreSQL $(MAJOR) are missing. Install postgresql-server-dev-$(MAJOR) (Debian, Ubuntu;" \
+			"'make setup' does it) or postgresql$(MAJOR)-devel (RPM)." >&2; exit 1; }
+
+need-library: need-server
+	@test -f '$(LIBRARY)' || { \
+		echo "No library has been built for PostgreSQL $(MAJOR). Run 'make PG_CONFIG=$(PG_CONFIG)' first, without sudo." >&2; \
+		exit 1; }
 
 setup:
 	scripts/setup.sh
 
+setup-build:
+	scripts/setup.sh --build-only
+
 # Under sudo, install what the user has built: root may have no cargo, and should own nothing in target/.
-install: $(if $(SUDO_USER),,build)
+install: $(if $(SUDO_USER),need-library,build)
 	scripts/install.sh
 
 # The C library then overwrites what the test servers free, so that a later read of it shows.
-test test-regress test-cluster: export MALLOC_PERTURB_ := 165
+test test-regress test-cluster plans: export MALLOC_PERTURB_ := 165
 
 test: setup test-regress
 	scripts/with-server.sh cargo test $(CARGO_FLAGS) --no-fail-fast
@@ -43,13 +60,16 @@ test-regress: build
 test-cluster: build
 	scripts/with-server.sh cargo test $(CARGO_FLAGS) --no-fail-fast --test '$(or $(ONLY),*)' -- $(ARGS)
 
-demo: setup build
+plans: build
+	REWRITE=1 scripts/with-server.sh cargo test $(CARGO_FLAGS) --no-fail-fast --test plans -- $(ONLY) $(ARGS)
+
+demo: setup-build build
 	scripts/with-server.sh scripts/demo.sh
 
-lint:
+lint: need-headers
 	cargo fmt --all --check
 	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
-	shellcheck scripts/*.sh .ci/run
+	shellcheck scripts/*.sh .ci/run .ci/full
 
 bench: build
 	SERVER_OPTIONS='-c shared_buffers=$(or $(BUFFERS),2GB)' scripts/with-server.sh scripts/bench.sh

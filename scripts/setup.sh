@@ -2,6 +2,7 @@
 # Installs what is missing to build and test on Debian, as root or through sudo. Rust must be there already.
 #
 #   setup.sh               the system's packages
+#   setup.sh --build-only  only those that build and run the extension: no browser and no linters
 #   setup.sh 16 17 18      also servers of those majors for tests, in target/servers/MAJOR; needs micromamba
 #   setup.sh cargo-pgrx    also cargo-pgrx, which the build itself does not use
 set -euo pipefail
@@ -51,14 +52,21 @@ fetch_server() {
 }
 
 command -v cargo >/dev/null || fail "cargo not found; install Rust 1.95 or later"
-packages=(binutils gcc libc6-dev make clang libclang-dev pkg-config shellcheck chromium)
+# pgrx runs rustfmt on the bindings that it generates.
+packages=(binutils gcc libc6-dev make clang libclang-dev pkg-config) components=(rustfmt)
+if [ "${1:-}" = --build-only ]; then
+    shift
+else
+    packages+=(shellcheck chromium) components+=(clippy)
+fi
 if [[ $pg_config =~ ^/usr/lib/postgresql/([0-9]+)/ ]]; then
     packages+=("postgresql-${BASH_REMATCH[1]}" "postgresql-server-dev-${BASH_REMATCH[1]}")
 fi
 need_packages "${packages[@]}"
 if command -v rustup >/dev/null; then
-    cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
-    cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
+    for component in "${components[@]}"; do
+        cargo "${component#rust}" --version >/dev/null 2>&1 || rustup component add "$component"
+    done
 fi
 
 for extra; do
