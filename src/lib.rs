@@ -2,6 +2,8 @@
 //!
 //! The algorithms live in `cardinal-core`. This crate turns the server's structures into the core's, and back.
 
+#![feature(alloc_error_hook)]
+
 mod activity;
 mod calibrate;
 mod catalog;
@@ -19,6 +21,8 @@ pgrx::pg_module_magic!();
 /// Runs once, when the server loads the library.
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
+    pg::memory::install();
+    pg::surroundings::install();
     settings::define();
     synopsis::install();
     pg::own_table::install();

@@ -125,6 +125,11 @@ impl Column {
         (count, !is_default)
     }
 
+    pub fn known_distinct(&self) -> Option<f64> {
+        let (count, is_known) = self.distinct();
+        is_known.then_some(count)
+    }
+
     /// The distribution without its common values, which cost more to read.
     pub fn outline(&self) -> Distribution<'static> {
         Distribution { nulls: self.nulls(), distinct: self.distinct().0, common: &[] }

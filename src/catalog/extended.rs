@@ -52,6 +52,7 @@ impl Statistics {
 
     /// The places that a predicate reads, one bit each; none unless a combination is enough to decide it.
     pub fn places(self, predicate: &Predicate) -> Option<u32> {
+        crate::pg::memory::check_stack_depth();
         match predicate {
             // Privileges were checked only where the column has statistics of its own.
             Predicate::Test(test) => {
@@ -83,6 +84,7 @@ impl Statistics {
     /// # Safety
     /// `value` gives the combination's value at each of this object's places.
     unsafe fn answer(self, predicate: &Predicate, value: &impl Fn(usize) -> Option<Datum>) -> Option<bool> {
+        crate::pg::memory::check_stack_depth();
         // SAFETY: the caller's promise.
         let answer = |part| unsafe { self.answer(part, value) };
         match predicate {

@@ -26,6 +26,7 @@ struct Table {
 
 impl Table {
     fn all_of(self, mut parts: Vec<Predicate>) -> f64 {
+        crate::pg::memory::check_stack_depth();
         let ceiling = self.unique_key_ceiling(&parts);
         let mut kept = 1.0;
         while let Some(covered) = self.take_combinations(&mut parts) {
@@ -95,6 +96,7 @@ impl Table {
     }
 
     fn without_extended(self, predicate: &Predicate) -> f64 {
+        crate::pg::memory::check_stack_depth();
         match predicate {
             Predicate::Test(test) => selectivity(test).unwrap_or_else(|| self.by_postgres(&test.clauses)),
             Predicate::And(parts) => parts.iter().map(|part| self.without_extended(part)).fold(1.0, logic::and),

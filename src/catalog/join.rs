@@ -11,8 +11,7 @@ use pgrx::pg_sys::{self, Oid, PlannerInfo};
 
 /// The distinct values of an expression in its unfiltered relation, NULL aside; none if nothing is known.
 pub fn distinct_values(root: Ptr<PlannerInfo>, expression: Node) -> Option<f64> {
-    let (count, is_known) = Column::examine(root, expression).distinct();
-    is_known.then_some(count)
+    Column::examine(root, expression).known_distinct()
 }
 
 /// The share of its unfiltered relation in which an expression is NULL; 0 if nothing is known.

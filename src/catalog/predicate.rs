@@ -218,7 +218,7 @@ unsafe fn pair(arguments: *const pg_sys::List) -> Option<(Node, Node)> {
 fn constant(root: Ptr<PlannerInfo>, expression: Node) -> Option<Ptr<Const>> {
     // Folding may run a stable function that the server would not have run until there was a row.
     let has_column = || expression.any(|node| node.type_ == pg_sys::NodeTag::T_Var);
-    let folded = || (!has_column()).then(|| crate::pg::errors::attempt(|| expression.folded(root)))?;
+    let folded = || (!has_column()).then(|| crate::pg::sandbox::run(|| expression.folded(root)))?;
     let constant = expression.downcast::<Const>().or_else(|| folded()?.downcast());
     constant.filter(|constant| !constant.constisnull)
 }

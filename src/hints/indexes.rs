@@ -32,10 +32,10 @@ fn matches(name: &str, pattern: &str) -> bool {
     let arguments = [name, pattern].map(|text| to_server(text).into_datum());
     let [Some(name), Some(pattern)] = arguments else { return false };
     // SAFETY: the function takes two texts.
-    errors::attempt(|| unsafe {
+    let matches = errors::rolled_back(|| unsafe {
         pg_sys::OidFunctionCall2Coll(pg_sys::F_TEXTREGEXEQ.into(), pg_sys::C_COLLATION_OID, name, pattern).value() != 0
-    })
-    .unwrap_or(false)
+    });
+    matches.unwrap_or_else(|error| if error.is_interruption() { error.raise() } else { false })
 }
 
 fn is_among(index: Index, wanted: &Indexes) -> bool {

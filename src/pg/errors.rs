@@ -4,8 +4,10 @@
 //! The functions here follow `PG_TRY` instead, so a hook can wrap the server's own work and stay invisible.
 
 use super::progress::Progress;
+use super::{memory, surroundings};
 use pgrx::{PgSqlErrorCode, pg_sys};
 use std::ffi::CStr;
+use std::time::Instant;
 
 /// The server's functions that raise errors, without pgrx's guard.
 pub mod unguarded {
@@ -37,6 +39,11 @@ impl Caught {
     pub fn is_internal(self) -> bool {
         // SAFETY: the pointer came from CopyErrorData.
         unsafe { (*self.0).sqlerrcode == PgSqlErrorCode::ERRCODE_INTERNAL_ERROR as i32 }
+    }
+
+    /// Whether it may not have come up without the memory and the stack that we had in use.
+    pub fn is_lack_of_room(self) -> bool {
+        matches!(self.code(), PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY | PgSqlErrorCode::ERRCODE_STATEMENT_TOO_COMPLEX)
     }
 
     /// Whether the user or the server asked for the statement to stop. Such an error must never be swallowed.
@@ -99,6 +106,9 @@ pub fn catch<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
     unsafe {
         let (handler, callbacks, memory) =
             (pg_sys::PG_exception_stack, pg_sys::error_context_stack, pg_sys::CurrentMemoryContext);
+        let callback = Some(memory::release_on_server_failure as _);
+        let mut on_error = pg_sys::ErrorContextCallback { previous: callbacks, callback, arg: std::ptr::null_mut() };
+        pg_sys::error_context_stack = &raw mut on_error;
         let jumped = cee_scape::call_with_sigsetjmp(false, |buffer| {
             pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
             result = Some(pg_sys::panic::pgrx_extern_c_guard(body));
@@ -118,12 +128,6 @@ pub fn catch<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
     }
 }
 
-/// Whether [`subtransaction`] may be called: none can start during a parallel operation.
-pub fn can_roll_back() -> bool {
-    // SAFETY: both only read the transaction's state.
-    unsafe { pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() }
-}
-
 /// Runs `body` as [`catch`] does, and rolls back all that it did if it fails. It allocates in the caller's context.
 pub fn subtransaction<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
     in_subtransaction(true, body)
@@ -135,6 +139,10 @@ pub fn rolled_back<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
 }
 
 fn in_subtransaction<T>(keep: bool, body: impl FnOnce() -> T) -> Result<T, Caught> {
+    if surroundings::obstacle().is_some() {
+        let message = "cannot start a subtransaction during a parallel operation or under one of the server's locks";
+        pgrx::ereport!(ERROR, PgSqlErrorCode::ERRCODE_INVALID_TRANSACTION_STATE, message);
+    }
     let progress = Progress::now();
     // SAFETY: the sequence is PL/pgSQL's for an EXCEPTION block: every subtransaction begun is ended once, and the
     // caller's memory context and resource owner are put back afterwards.
@@ -143,25 +151,16 @@ fn in_subtransaction<T>(keep: bool, body: impl FnOnce() -> T) -> Result<T, Caugh
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::CurrentMemoryContext = memory;
         let result = catch(body);
+        let ending = Instant::now();
         match result {
             Ok(_) if keep => pg_sys::ReleaseCurrentSubTransaction(),
             _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
         }
+        surroundings::note_subtransaction_end(ending.elapsed());
         pg_sys::CurrentMemoryContext = memory;
         pg_sys::CurrentResourceOwner = owner;
         progress.into_iter().for_each(Progress::restore_if_ended);
         result
-    }
-}
-
-/// Runs work that must leave no trace, and whose failure must not fail the statement. A cancel or a timeout still does.
-pub fn attempt<T>(body: impl FnOnce() -> T) -> Option<T> {
-    if !can_roll_back() {
-        return None;
-    }
-    match rolled_back(body) {
-        Err(error) if error.is_interruption() => error.raise(),
-        result => result.ok(),
     }
 }
 

@@ -64,6 +64,20 @@ unsafe extern "C-unwind" fn visit(node: *mut pg_sys::Node, context: *mut c_void)
     }
 }
 
+impl Ptr<pg_sys::Query> {
+    /// Whether `test` holds for any part of the query's own expressions. It sees a subquery there, but not its parts.
+    pub fn any_expression(self, mut test: impl FnMut(Node) -> bool) -> bool {
+        let mut visitor: Visitor = &mut test;
+        let flags = (pg_sys::QTW_IGNORE_RC_SUBQUERIES | pg_sys::QTW_IGNORE_JOINALIASES) as i32;
+        // SAFETY: the context outlives the walk, and the boundary turns an error back into a panic.
+        unsafe {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                pg_sys::query_tree_walker(self.raw(), Some(visit), (&raw mut visitor).cast(), flags)
+            })
+        }
+    }
+}
+
 impl Node {
     /// Whether `test` holds for this expression or any part of it. Subqueries are not entered.
     pub fn any(self, mut test: impl FnMut(Node) -> bool) -> bool {

@@ -80,6 +80,7 @@ tagged! {
     RestrictInfo = T_RestrictInfo,
     ScalarArrayOpExpr = T_ScalarArrayOpExpr,
     SelectStmt = T_SelectStmt,
+    TargetEntry = T_TargetEntry,
     Var = T_Var,
 }
 

@@ -90,6 +90,7 @@ parts! {
     pg_sys::IndexClause { clause: rinfo to RestrictInfo }
     pg_sys::RestrictInfo { expression: clause to Node }
     pg_sys::EquivalenceMember { expression: em_expr to Node }
+    pg_sys::TargetEntry { expression: expr to Node }
 }
 
 impl Root {
@@ -131,11 +132,28 @@ impl Root {
 
     /// The relations that hold a relation's rows: itself, or its descendants without children.
     pub fn leaves(self, rel: Rel) -> Vec<Rel> {
+        super::memory::check_stack_depth();
         if self.entry(rel).inh {
             self.children(rel).into_iter().flat_map(|child| self.leaves(child)).collect()
         } else {
             vec![rel]
         }
+    }
+
+    /// The table that the query names to get at this one: a partition's or a child's topmost parent, or itself.
+    pub fn named_table(self, mut rel: Rel) -> Rel {
+        // SAFETY: the array is null or has an entry for each relation, which is null unless that is a child.
+        let link = |rel: Rel| unsafe { Ptr::new(*Ptr::new(self.append_rel_array)?.raw().add(rel.relid as usize)) };
+        let parent = |rel: Rel| self.rel(link(rel)?.parent_relid as usize);
+        while let Some(parent) = parent(rel).filter(|parent| parent.rtekind == pg_sys::RTEKind::RTE_RELATION) {
+            rel = parent;
+        }
+        rel
+    }
+
+    /// Whether the server has made the level's final paths, so that none of its estimates will change.
+    pub fn is_planned(self) -> bool {
+        !self.upper_rels[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize].is_null()
     }
 
     /// How many joins the server has made at this level.

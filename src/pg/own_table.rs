@@ -1,5 +1,6 @@
 //! A small table of ours that the planner reads: loaded whole, without the executor, and kept until it changes.
 
+use super::locks::{Locks, Wait};
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::prelude::*;
 use std::cell::{Cell, RefCell};
@@ -62,13 +63,13 @@ impl<T: Default> OwnTable<T> {
     }
 
     fn scan(&self, mut visit: impl FnMut(&[Datum])) -> bool {
-        let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+        let mut locks = Locks::to_read(Wait::Never);
         // SAFETY: the table is locked before it is opened and its columns' types are checked. A row's values are used
         // while the scan has it pinned. SnapshotSelf sees what is committed now, and takes no predicate lock.
         unsafe {
             let oid =
                 pg_sys::get_relname_relid(self.name.as_ptr(), pg_sys::get_namespace_oid(c"cardinal".as_ptr(), true));
-            if oid == Oid::INVALID || !pg_sys::ConditionalLockRelationOid(oid, lock) {
+            if oid == Oid::INVALID || !locks.add_without_indexes(oid) {
                 return false;
             }
             WATCHED.with_borrow_mut(|watched| watched.extend((!watched.contains(&oid)).then_some(oid)));
@@ -95,7 +96,6 @@ impl<T: Default> OwnTable<T> {
                 pg_sys::systable_endscan(scan);
                 pg_sys::table_close(table, pg_sys::NoLock as _);
             }
-            pg_sys::UnlockRelationOid(oid, lock);
             true
         }
     }

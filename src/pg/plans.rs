@@ -112,6 +112,14 @@ impl Plan {
             .or(self.as_kind::<pg_sys::BitmapIndexScan>(&[T_BitmapIndexScan]).map(|scan| scan.indexid))
     }
 
+    pub fn index_condition_count(self) -> usize {
+        let conditions = (self.as_kind::<pg_sys::IndexScan>(&[T_IndexScan]).map(|scan| scan.indexqual))
+            .or(self.as_kind::<pg_sys::IndexOnlyScan>(&[T_IndexOnlyScan]).map(|scan| scan.indexqual))
+            .or(self.as_kind::<pg_sys::BitmapIndexScan>(&[T_BitmapIndexScan]).map(|scan| scan.indexqual));
+        // SAFETY: each of these fields is a list.
+        conditions.map_or(0, |list| unsafe { super::nodes::cells(list) }.len())
+    }
+
     /// The parameters that a nested loop sets for its inner input.
     pub fn loop_parameters(self) -> Vec<usize> {
         let list = self.as_kind::<pg_sys::NestLoop>(&[T_NestLoop]).map_or(std::ptr::null_mut(), |join| join.nestParams);

@@ -7,6 +7,9 @@ use super::trace::{self, Record};
 use crate::activity::{self, Fault};
 use crate::pg::errors::{self, Caught};
 use crate::pg::nodes::Ptr;
+use crate::pg::{allowance, sandbox};
+use crate::sampling::fences;
+use crate::synopsis;
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query};
 use std::cell::Cell;
 use std::ffi::CStr;
@@ -75,7 +78,7 @@ pub fn run(
     let (copy, reads_tables) = (copy_of(query.raw()), key_lookup::reads_tables(query));
     let _settings = hints.apply_settings();
     FAILED_IN_OUR_PART.set(false);
-    let result = errors::subtransaction(|| {
+    let attempt = || {
         let purpose = generic::purpose(query, text, parameters);
         let statement = Statement::new(query, parameters, hints, matches!(purpose, Purpose::Generic(_)));
         let (planned, statement) = match plan_as(statement, || plan(query.raw(), parameters)) {
@@ -88,15 +91,25 @@ pub fn run(
         activity::inject(Fault::Finish);
         statement.learner.iter().for_each(|learner| learner.watch(planned));
         let replan = |parameters: ParamListInfo| {
-            errors::attempt(|| {
+            sandbox::run(|| {
                 // SAFETY: a copy is not null.
                 let query = unsafe { Ptr::of(copy_of(copy)) };
                 let probe = Statement::new(query, parameters, statement.hints.clone(), false);
                 plan_as(probe, || plan(query.raw(), parameters)).unwrap_or_else(|error| error.raise()).0
             })
         };
-        generic::review(purpose, planned, &statement.probes.as_ref().map_or_else(Vec::new, |all| all.take()), replan);
+        // SAFETY: a copy is not null.
+        generic::review(
+            purpose,
+            unsafe { Ptr::of(copy) },
+            planned,
+            &statement.probes.as_ref().map_or_else(Vec::new, |all| all.take()),
+            replan,
+        );
         (planned, statement.conclude())
+    };
+    let result = allowance::during(query.depth(), synopsis::bytes_per_statement(), || {
+        fences::during(query, || errors::subtransaction(attempt))
     });
     match result {
         Ok((planned, record)) => {
@@ -107,7 +120,11 @@ pub fn run(
             Outcome::Planned(planned.raw())
         }
         // If the server raises the same error without us, the user sees it then.
-        Err(error) if (FAILED_IN_OUR_PART.take() && !error.is_interruption()) || error.is_internal() => {
+        Err(error)
+            if (FAILED_IN_OUR_PART.take() && !error.is_interruption())
+                || error.is_internal()
+                || error.is_lack_of_room() =>
+        {
             Outcome::Declined(Declined::Fault, copy, Some(error))
         }
         Err(error) => Outcome::Failed(error),

@@ -7,6 +7,7 @@ use crate::catalog;
 use crate::pg::expression::aggregate_call;
 use crate::pg::nodes::{Node, Ptr, cells, items};
 use crate::pg::optimizer::{Rel, Root};
+use crate::pg::{allowance, memory};
 use crate::sampling::{Arm, Budget, Derived, Joined, SampledTable};
 use pgrx::pg_sys::{self, RTEKind};
 use std::ffi::CStr;
@@ -182,8 +183,10 @@ pub fn union_rows(root: Root, rel: Rel) -> f64 {
 
 /// The sample of a relation that is no table: before its filters, or for a `UNION ALL` after them.
 pub fn sample(root: Root, rel: Rel, budget: Budget) -> Option<SampledTable> {
-    // SAFETY: it raises an error rather than let nested subqueries overflow the stack.
-    unsafe { pg_sys::check_stack_depth() };
+    memory::check_stack_depth();
+    if allowance::is_spent() {
+        return None;
+    }
     if matches!(rel.rtekind, RTEKind::RTE_VALUES | RTEKind::RTE_FUNCTION) {
         return SampledTable::listed(root, rel);
     }
@@ -198,16 +201,21 @@ pub fn sample(root: Root, rel: Rel, budget: Budget) -> Option<SampledTable> {
 
 /// What the catalog says of the expression behind a column, where the server would not look that far.
 pub fn figures(root: Root, rel: Rel, column: i16) -> Option<Figures> {
+    memory::check_stack_depth();
+    if allowance::is_spent() {
+        return None;
+    }
     let at = usize::try_from(column).ok()?.checked_sub(1)?;
     if is_union(root, rel) && !root.entry(rel).security_barrier {
         let (mut most, mut sum, mut nulls, mut rows, mut all_differ) = (1.0_f64, 0.0, 0.0, 0.0, true);
         for child in Some(root.children(rel)).filter(|arms| arms.len() <= MAX_ARMS)? {
             let output = (*outputs_of_child(root, child).get(at)?)?;
             let is_constant = output.downcast::<pg_sys::Const>().is_some();
-            let distinct = if is_constant { 1.0 } else { catalog::distinct_values(root, output)? };
+            let statistics = catalog::Column::examine(root, output);
+            let distinct = if is_constant { 1.0 } else { statistics.known_distinct()? };
             all_differ &= is_constant || distinct >= 0.9 * child.tuples;
             (most, sum) = (most.max(distinct.min(child.rows)), sum + distinct.min(child.rows));
-            (nulls, rows) = (nulls + child.rows * catalog::null_fraction(root, output), rows + child.rows);
+            (nulls, rows) = (nulls + child.rows * statistics.nulls(), rows + child.rows);
         }
         // Arms mostly have their own identifiers and labels, and draw their other values from one domain.
         return Some(Figures { distinct: if all_differ { sum } else { most }, nulls: nulls / rows.max(1.0) });
@@ -219,9 +227,10 @@ pub fn figures(root: Root, rel: Rel, column: i16) -> Option<Figures> {
         [key] if key.equals(output) => Some(Figures { distinct: rel.tuples, nulls: 0.0 }),
         _ => {
             let table = level.rel(output.column()?.varno as usize).filter(|table| !is_padded(level, table.relid))?;
-            let all = catalog::distinct_values(level, output)?;
+            let statistics = catalog::Column::examine(level, output);
+            let all = statistics.known_distinct()?;
             let left = cardinal_core::estimate::distinct_left(all, table.tuples.max(table.rows), table.rows);
-            Some(Figures { distinct: left.min(rel.tuples), nulls: catalog::null_fraction(level, output) })
+            Some(Figures { distinct: left.min(rel.tuples), nulls: statistics.nulls() })
         }
     }
 }

@@ -3,9 +3,11 @@
 //! After five custom plans the server makes one without the parameters' values, and keeps to it if it looks cheaper.
 //! But a plan for an average value looks cheap even when it is bad for every real one. So we compare the plans
 //! themselves, and tell the server our verdict through the generic plan's top cost, which is all that it reads.
+//!
+//! Custom plans are the safe choice. We talk the server out of them only where no value can change the plan.
 
 use crate::catalog::Column;
-use crate::pg::nodes::Ptr;
+use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::plans::{Plan, Planned};
 use pgrx::pg_sys::{self, Datum, NodeTag::*, Oid, ParamListInfo, Query};
@@ -39,7 +41,10 @@ unsafe extern "C-unwind" {
 /// What tells two plans apart, and what may be lost by running the wrong one.
 #[derive(Clone, Copy)]
 struct Outline {
+    /// The indexes and their numbers of conditions, the join order and the join methods.
     shape: u64,
+    /// The same with every node, and the way in which each index is read.
+    exact_shape: u64,
     cost: f64,
     /// The cost of its dearest node, which a LIMIT above may have hidden.
     stake: f64,
@@ -47,14 +52,15 @@ struct Outline {
 
 impl Outline {
     fn of(planned: Planned) -> Outline {
-        // Only the indexes, the join order and the join methods count: not how an index is read, nor sorts or caches.
+        let conditions = |plan: Plan| (plan.index_condition_count() as u64) << 32;
         let kind = |plan: Plan| match plan.type_ {
-            T_IndexScan | T_IndexOnlyScan | T_BitmapIndexScan => Some(0),
+            T_IndexScan | T_IndexOnlyScan | T_BitmapIndexScan => Some(conditions(plan)),
             T_SeqScan | T_NestLoop | T_HashJoin | T_MergeJoin => Some(plan.type_ as u64),
             _ => None,
         };
         let stake = planned.nodes().iter().map(|plan| plan.total_cost).fold(0.0, f64::max);
-        Outline { shape: planned.shape(kind), cost: planned.top().total_cost, stake }
+        let exact_shape = planned.shape(|plan| Some(conditions(plan) | plan.type_ as u64));
+        Outline { shape: planned.shape(kind), exact_shape, cost: planned.top().total_cost, stake }
     }
 }
 
@@ -148,8 +154,40 @@ impl Probe {
     }
 }
 
+/// Whether each parameter is only equated with a column, passed on as it is, or a `LIMIT`. Anywhere else the server
+/// can make more of a value than of a parameter: a range from a pattern, a hash table from a list, a folded call.
+fn has_only_plain_parameters(query: Ptr<Query>) -> bool {
+    let is_parameter =
+        |node: Node| node.downcast::<pg_sys::Param>().is_some_and(|it| it.paramkind == pg_sys::ParamKind::PARAM_EXTERN);
+    let is_plain_use = |node: Node| {
+        if let Some(output) = node.downcast::<pg_sys::TargetEntry>() {
+            return is_parameter(output.expression().without_relabel());
+        }
+        node.comparison().is_some_and(|comparison| {
+            let sides = [comparison.left, comparison.right];
+            sides.iter().any(|side| side.column().is_some())
+                && sides.iter().any(|side| is_parameter(side.without_relabel()))
+                // SAFETY: a catalog look-up.
+                && unsafe { pg_sys::op_mergejoinable(comparison.operator, comparison.left.result_type()) }
+        })
+    };
+    let (mut uses, mut plain_uses) = (0, query.limits().filter(|limit| limit.any(is_parameter)).count());
+    query.any_expression(|node| {
+        uses += usize::from(is_parameter(node));
+        plain_uses += usize::from(is_plain_use(node));
+        false
+    });
+    uses == plain_uses && query.subqueries().iter().all(|it| has_only_plain_parameters(it.query))
+}
+
 /// Remembers a custom plan, or judges a generic one. `replan` plans the statement again, for other values.
-pub fn review(purpose: Purpose, planned: Planned, probes: &[Probe], replan: impl Fn(ParamListInfo) -> Option<Planned>) {
+pub fn review(
+    purpose: Purpose,
+    query: Ptr<Query>,
+    planned: Planned,
+    probes: &[Probe],
+    replan: impl Fn(ParamListInfo) -> Option<Planned>,
+) {
     match purpose {
         Purpose::Other => {}
         Purpose::Custom(key) => {
@@ -171,11 +209,19 @@ pub fn review(purpose: Purpose, planned: Planned, probes: &[Probe], replan: impl
             let planning = PLANNING_COST * (tables.min(10) + 1) as f64;
             let is_worth_planning =
                 |other: Outline| other.shape != generic.shape && other.stake.max(generic.stake) > planning;
-            let probed = probes.iter().take(MAX_PROBES).filter_map(|probe| replan(probe.parameters())).map(Outline::of);
-            let cost = match custom.iter().copied().chain(probed).any(is_worth_planning) {
-                true => generic.cost + REFUSED,
+            let mut is_the_same_plan = has_only_plain_parameters(query);
+            let probed = probes.iter().take(MAX_PROBES).map(|probe| replan(probe.parameters()).map(Outline::of));
+            let is_refused = custom.iter().copied().map(Some).chain(probed).any(|other| {
+                is_the_same_plan &= other.is_some_and(|other| other.exact_shape == generic.exact_shape);
+                other.is_some_and(is_worth_planning)
+            });
+            let cost = if is_refused {
+                generic.cost + REFUSED
+            } else if is_the_same_plan {
                 // The server adds a charge for planning to the custom plans' mean, so it will prefer this.
-                false => generic.cost.min(custom.iter().map(|plan| plan.cost).sum::<f64>() / custom.len() as f64),
+                generic.cost.min(custom.iter().map(|plan| plan.cost).sum::<f64>() / custom.len() as f64)
+            } else {
+                generic.cost
             };
             // SAFETY: plain numbers.
             unsafe {

@@ -3,6 +3,7 @@
 //! The outer functions have no guard and hold nothing with a destructor, so an error from the server or from another
 //! extension passes through them whole. Our own work runs inside [`guarded`].
 
+use super::Declined;
 use super::attempt::{self, Outcome};
 use super::{generic, groups, harvest, index_paths, joins, remote, scans, statement, stock};
 use crate::activity::{self, Fault};
@@ -86,7 +87,7 @@ unsafe extern "C-unwind" fn planner(
             Outcome::Planned(planned) => planned,
             Outcome::Failed(error) => error.jump(),
             Outcome::Declined(reason, query, fault) => {
-                let planned = without_us(|| plan(query, parameters));
+                let planned = without_us(reason, || plan(query, parameters));
                 // An error that the server raises without us too was no fault of ours, and never gets here.
                 guarded(|| attempt::note_declined(reason, fault, started));
                 planned
@@ -99,8 +100,9 @@ unsafe extern "C-unwind" fn planner(
 ///
 /// # Safety
 /// As for [`errors::Caught::jump`].
-unsafe fn without_us(plan: impl FnOnce() -> *mut PlannedStmt + Copy) -> *mut PlannedStmt {
-    if !statement::is_planning() {
+unsafe fn without_us(reason: Declined, plan: impl FnOnce() -> *mut PlannedStmt + Copy) -> *mut PlannedStmt {
+    // A second attempt counts towards the depth of nested statements, as the first did.
+    if !statement::is_planning() && reason != Declined::Fault {
         return plan();
     }
     // SAFETY: the caller's promise.

@@ -13,7 +13,8 @@ use std::rc::Rc;
 /// Merging its children's synopses takes longer than reading fewer rows than this from a parent.
 const MIN_MERGED_ROWS: f64 = 1000.0;
 
-/// The sampled relations that no join search has seen: levels' only tables, and children.
+/// The sampled relations that no join search has seen: levels' only tables, and children. Also those that were looked
+/// into on request, with or without success: many ways can lead to one CTE.
 #[derive(Default)]
 pub struct Scanned(FxHashMap<*mut pg_sys::RelOptInfo, Rc<Table>>);
 
@@ -47,9 +48,15 @@ pub fn of_scan(statement: &Statement, root: Root, rel: Rel, budget: Budget) -> O
     // A parent's rows and a subquery's are known without a sample, so none has been made yet.
     let is_put_off =
         rel.rtekind != pg_sys::RTEKind::RTE_RELATION || (root.entry(rel).inh && rel.rows >= MIN_MERGED_ROWS);
-    let table = kept.or_else(|| {
-        is_put_off.then(|| Rc::new(Table::new(root, rel, Some(budget), statement.hints.scan_rule(root, rel))))
-    })?;
+    let table = match kept {
+        Some(table) => table,
+        None if is_put_off => {
+            let table = Rc::new(Table::new(root, rel, Some(budget), statement.hints.scan_rule(root, rel)));
+            statement.scanned.borrow_mut().0.insert(rel.raw(), table.clone());
+            table
+        }
+        None => return None,
+    };
     if let Some(newest) = table.newest(budget) {
         return Some(newest);
     }

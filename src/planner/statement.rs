@@ -9,9 +9,10 @@ use super::{collapse, groups, harvest, index_paths, key_lookup, result};
 use crate::activity::{self, Fault};
 use crate::feedback::{self, Learner};
 use crate::hints::{self, Hinted};
-use crate::pg::errors;
+use crate::pg::memory;
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::Root;
+use crate::pg::surroundings::{self, Obstacle};
 use crate::{sampling, settings, synopsis};
 use pgrx::pg_sys::{self, ParamListInfo, Query};
 use std::cell::{Cell, RefCell};
@@ -20,6 +21,9 @@ use std::rc::Rc;
 
 /// The most relations that one query level may join. The core's sets hold a few more.
 pub const MAX_TABLES: usize = 250;
+
+/// A statement may be planned twice, and with it all that its functions plan, so the work can double at each depth.
+const MAX_NESTED_STATEMENTS: usize = 3;
 
 pub struct Statement {
     /// The server's state for this statement. Other planning can go on inside it, such as for a new index.
@@ -31,6 +35,7 @@ pub struct Statement {
     pub remote: RefCell<super::remote::Priced>,
     pub record: RefCell<Record>,
     pub scanned: RefCell<result::Scanned>,
+    pub column_figures: RefCell<super::stats_hooks::Remembered>,
     pub steering: RefCell<Option<groups::Steering>>,
     pub hints: Hinted,
     pub learner: Option<Learner>,
@@ -55,8 +60,7 @@ thread_local! {
 
 /// The relations in a query's largest join, at most, once views and subqueries are merged into it.
 fn count_tables(query: Ptr<Query>) -> usize {
-    // SAFETY: it raises an error rather than let the recursion overflow the stack.
-    unsafe { pg_sys::check_stack_depth() };
+    memory::check_stack_depth();
     let count = |entry: Ptr<pg_sys::RangeTblEntry>| match (entry.rtekind, entry.subquery()) {
         (pg_sys::RTEKind::RTE_SUBQUERY, Some(subquery)) => count_tables(subquery).max(1),
         (pg_sys::RTEKind::RTE_JOIN, _) => 0,
@@ -75,6 +79,9 @@ pub fn admit(query: Ptr<Query>, text: Option<&CStr>) -> Result<Hinted, Declined>
     let is_learnable = || feedback::ENABLED.get() && key_lookup::calls_functions(query);
     unless(key_lookup::reads_tables(query) || is_learnable(), Declined::NoTable)?;
     unless(settings::ENABLED.get(), Declined::Disabled)?;
+    let obstacle = surroundings::obstacle();
+    unless(obstacle != Some(Obstacle::ServerLock), Declined::InsideServerLock)?;
+    unless(memory::hold_reserve(), Declined::LowMemory)?;
     unless(synopsis::installed(), Declined::NotInstalled)?;
     activity::inject(Fault::Admission);
     let hints = hints::of_statement(query, text);
@@ -83,8 +90,10 @@ pub fn admit(query: Ptr<Query>, text: Option<&CStr>) -> Result<Hinted, Declined>
         trace::is_capturing() || hints.is_some() || !key_lookup::is_key_lookup(query) || is_learnable(),
         Declined::KeyLookup,
     )?;
-    unless(errors::can_roll_back(), Declined::ParallelOperation)?;
+    unless(obstacle.is_none(), Declined::ParallelOperation)?;
     unless(!sampling::is_evaluating(), Declined::InsideSampling)?;
+    unless(DEPTH.get() < MAX_NESTED_STATEMENTS, Declined::InsidePlanning)?;
+    unless(!surroundings::is_crowded(), Declined::CrowdedTransaction)?;
     unless(count_tables(query) <= MAX_TABLES, Declined::TooManyTables)?;
     Ok(hints.unwrap_or_default())
 }
@@ -145,6 +154,7 @@ impl Statement {
             harvest: RefCell::default(),
             remote: RefCell::default(),
             scanned: RefCell::default(),
+            column_figures: RefCell::default(),
             steering: RefCell::default(),
             record: RefCell::new(Record::start()),
         }

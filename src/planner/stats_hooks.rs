@@ -2,19 +2,25 @@
 //!
 //! As in [`super::hooks`], the outer functions hold nothing with a destructor.
 
-use super::{derived, statement};
+use super::{attempt, derived, statement};
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::Root;
 use crate::settings::{self, Estimator};
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys::panic::pgrx_extern_c_guard as guarded;
 use pgrx::pg_sys::{self, PlannerInfo, RTEKind, RangeTblEntry, VariableStatData};
+use rustc_hash::FxHashMap;
 
 /// All that we tell the server about a column.
+#[derive(Clone, Copy)]
 pub struct Figures {
     pub distinct: f64,
     pub nulls: f64,
 }
+
+/// The answers for columns of levels that have been planned. Many ways can lead to one CTE.
+#[derive(Default)]
+pub struct Remembered(FxHashMap<(*mut RangeTblEntry, i16), Option<Figures>>);
 
 impl Figures {
     /// Answers with a row of `pg_statistic` that has no arrays, and so shows no value.
@@ -70,8 +76,15 @@ fn answer_for_column(root: Root, entry: Ptr<RangeTblEntry>, column: i16, data: &
     }
     let is_derived = matches!(entry.rtekind, RTEKind::RTE_SUBQUERY | RTEKind::RTE_CTE);
     (is_derived && settings::ESTIMATOR.get() != Estimator::Postgres).then_some(())?;
-    let mut rels = (1..root.simple_rel_array_size as usize).filter_map(|index| root.rel(index));
-    derived::figures(root, rels.find(|&rel| root.entry(rel) == entry)?, column).map(|figures| figures.answer(data))
+    let known = statement.column_figures.borrow().0.get(&(entry.raw(), column)).copied();
+    let figures = known.unwrap_or_else(|| {
+        let mut rels = (1..root.simple_rel_array_size as usize).filter_map(|index| root.rel(index));
+        derived::figures(root, rels.find(|&rel| root.entry(rel) == entry)?, column)
+    });
+    if root.is_planned() {
+        statement.column_figures.borrow_mut().0.insert((entry.raw(), column), figures);
+    }
+    figures.map(|figures| figures.answer(data))
 }
 
 unsafe extern "C-unwind" fn column_stats(
@@ -83,7 +96,7 @@ unsafe extern "C-unwind" fn column_stats(
     // SAFETY: the arguments are the server's own.
     unsafe {
         let ours = || answer_for_column(Ptr::new(root)?, Ptr::of(entry), column, &mut *data);
-        (statement::is_planning() && guarded(ours).is_some())
+        (statement::is_planning() && guarded(|| attempt::at_our_risk(ours)).is_some())
             || PREVIOUS.get().and_then(|hooks| hooks.column).is_some_and(|hook| hook(root, entry, column, data))
     }
 }

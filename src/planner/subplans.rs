@@ -50,6 +50,7 @@ fn is_found(table: &SampledTable, plan: Ptr<pg_sys::SubPlan>, budget: Budget) ->
 
 /// Per sampled row the chance that it passes.
 fn chances(table: &SampledTable, filter: Node, budget: Budget) -> Option<Vec<f32>> {
+    crate::pg::memory::check_stack_depth();
     if let Some(plan) = look_up(filter) {
         return is_found(table, plan, budget);
     }

@@ -4,6 +4,7 @@ use super::groups::{having, ranks};
 use super::{derived, fresh, subplans};
 use crate::catalog;
 use crate::hints::ScanRule;
+use crate::pg::allowance;
 use crate::pg::optimizer::{Clause, Index, Rel, Root, stock_selectivity};
 use crate::sampling::{Budget, Counted, FilterProbe, Filtered, Joined, SampledTable, Unnested};
 use crate::settings::{self, Estimator};
@@ -96,7 +97,8 @@ impl Table {
         if rel.is_empty() || settings::ESTIMATOR.get() == Estimator::Postgres {
             return table;
         }
-        let budget = budget.filter(|_| settings::ESTIMATOR.get() == Estimator::Synopsis);
+        let may_sample = !allowance::is_spent() && settings::ESTIMATOR.get() == Estimator::Synopsis;
+        let budget = budget.filter(|_| may_sample);
         if !is_table {
             if derived::is_union(root, rel) {
                 // Its arms have the filters, and have been estimated.

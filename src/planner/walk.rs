@@ -2,7 +2,7 @@
 
 use super::graph::{Numbering, Origin};
 use super::table::Table;
-use crate::pg::errors;
+use crate::pg::sandbox;
 use crate::sampling::{Budget, Link, Tables, Walkable};
 use cardinal_core::estimate::walk::{self, Route, Start};
 use cardinal_core::estimate::{Corrected, Estimates};
@@ -104,7 +104,7 @@ pub fn refine(
         return estimates;
     }
     let filtered: RelSet = (0..tables.len()).filter(|&rel| !tables[rel].filters.is_empty()).collect();
-    let found = errors::attempt(|| {
+    let found = sandbox::run(|| {
         let links: Vec<Link> = numbering
             .origins
             .iter()

@@ -37,6 +37,7 @@ impl Collector {
     /// Runs a call on constants to its end and gives its rows, unless there is no room for them. To be called inside
     /// an attempt.
     pub fn run(&mut self, call: Ptr<pg_sys::FuncExpr>) -> Option<usize> {
+        crate::pg::sandbox::assert_inside();
         assert!(call.funcretset && call.funcresulttype == self.of_type);
         let room = MAX_ROWS.checked_sub(self.rows)?;
         // SAFETY: the call is driven as a set in a target list is, and each value has its result type. Freeing the

@@ -143,6 +143,7 @@ impl Derived {
     }
 
     pub fn column(&self, column: i16) -> Option<Rc<Column>> {
+        crate::pg::memory::check_stack_depth();
         match self.passed_on(&[column]) {
             Some((table, columns)) => table.column(columns[0]),
             None => self.columns.get(usize::try_from(column).ok()?)?.get_or_init(|| self.compute(column)).clone(),

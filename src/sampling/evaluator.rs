@@ -1,6 +1,7 @@
 //! Evaluates an expression on values that we supply, within a budget.
 
 use crate::pg::nodes::{Node, Ptr};
+use crate::pg::{allowance, sandbox};
 use pgrx::pg_sys::{self, Datum};
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -99,7 +100,7 @@ impl Stopwatch {
     }
 }
 
-/// A compiled expression. It must be made, used and dropped inside one [`attempt`](crate::pg::errors::attempt).
+/// A compiled expression. It must be made, used and dropped inside one [`sandbox::run`](crate::pg::sandbox::run).
 pub struct Evaluator {
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
@@ -113,6 +114,7 @@ pub struct Evaluator {
 impl Evaluator {
     /// `inputs` must be the expression's [`Node::pure_inputs`]. They are then known by their places in that list.
     pub fn new(expression: Node, inputs: &[Ptr<pg_sys::Var>], budget: Budget) -> Evaluator {
+        sandbox::assert_inside();
         // SAFETY: only the copy is changed. Its columns are renumbered to the slot's, whose types are theirs.
         unsafe {
             let copy = Node::of(pg_sys::copyObjectImpl(expression.raw().cast()).cast());
@@ -181,8 +183,9 @@ impl Evaluator {
         }
         self.calls += 1;
         if self.calls < 32 || self.calls.is_multiple_of(32) {
-            pgrx::check_for_interrupts!();
-            self.allowed = if self.watch.has_run_out(self.calls) { 0 } else { self.allowed };
+            if allowance::is_spent() || self.watch.has_run_out(self.calls) {
+                self.allowed = 0;
+            }
             // SAFETY: nothing from earlier calls is still in use.
             unsafe { pg_sys::MemoryContextReset((*self.context).ecxt_per_tuple_memory) };
         }

@@ -2,10 +2,10 @@
 
 use super::evaluator::{Budget, Evaluator};
 use super::filter::value_of;
-use crate::pg::errors;
 use crate::pg::expression::Comparison;
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Rel, Root};
+use crate::pg::sandbox;
 use cardinal_core::estimate::NO_ROW;
 use cardinal_core::synopsis::Column;
 use pgrx::pg_sys::{self, Datum};
@@ -54,7 +54,7 @@ pub struct Expression {
 impl Expression {
     /// `None` if it is not safe to run, or `input` lacks one of its columns. Each column must have its `Var`'s type.
     pub fn new(root: Root, node: Node, input: impl Fn(Ptr<pg_sys::Var>) -> Option<Input>) -> Option<Expression> {
-        let node = if node.column().is_some() { node } else { errors::attempt(|| node.folded(root))? };
+        let node = if node.column().is_some() { node } else { sandbox::run(|| node.folded(root))? };
         let vars = node.pure_inputs()?;
         Some(Expression { node, inputs: vars.iter().map(|&var| input(var)).collect::<Option<_>>()?, vars })
     }
@@ -83,7 +83,7 @@ impl Expression {
         budget: Budget,
         mut consume: impl FnMut(Option<Datum>) -> T,
     ) -> Option<Vec<Option<T>>> {
-        errors::attempt(|| {
+        sandbox::run(|| {
             let mut evaluator = self.plain().is_none().then(|| Evaluator::new(self.node, &self.vars, budget));
             let only = if let [input] = &self.inputs[..] { Some(input) } else { None };
             let mut by_code: Vec<Option<T>> = vec![None; only.map_or(0, |input| input.column.unknown_code() + 1)];

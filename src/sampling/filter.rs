@@ -2,9 +2,9 @@
 
 use super::evaluator::{Budget, Evaluator};
 use super::{SampledTable, range};
-use crate::pg::errors;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Clause;
+use crate::pg::sandbox;
 use crate::synopsis::datum;
 use cardinal_core::estimate::Selection;
 use cardinal_core::synopsis::Column;
@@ -37,7 +37,7 @@ fn evaluate(table: &SampledTable, filter: Node, before: &Selection, budget: Budg
         .pure_inputs()
         .filter(|inputs| !inputs.is_empty() && inputs.iter().all(|var| var.varno as u32 == table.rel.relid))?;
     let columns: Vec<_> = inputs.iter().map(|var| table.column(var.varattno)).collect::<Option<_>>()?;
-    errors::attempt(|| {
+    sandbox::run(|| {
         let (mut evaluator, mut selection) = (Evaluator::new(filter, &inputs, budget), before.clone());
         let mut test = |code_in: &dyn Fn(&Column) -> usize| {
             evaluator.can_afford(1).then_some(())?;
@@ -57,7 +57,7 @@ fn evaluate(table: &SampledTable, filter: Node, before: &Selection, budget: Budg
 
 /// The sampled rows that pass one condition, if it can be run.
 pub fn select(table: &SampledTable, filter: Node, budget: Budget) -> Option<Selection> {
-    let filter = errors::attempt(|| filter.folded(table.root))?;
+    let filter = sandbox::run(|| filter.folded(table.root))?;
     range::select(table, filter).or_else(|| evaluate(table, filter, &Selection::all(table.sample_rows()), budget))
 }
 
@@ -69,7 +69,7 @@ impl Filtered {
             let mut filter = Some(clause.expression());
             let simple = range::select(table, clause.expression()).or_else(|| {
                 // Folding may run a stable function that the server would not have run until there was a row.
-                filter = errors::attempt(|| clause.expression().folded(table.root));
+                filter = sandbox::run(|| clause.expression().folded(table.root));
                 range::select(table, filter?)
             });
             match (simple, filter) {

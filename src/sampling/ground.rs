@@ -91,7 +91,7 @@ struct Step {
     searched: FxHashMap<Tuple, Vec<ItemPointerData>>,
 }
 
-/// It must live inside one [`attempt`](crate::pg::errors::attempt).
+/// It must live inside one [`sandbox::run`](crate::pg::sandbox::run).
 pub struct Tables<'a> {
     tables: &'a [Option<Walkable<'a>>],
     links: &'a [Link],

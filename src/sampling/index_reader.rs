@@ -35,11 +35,14 @@ impl KeyTest {
                 &mut column_type,
                 &mut value_type,
             );
-            (column_type == key.input_type).then(|| KeyTest {
+            let order =
+                pg_sys::get_opfamily_proc(key.family, column_type, value_type, super::range::COMPARISON_FUNCTION);
+            let function = pg_sys::get_opcode(operator);
+            (column_type == key.input_type && is_compiled(function) && is_compiled(order)).then_some(KeyTest {
                 place: place as i16 + 1,
                 strategy: strategy as u16,
                 value_type,
-                function: pg_sys::get_opcode(operator),
+                function,
                 collation,
             })
         }
@@ -52,7 +55,19 @@ impl KeyTest {
 
 /// Whether an index can be read for all of its table's rows.
 pub fn is_readable(index: Index) -> bool {
-    index.is_btree() && !index.hypothetical && index.indpred.is_null()
+    // SAFETY: it only reads the process's state.
+    let is_being_rebuilt = || unsafe { pg_sys::ReindexIsProcessingIndex(index.indexoid) };
+    index.is_btree() && !index.hypothetical && index.indpred.is_null() && !is_being_rebuilt()
+}
+
+/// A B-tree compares keys with a page locked, where a function can be neither timed out nor cancelled.
+fn is_compiled(function: Oid) -> bool {
+    /// The languages `internal` and `c`.
+    const COMPILED: [u32; 2] = [12, 13];
+    let language = |row: &pg_sys::FormData_pg_proc, _| row.prolang.to_u32();
+    // SAFETY: PROCOID caches pg_proc.
+    let language = unsafe { crate::synopsis::cached(pg_sys::SysCacheIdentifier::PROCOID, (function, 0), language) };
+    language.is_some_and(|language| COMPILED.contains(&language))
 }
 
 /// Whether a filter can be tested on a row of the relation, with nothing else at hand.
@@ -60,7 +75,7 @@ pub fn is_testable(rel: Rel, filter: Node) -> bool {
     filter.pure_inputs().is_some_and(|inputs| inputs.iter().all(|&var| belongs_to(rel, var)))
 }
 
-/// An open index and its table. It must live inside one [`attempt`](crate::pg::errors::attempt).
+/// An open index and its table. It must live inside one [`sandbox::run`](crate::pg::sandbox::run).
 pub struct IndexReader {
     rel: Rel,
     table: pg_sys::Relation,
@@ -73,6 +88,7 @@ pub struct IndexReader {
 impl IndexReader {
     /// `tests` must be for this index, in the order of its columns.
     pub fn open(root: Root, rel: Rel, index: Index, tests: &[KeyTest]) -> IndexReader {
+        crate::pg::sandbox::assert_inside();
         assert!(is_readable(index) && !root.entry(rel).inh, "the index has entries of its own");
         // SAFETY: the planner has locked the table and each index that it lists, and lists only valid ones.
         unsafe {

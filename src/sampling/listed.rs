@@ -1,9 +1,9 @@
 //! A relation whose rows are in the query itself: a `VALUES` list, or a function such as `unnest` on constants.
 
 use super::collector::{Collector, MAX_ROWS};
-use crate::pg::errors;
 use crate::pg::nodes::{Node, Ptr, cells, items};
 use crate::pg::optimizer::{Rel, Root};
+use crate::pg::sandbox;
 use cardinal_core::synopsis::{Column, Weights};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 use std::cell::OnceCell;
@@ -67,7 +67,7 @@ impl Listed {
                 && !pg_sys::type_is_rowtype(call.funcresulttype)
         };
         is_harmless.then_some(())?;
-        let (rows, column) = errors::attempt(|| {
+        let (rows, column) = sandbox::run(|| {
             let call = call.as_node().folded(root).downcast::<pg_sys::FuncExpr>()?;
             // SAFETY: a call's arguments are expressions.
             let mut arguments = unsafe { items::<pg_sys::Node>(call.args) };
@@ -80,7 +80,7 @@ impl Listed {
 
     pub fn column(&self, column: i16) -> Option<Rc<Column>> {
         let at = usize::try_from(column).ok()?;
-        self.columns.get(at)?.get_or_init(|| errors::attempt(|| self.read(at.checked_sub(1)?))?.map(Rc::new)).clone()
+        self.columns.get(at)?.get_or_init(|| sandbox::run(|| self.read(at.checked_sub(1)?))?.map(Rc::new)).clone()
     }
 
     fn read(&self, at: usize) -> Option<Column> {

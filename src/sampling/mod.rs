@@ -5,6 +5,7 @@ mod collector;
 mod derived;
 mod evaluator;
 mod expression;
+pub mod fences;
 mod filter;
 mod ground;
 mod index_reader;

@@ -3,9 +3,9 @@
 use super::SampledTable;
 use super::evaluator::{Budget, Evaluator};
 use super::expression::{Expression, Input};
-use crate::pg::errors;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Root;
+use crate::pg::sandbox;
 use cardinal_core::estimate::Sample;
 use cardinal_core::estimate::pairs::at_random;
 use cardinal_core::synopsis::{Codes, Column, Dictionary};
@@ -29,7 +29,7 @@ pub fn share_on_padding(
     };
     let condition = Expression::new(root, condition, input)?;
     let samples: Vec<&Sample> = kept.iter().map(|(_, sample)| &**sample).collect();
-    let trial = errors::attempt(|| {
+    let trial = sandbox::run(|| {
         let mut evaluator = Evaluator::new(condition.node, &condition.vars, budget);
         at_random(&samples, TRIES, &mut |rows| {
             condition.load(&mut evaluator, |input| side(condition.vars[input].varno).map_or(0, |side| rows[side]))?;

@@ -5,7 +5,7 @@ use super::evaluator::{Budget, Evaluator};
 use super::expression::Expression;
 use super::position::Scale;
 use crate::pg::nodes::{Node, list_of};
-use crate::pg::{arrays, errors};
+use crate::pg::{arrays, sandbox};
 use crate::synopsis::KeyHasher;
 use cardinal_core::estimate::pairs::{Test, Trial, at_random, lying_close, sharing_a_value, with_partner};
 use cardinal_core::estimate::{KeyIndex, Sample};
@@ -49,7 +49,7 @@ impl<'a> Condition<'a> {
 
     /// The share of all pairs that pass; or, given the `keys` that two tables are also joined on, of those that match.
     pub fn share(&self, keys: Option<[&KeyIndex; 2]>, budget: Budget) -> Option<Share> {
-        errors::attempt(|| {
+        sandbox::run(|| {
             let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
             let tries = evaluator.calls_left();
             let test: Test = &mut |rows| self.holds(&mut evaluator, rows);
@@ -85,7 +85,7 @@ impl<'a> Condition<'a> {
     /// Of two tables, the share of one's rows that pass with any row of the other, given the `share` of all pairs.
     pub fn share_with_partner(&self, side: usize, share: f64, budget: Budget) -> Option<f64> {
         let [(_, first), (_, second)] = self.tables else { return None };
-        errors::attempt(|| {
+        sandbox::run(|| {
             let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
             with_partner([first, second], side, share, evaluator.calls_left(), &mut |rows| {
                 self.holds(&mut evaluator, rows)
@@ -102,7 +102,7 @@ impl<'a> Condition<'a> {
             let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
             sample.rows.iter().take(ROWS).all(|&row| self.holds(&mut evaluator, &[row, row]) == Some(false))
         };
-        Rc::ptr_eq(&first.weights, &second.weights) && errors::attempt(fails) == Some(true)
+        Rc::ptr_eq(&first.weights, &second.weights) && sandbox::run(fails) == Some(true)
     }
 
     fn holds(&self, evaluator: &mut Evaluator, rows: &[u32]) -> Option<bool> {

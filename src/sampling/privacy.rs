@@ -3,6 +3,7 @@
 //! A sample holds real rows, and an estimate from it can reveal them one by one. So it serves only a user who could
 //! read all rows of the columns concerned anyway.
 
+use super::fences;
 use crate::pg::nodes::items;
 use crate::pg::optimizer::{Rel, Root};
 use pgrx::pg_sys;
@@ -14,12 +15,39 @@ pub fn is_behind_barrier(root: Root) -> bool {
         .any(|level| level.query().entries().iter().any(|entry| entry.security_barrier))
 }
 
-/// Whether a table is read with a view's owner's rights, and some condition may drop rows of it. The server gives a
-/// function above such a view no value of those rows' arrays, since it keeps no statistics of a call's results.
-pub fn may_be_narrowed_by_view(rel: Rel) -> bool {
+/// Whether a table is read with the rights of a view's owner, by a user who could not read it alone.
+fn is_borrowed(root: Root, rel: Rel) -> bool {
     // SAFETY: it reads a global.
-    let is_as_other = rel.userid != pg_sys::Oid::INVALID && rel.userid != unsafe { pg_sys::GetUserId() };
-    is_as_other && (!rel.baserestrictinfo.is_null() || !rel.joininfo.is_null() || rel.has_eclass_joins)
+    let user = unsafe { pg_sys::GetUserId() };
+    rel.rtekind == pg_sys::RTEKind::RTE_RELATION
+        && ![pg_sys::Oid::INVALID, user].contains(&rel.userid)
+        && !crate::synopsis::is_readable_by(root.entry(root.named_table(rel)).relid, user)
+}
+
+/// Whether a relation is a borrowed table, or may take its rows from the sample of one.
+pub fn may_hide_columns(root: Root, rel: Rel) -> bool {
+    is_borrowed(root, rel) || (rel.rtekind != pg_sys::RTEKind::RTE_RELATION && fences::has_borrowed_sample())
+}
+
+/// Whether a table is borrowed, and some condition may drop rows of it. The server gives a function above such a view no
+/// value of those rows' arrays, since it keeps no statistics of a call's results.
+pub fn may_be_narrowed_by_view(root: Root, rel: Rel) -> bool {
+    is_borrowed(root, rel) && (!rel.baserestrictinfo.is_null() || !rel.joininfo.is_null() || rel.has_eclass_joins)
+}
+
+/// Whether a view keeps some of a table's rows from the user's conditions: by a fence, or by a condition that reads no
+/// column and so is tested before any row is read.
+fn is_hidden_by_view(root: Root, rel: Rel) -> bool {
+    let is_gated =
+        || std::iter::successors(Some(root), |level| level.parent()).any(|level| level.hasPseudoConstantQuals);
+    if !is_borrowed(root, rel) {
+        return false;
+    }
+    let is_hidden = fences::may_hide(root.entry(root.named_table(rel)).relid) || is_gated();
+    if !is_hidden {
+        fences::note_borrowed_sample();
+    }
+    is_hidden
 }
 
 /// Whether the user may read every row of these columns of a table.
@@ -37,7 +65,7 @@ pub fn may_read(root: Root, rel: Rel, columns: &[i16]) -> bool {
         };
         pg_sys::all_rows_selectable(root.raw(), rel.relid, columns.iter().fold(std::ptr::null_mut(), member))
     };
-    selectable && !is_behind_barrier(root)
+    selectable && !is_behind_barrier(root) && !is_hidden_by_view(root, rel)
 }
 
 /// Whether the user gets the same rows from a table as its owner, who drew the sample. The server behind a foreign

@@ -3,9 +3,9 @@
 use super::expression::column_comparison;
 use super::index_reader::{IndexReader, KeyTest, RowTest, is_readable, is_testable, spread};
 use super::{Budget, SampledTable};
-use crate::pg::errors;
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Clause, Index};
+use crate::pg::sandbox;
 use pgrx::pg_sys::{self, Datum};
 
 /// Entries that are counted at most, in about half a millisecond. The query itself would take far longer on as many.
@@ -41,7 +41,7 @@ impl FilterProbe {
         let indexes: Vec<Index> = table.rel.indexes().into_iter().filter(|&index| is_readable(index)).collect();
         (table.can_read_rows() && !indexes.is_empty()).then_some(())?;
         let folded: Vec<Node> =
-            errors::attempt(|| filters.iter().map(|filter| filter.expression().folded(table.root)).collect())?;
+            sandbox::run(|| filters.iter().map(|filter| filter.expression().folded(table.root)).collect())?;
         let test = |index: Index, place: usize, filter: Node| {
             let (var, comparison) = column_comparison(table.rel, filter)?;
             index.key_column(place).filter(|key| key.column == var.varattno)?;
@@ -115,7 +115,7 @@ impl FilterProbe {
     }
 
     pub fn count(&self, table: &SampledTable, budget: Budget) -> Option<Counted> {
-        errors::attempt(|| self.read(table, CHECKED_ROWS, budget, |_| {}))?
+        sandbox::run(|| self.read(table, CHECKED_ROWS, budget, |_| {}))?
     }
 }
 

@@ -2,8 +2,8 @@
 
 use super::SampledTable;
 use super::expression::column_comparison;
-use crate::pg::errors;
 use crate::pg::nodes::{Node, Ptr};
+use crate::pg::sandbox;
 use crate::synopsis::datum;
 use cardinal_core::estimate::Selection;
 use cardinal_core::synopsis::Column;
@@ -12,7 +12,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 /// `BTORDER_PROC`: the number of a B-tree family's three-way comparison.
-const COMPARISON_FUNCTION: i16 = 1;
+pub(super) const COMPARISON_FUNCTION: i16 = 1;
 
 /// A column, and a B-tree operator that compares it with values of some type in its dictionary's order.
 struct Ordered {
@@ -82,7 +82,7 @@ impl Ordered {
         if unsafe { pg_sys::get_func_leakproof(self.compare.fn_oid) } {
             Some(search(self))
         } else {
-            errors::attempt(|| search(self))
+            sandbox::run(|| search(self))
         }
     }
 }

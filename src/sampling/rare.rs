@@ -4,7 +4,7 @@ use super::SampledTable;
 use super::expression::{belongs_to, column_comparison};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::Clause;
-use crate::pg::{arrays, errors};
+use crate::pg::{arrays, sandbox};
 use crate::synopsis::Axis;
 use cardinal_core::histogram::Guess;
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -52,7 +52,7 @@ impl Wanted {
         let constant = |node: Node| {
             let plain = |node: Node| node.without_relabel().downcast::<pg_sys::Const>();
             // Folding may run a stable function that the server would not have run until there was a row.
-            plain(node).or_else(|| plain(errors::attempt(|| node.folded(table.root))?)).filter(|it| !it.constisnull)
+            plain(node).or_else(|| plain(sandbox::run(|| node.folded(table.root))?)).filter(|it| !it.constisnull)
         };
         if let Some(test) = filter.downcast::<pg_sys::ScalarArrayOpExpr>().filter(|test| test.useOr) {
             let [left, right] = test.arguments()[..] else { return None };

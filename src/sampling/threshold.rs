@@ -1,9 +1,9 @@
 //! A comparison of a number or a time with a constant, as plain floating-point arithmetic.
 
 use super::position::Scale;
-use crate::pg::errors;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Root;
+use crate::pg::sandbox;
 use pgrx::pg_sys::{self, Oid};
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 use std::ffi::CStr;
@@ -39,7 +39,7 @@ impl Threshold {
             b">" => &[Greater],
             _ => return None,
         };
-        let constant = errors::attempt(|| comparison.right.folded(root))?.downcast::<pg_sys::Const>()?;
+        let constant = sandbox::run(|| comparison.right.folded(root))?.downcast::<pg_sys::Const>()?;
         let scale = exact_scale(constant.consttype).filter(|_| !constant.constisnull)?;
         // SAFETY: the scale was made for the constant's type.
         Some((comparison.left, Threshold { limit: unsafe { scale.place(constant.constvalue) }, passing }))

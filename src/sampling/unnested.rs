@@ -71,6 +71,9 @@ impl Unnested {
             Node::of(pg_sys::makeFuncExpr(counter, pg_sys::INT4OID, call.args, Oid::INVALID, Oid::INVALID, form).cast())
         };
         let table = SampledTable::open(root, root.rel(count.pure_inputs()?.first()?.varno as usize)?, budget)?;
+        if privacy::may_be_narrowed_by_view(root, table.rel) {
+            return None;
+        }
         let count = Expression::new(root, count, |var| table.input(var))?;
         // Where a column's room ran out, only the first rows are sure to have their values.
         let choices = [table.sample_rows(), table.sample_rows().min(FIRST_ROWS)];
@@ -97,7 +100,6 @@ impl Unnested {
     /// The elements of some sampled arrays. They stand for those of all rows, whatever the table's filters.
     pub fn elements(&self, budget: Budget) -> Option<SampledTable> {
         let (table, of_type) = (&self.table, self.call.funcresulttype);
-        (!privacy::may_be_narrowed_by_view(table.rel)).then_some(())?;
         // SAFETY: a catalog look-up.
         (self.rows_per_call > 0.0 && !unsafe { pg_sys::type_is_rowtype(of_type) }).then_some(())?;
         let affordable = (budget.0 / OPERATORS_PER_CALL).min(MAX_ROWS as f64 / self.rows_per_call.max(2.0));

@@ -84,25 +84,44 @@ pub fn remembered(
     if let Some(synopsis) = found.filter(|synopsis| holds(synopsis.as_deref())) {
         return synopsis;
     }
+    let refusals = store::refusals();
     let synopsis = load().map(Rc::new);
+    if store::refusals() != refusals {
+        return synopsis;
+    }
     CACHE.with_borrow_mut(|cache| {
         cache.entries.entry((relid, kind)).and_modify(|entry| entry.synopsis = Some(synopsis.clone()));
     });
     synopsis
 }
 
+fn limit() -> usize {
+    settings::CACHE_SIZE.get() as usize * 1024
+}
+
+/// What is left after a trim, which goes this far so that its sort is rare.
+fn bytes_after_trim() -> usize {
+    limit() / 4 * 3
+}
+
+/// One statement may use as much as stays cached, so that planning it again loads nothing.
+pub fn bytes_per_statement() -> usize {
+    /// Enough for a join of a few tables. Whoever sets a cache smaller than this has chosen to load them each time.
+    const LEAST: usize = 6 << 20;
+    bytes_after_trim().max(LEAST)
+}
+
 impl Cache {
-    /// Drops the entries used longest ago, down to three quarters of the limit so that the sort is rare.
+    /// Drops the entries used longest ago, once the limit is passed.
     fn trim(&mut self) {
-        let limit = settings::CACHE_SIZE.get() as usize * 1024;
         let bytes = |cache: &Cache| loaded::bytes_in_use() + cache.entries.len() * ENTRY_BYTES;
-        if bytes(self) <= limit {
+        if bytes(self) <= limit() {
             return;
         }
         let mut by_age: Vec<_> = self.entries.iter().map(|(&key, entry)| (entry.used, key)).collect();
         by_age.sort_unstable_by_key(|entry| entry.0);
         for (_, key) in by_age {
-            if bytes(self) > limit / 4 * 3 {
+            if bytes(self) > bytes_after_trim() {
                 self.entries.remove(&key);
             }
         }

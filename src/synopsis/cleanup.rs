@@ -1,10 +1,12 @@
 //! Deletes what DDL has made wrong: the parts of dropped, emptied, rewritten or excluded tables and columns.
 //!
 //! Estimates do not depend on this, since a part is checked against the catalog when it loads. Privacy does.
+//! DDL does not queue for a locked store: the background worker deletes what is then left behind.
 
 use super::catalog::{Attribute, Class, LABEL_PROVIDER};
 use super::compat;
 use super::store::{self, Store, part};
+use crate::pg::locks::Wait;
 use cardinal_core::synopsis::Header;
 use pgrx::pg_sys::{self, ObjectAccessType, Oid};
 use pgrx::{PgLogLevel, PgSqlErrorCode::*, pg_guard, pg_sys::panic::ErrorReport};
@@ -67,7 +69,7 @@ unsafe extern "C-unwind" fn on_access(
 unsafe extern "C-unwind" fn on_relation(access: ObjectAccessType::Type, relid: Oid, attnum: c_int) {
     match (access, attnum) {
         (ObjectAccessType::OAT_DROP, 0) if store::installed() && Class::of(relid).is_some_and(|it| it.has_rows()) => {
-            Store::write(|store| store.delete(relid, part::ALL));
+            Store::write(Wait::Briefly, |store| store.delete(relid, part::ALL));
         }
         (ObjectAccessType::OAT_POST_ALTER | ObjectAccessType::OAT_TRUNCATE, _) | (ObjectAccessType::OAT_DROP, 1..) => {
             note(relid)
@@ -138,14 +140,19 @@ pub fn tidy(relid: Oid) -> Option<Tidied> {
         return None;
     }
     let (tidied, doomed) = wrong_parts(relid)?;
-    Store::write(|store| doomed.into_iter().for_each(|parts| store.delete(relid, parts)));
+    Store::write(patience(relid), |store| doomed.into_iter().for_each(|parts| store.delete(relid, parts)))?;
     store::announce(relid);
     Some(tidied)
 }
 
+/// An exclusion is not checked when a part loads, so it must take effect now.
+fn patience(relid: Oid) -> Wait {
+    if Class::of(relid).is_some_and(|class| class.is_excluded()) { Wait::AsUsual } else { Wait::Briefly }
+}
+
 fn wrong_parts(relid: Oid) -> Option<(Tidied, Vec<std::ops::RangeInclusive<i32>>)> {
     let class = Class::of(relid).filter(Class::has_rows)?;
-    let (header, stored) = Store::wait(|store| {
+    let (header, stored) = Store::read(patience(relid), |store| {
         let mut stored = Vec::new();
         store.scan(Some(relid), part::ALL, |row| stored.push(row.part));
         (store.get::<Header>(relid, part::HEADER), stored)

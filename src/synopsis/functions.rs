@@ -5,12 +5,13 @@ use super::catalog::{Attribute, Class};
 use super::report::Report;
 use super::store::{self, Store, part};
 use super::{compat, hook, lookup};
+use crate::pg::locks::Wait;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Oid};
 use pgrx::{Internal, prelude::*};
 use std::ffi::CStr;
 
-const JOB: Job = Job { locking: Locking::Wait, commits: false, strict: false };
+const JOB: Job = Job { locking: Locking::Wait, store_wait: Wait::AsUsual, commits: false, strict: false };
 
 #[pg_extern]
 fn analyze(table: Option<Oid>) {
@@ -30,7 +31,7 @@ fn purge(table: Option<Oid>) {
     for relid in table.map_or_else(store::tables, own_tables) {
         let allowed = || Class::of(relid).is_some() && compat::may_analyze(relid);
         if allowed() && JOB.lock(relid) && allowed() {
-            Store::write(|store| store.delete(relid, part::ALL));
+            Store::write(Wait::AsUsual, |store| store.delete(relid, part::ALL));
             store::announce(relid);
         }
     }
@@ -89,7 +90,7 @@ fn list_synopses() -> TableIterator<
     TableIterator::new(store::tables().into_iter().filter_map(move |relid| {
         Class::of(relid).filter(|class| class.is_readable_by(user))?;
         let (synopsis, mut bytes) = (lookup(relid)?, 0);
-        Store::read(|store| store.scan(Some(relid), part::ALL, |row| bytes += row.bytes() as i64));
+        Store::read(Wait::AsUsual, |store| store.scan(Some(relid), part::ALL, |row| bytes += row.bytes() as i64));
         let mut keys: Vec<_> = synopsis.keys().iter().filter_map(|key| key_text(relid, &key.columns)).collect();
         let (count, alignment) = (keys.len() as i32, pg_sys::TYPALIGN_INT as _);
         // SAFETY: the elements are text datums, described as that type is.

@@ -3,8 +3,9 @@
 use super::build::{self, Job, Locking};
 use super::catalog::Class;
 use super::{cleanup, compat, store};
-use crate::pg::errors;
+use crate::pg::locks::Wait;
 use crate::pg::nodes::items;
+use crate::pg::{errors, surroundings};
 use pgrx::pg_sys::{self, Oid, ProcessUtilityContext};
 use rustc_hash::FxHashSet;
 use std::ffi::{CStr, c_char};
@@ -65,7 +66,9 @@ unsafe extern "C-unwind" fn process_utility(
         if tag == pg_sys::NodeTag::T_SecLabelStmt {
             pg_sys::panic::pgrx_extern_c_guard(|| cleanup::before_labelling(&*node.cast()));
         }
-        previous(statement, text, read_only, context, parameters, environment, destination, completion);
+        surroundings::during_command(tag, || {
+            previous(statement, text, read_only, context, parameters, environment, destination, completion)
+        });
         let top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
         let vacuum = (tag == pg_sys::NodeTag::T_VacuumStmt).then(|| &*node.cast::<pg_sys::VacuumStmt>());
         // What ends a transaction or runs inside another command leaves the tidying to a later one.
@@ -87,12 +90,15 @@ unsafe extern "C-unwind" fn process_utility(
 }
 
 fn afterwards(tag: pg_sys::NodeTag, vacuum: Option<&pg_sys::VacuumStmt>, top_level: bool) {
-    if !errors::can_roll_back() {
+    if surroundings::obstacle().is_some() {
         return;
     }
     let rewritten = cleanup::run();
-    let tables = match vacuum {
+    let mut tables = match vacuum {
         _ if !store::installed() => return,
+        // The server analyzes its own scratch tables so, in REFRESH MATERIALIZED VIEW CONCURRENTLY.
+        // SAFETY: this only reads the process's state.
+        _ if unsafe { pg_sys::InSecurityRestrictedOperation() } => return,
         Some(statement) if !statement.is_vacuumcmd || option(statement, c"analyze") => tables(statement),
         // These keep the rows and the server's statistics, so the synopsis should not be lost either.
         Some(_) => rewritten,
@@ -102,7 +108,14 @@ fn afterwards(tag: pg_sys::NodeTag, vacuum: Option<&pg_sys::VacuumStmt>, top_lev
     let skips = vacuum.is_some_and(|statement| option(statement, c"skip_locked"));
     // SAFETY: this only reads the transaction's state.
     let commits = !unsafe { pg_sys::IsInTransactionBlock(top_level) };
-    build::run(Job { locking: if skips { Locking::Skip } else { Locking::Wait }, commits, strict: false }, &tables);
+    if !store::has_unlogged_table() {
+        // A temporary table's synopsis would outlive it, in the WAL.
+        tables.retain(|&relid| {
+            Class::of(relid).is_some_and(|it| it.0.relpersistence as u8 != pg_sys::RELPERSISTENCE_TEMP)
+        });
+    }
+    let (locking, store_wait) = if skips { (Locking::Skip, Wait::Never) } else { (Locking::Wait, Wait::Briefly) };
+    build::run(Job { locking, store_wait, commits, strict: false }, &tables);
 }
 
 fn option(statement: &pg_sys::VacuumStmt, name: &CStr) -> bool {

@@ -2,8 +2,9 @@
 
 use super::catalog::{Attribute, Class};
 use super::report::Report;
-use super::store::{Store, part};
-use super::{cache, values};
+use super::store::{self, Store, part};
+use super::values;
+use crate::pg::allowance::Charge;
 use cardinal_core::estimate::KeyIndex;
 use cardinal_core::histogram::Histogram;
 use cardinal_core::synopsis::format::{Damage, Part};
@@ -40,10 +41,28 @@ pub trait Source {
     }
 }
 
-type Lazy<T> = OnceCell<Option<Rc<T>>>;
+/// A part that loads on first use.
+struct Lazy<T> {
+    part: OnceCell<Option<Rc<T>>>,
+    charge: Charge,
+}
 
-/// Columns that a query has joined on, their index, and the bytes charged for it so far.
-type Indexed = (Vec<i16>, Rc<KeyIndex>, usize);
+impl<T> Lazy<T> {
+    fn new() -> Lazy<T> {
+        Lazy { part: OnceCell::new(), charge: Charge::default() }
+    }
+
+    fn many(count: usize) -> Vec<Lazy<T>> {
+        std::iter::repeat_with(Lazy::new).take(count).collect()
+    }
+}
+
+/// The estimator's index on columns that a query has joined on.
+struct Indexed {
+    columns: Vec<i16>,
+    index: Rc<KeyIndex>,
+    charge: Charge,
+}
 
 pub struct Synopsis {
     pub(super) header: Header,
@@ -60,9 +79,9 @@ pub struct Synopsis {
 
 impl Synopsis {
     pub(super) fn new(header: Header, build: u64, source: impl Source + 'static) -> Synopsis {
-        let (columns, keys) = (vec![Lazy::new(); header.columns.len()], vec![Lazy::new(); header.keys.len()]);
+        let (columns, keys) = (Lazy::many(header.columns.len()), Lazy::many(header.keys.len()));
         let (source, weights, bytes) = (Box::new(source), Lazy::new(), Cell::new(0));
-        let (histograms, key_indexes) = (vec![Lazy::new(); header.columns.len()], RefCell::default());
+        let (histograms, key_indexes) = (Lazy::many(header.columns.len()), RefCell::default());
         let synopsis = Synopsis { header, source, build, weights, columns, histograms, keys, key_indexes, bytes };
         synopsis.charge(
             size_of::<Synopsis>() + synopsis.source.bytes() + synopsis.columns.len() * 64 + synopsis.keys.len() * 80,
@@ -139,23 +158,35 @@ impl Synopsis {
 
     /// The estimator's index on some columns, made once. It grows with use, so each look charges what has been added.
     pub fn key_index(&self, columns: &[i16], make: impl FnOnce() -> Option<KeyIndex>) -> Option<Rc<KeyIndex>> {
-        if !self.key_indexes.borrow().iter().any(|(known, ..)| known == columns) {
-            let index = Rc::new(make()?);
-            self.key_indexes.borrow_mut().push((columns.to_vec(), index, 0));
+        if !self.key_indexes.borrow().iter().any(|known| known.columns == columns) {
+            let charge = Charge::default();
+            let index = Rc::new(charge.is_affordable().then(make)??);
+            self.key_indexes.borrow_mut().push(Indexed { columns: columns.to_vec(), index, charge });
         }
-        let mut indexes = self.key_indexes.borrow_mut();
-        let (_, index, charged) = indexes.iter_mut().find(|(known, ..)| known == columns)?;
-        self.charge(index.bytes().saturating_sub(*charged));
-        *charged = index.bytes().max(*charged);
-        Some(index.clone())
+        let indexes = self.key_indexes.borrow();
+        let Indexed { index, charge, .. } = indexes.iter().find(|known| known.columns == columns)?;
+        self.charge(index.bytes().saturating_sub(charge.bytes.get()));
+        charge.bytes.set(index.bytes().max(charge.bytes.get()));
+        charge.pay().then(|| index.clone())
     }
 
     pub(super) fn column_index(&self, attnum: i16) -> Option<usize> {
         self.header.columns.iter().position(|column| column.attnum == attnum)
     }
 
-    fn part<T>(&self, cell: &Lazy<T>, load: impl FnOnce() -> Option<T>, bytes: impl Fn(&T) -> usize) -> Option<Rc<T>> {
-        cell.get_or_init(|| load().inspect(|part| self.charge(bytes(part))).map(Rc::new)).clone()
+    /// `None` also if the statement's allowance does not cover it, or the store is locked. It is then not remembered.
+    fn part<T>(&self, lazy: &Lazy<T>, load: impl FnOnce() -> Option<T>, bytes: impl Fn(&T) -> usize) -> Option<Rc<T>> {
+        if let Some(part) = lazy.part.get() {
+            return part.clone().filter(|_| lazy.charge.pay());
+        }
+        let refusals = store::refusals();
+        let part = lazy.charge.is_affordable().then(load)?;
+        lazy.charge.bytes.set(part.as_ref().map_or(0, bytes));
+        if store::refusals() != refusals || !lazy.charge.pay() {
+            return None;
+        }
+        self.charge(lazy.charge.bytes.get());
+        lazy.part.get_or_init(|| part.map(Rc::new)).clone()
     }
 
     fn charge(&self, bytes: usize) {
@@ -179,11 +210,8 @@ struct Stored {
 
 impl Stored {
     fn fetch<T: Part>(&self, part: i32) -> Option<(T, u64)> {
-        let Some(found) = Store::read(|store| store.get(self.relid, part)) else {
-            // The store is locked, so the next statement should look again.
-            cache::forget(self.relid);
-            return None;
-        };
+        pgrx::check_for_interrupts!();
+        let found = Store::read_for_planning(self.relid, |store| store.get(self.relid, part))?;
         found?.inspect_err(|&damage| self.warn(damage)).ok()
     }
 

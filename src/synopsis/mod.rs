@@ -25,7 +25,8 @@ mod values;
 mod worker;
 
 pub use axis::Axis;
-pub use cache::lookup;
+pub use cache::{bytes_per_statement, lookup};
+pub use catalog::cached;
 pub use hasher::KeyHasher;
 pub use loaded::Synopsis;
 pub use merged::merged;
@@ -36,6 +37,11 @@ pub use values::datum;
 /// The size of a table's file, if it is a kind of table that is sampled here.
 pub fn pages_now(table: pgrx::pg_sys::Oid) -> Option<u32> {
     catalog::Class::of(table)?.pages_now()
+}
+
+/// Whether `role` may read every row and column of a table.
+pub fn is_readable_by(table: pgrx::pg_sys::Oid, role: pgrx::pg_sys::Oid) -> bool {
+    catalog::Class::of(table).is_some_and(|class| class.is_readable_by(role))
 }
 
 pub fn install() {

@@ -1,12 +1,18 @@
-//! The table `cardinal.synopsis_parts`, read and written as the server does its catalogs: without the executor.
+//! The tables that hold synopses, read and written as the server does its catalogs: without the executor.
+//!
+//! `cardinal.synopsis_parts` has those of permanent tables. `cardinal.unlogged_synopsis_parts` has those of temporary
+//! and unlogged ones, whose rows stay out of the WAL. Version 0.1.0 has only the first, and put all of them there.
 //!
 //! Reads see what is committed now, whatever the isolation level, and take no predicate locks. Whoever writes a
 //! table's parts holds at least SHARE UPDATE EXCLUSIVE on that table, so no two write the same rows.
 
+use super::catalog::Class;
 use super::compat;
+use crate::pg::locks::{Locks, Wait};
 use cardinal_core::synopsis::format::{self, Damage, Part};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::cell::Cell;
+use std::ffi::CStr;
 use std::ops::RangeInclusive;
 use std::ptr::null_mut;
 
@@ -40,11 +46,26 @@ pub mod part {
     }
 }
 
-#[derive(Clone, Copy)]
+/// `pg_depend`.
+const DEPENDENCY_CATALOG: Oid = Oid::from_u32(2608);
+
+#[derive(Clone, Copy, PartialEq)]
 struct Place {
     schema: Oid,
     table: Oid,
     index: Oid,
+}
+
+impl Place {
+    fn named(table: &CStr, index: &CStr) -> Option<Place> {
+        // SAFETY: these only read the catalog, given C strings.
+        let place = unsafe {
+            let schema = pg_sys::get_namespace_oid(c"cardinal".as_ptr(), true);
+            let [table, index] = [table, index].map(|name| pg_sys::get_relname_relid(name.as_ptr(), schema));
+            Place { schema, table, index }
+        };
+        (place.table != Oid::INVALID && place.index != Oid::INVALID).then_some(place)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -55,28 +76,60 @@ enum Known {
     Answer(Option<Place>),
 }
 
-thread_local!(static KNOWN: Cell<Known> = const { Cell::new(Known::Nothing) });
+thread_local! {
+    static KNOWN: Cell<Known> = const { Cell::new(Known::Nothing) };
+    static REFUSALS: Cell<u64> = const { Cell::new(0) };
+}
+
+/// Counts the times that a lock has kept us out. What was found missing meanwhile may well be there.
+pub fn refusals() -> u64 {
+    REFUSALS.get()
+}
+
+fn refused<T>() -> Option<T> {
+    REFUSALS.set(REFUSALS.get() + 1);
+    None
+}
 
 fn place() -> Option<Place> {
     if let Known::Answer(place) = KNOWN.get() {
         return place;
     }
     KNOWN.set(Known::Asking);
-    // SAFETY: these only read the catalog, given C strings.
-    let place = unsafe {
-        let schema = pg_sys::get_namespace_oid(c"cardinal".as_ptr(), true);
-        let table = pg_sys::get_relname_relid(c"synopsis_parts".as_ptr(), schema);
-        let index = pg_sys::get_relname_relid(c"synopsis_parts_index".as_ptr(), schema);
-        let extension = pg_sys::get_extension_oid(c"pg_cardinal".as_ptr(), true);
+    let mut place = Place::named(c"synopsis_parts", c"synopsis_parts_index");
+    if let Some(Place { table, .. }) = place {
+        // The server's planner reads neither catalog.
+        let mut locks = Locks::to_read(Wait::Never);
+        if !locks.add_with_indexes(pg_sys::ExtensionRelationId) || !locks.add_with_indexes(DEPENDENCY_CATALOG) {
+            return refused();
+        }
         // If our schema has been renamed, these names are anyone's to take.
-        let found = ![table, index, extension].contains(&Oid::INVALID)
-            && pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, table) == extension;
-        found.then_some(Place { schema, table, index })
-    };
+        // SAFETY: these only read the catalog, given a C string.
+        place = place.filter(|_| unsafe {
+            let extension = pg_sys::get_extension_oid(c"pg_cardinal".as_ptr(), true);
+            extension != Oid::INVALID && pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, table) == extension
+        });
+    }
     if let Known::Asking = KNOWN.get() {
         KNOWN.set(Known::Answer(place));
     }
     place
+}
+
+/// `None` before the update from 0.1.0, and on a standby, which cannot read it.
+fn unlogged_place() -> Option<Place> {
+    let place = Place::named(c"unlogged_synopsis_parts", c"unlogged_synopsis_parts_index")?;
+    let owner = Class::of(place.table)?.0.relowner;
+    // SAFETY: these only read the catalog and the server's state.
+    unsafe { pg_sys::superuser_arg(owner) && !pg_sys::RecoveryInProgress() }.then_some(place)
+}
+
+pub fn has_unlogged_table() -> bool {
+    unlogged_place().is_some()
+}
+
+fn is_permanent(relid: Oid) -> bool {
+    Class::of(relid).is_some_and(|class| class.0.relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT)
 }
 
 /// Whether this database has the extension.
@@ -98,8 +151,13 @@ pub fn invalidate(relid: Oid) -> bool {
     true
 }
 
-/// The open table. After an error, the rollback closes it.
+/// The open tables. After an error, the rollback closes them.
 pub struct Store {
+    logged: PartsTable,
+    unlogged: Option<PartsTable>,
+}
+
+struct PartsTable {
     relation: pg_sys::Relation,
     index: Oid,
 }
@@ -135,47 +193,104 @@ impl Row {
     }
 }
 
+/// Locks one of the tables, and finds its place again: it may have changed while we waited.
+fn lock(locks: &mut Locks, find: fn() -> Option<Place>) -> Option<Place> {
+    let table = find()?.table;
+    if !locks.add_with_indexes(table) {
+        return refused();
+    }
+    find().filter(|place| place.table == table)
+}
+
 impl Store {
-    /// `None` without the extension, or while someone has the table to themselves: a planner must not wait.
-    pub fn read<T>(body: impl FnOnce(&Store) -> T) -> Option<T> {
-        Store::open(pg_sys::AccessShareLock as _, false, body)
+    /// Reads the parts of one table. `None` without the extension, or if that would mean waiting.
+    pub fn read_for_planning<T>(relid: Oid, body: impl FnOnce(&Store) -> T) -> Option<T> {
+        Store::open(Locks::to_read(Wait::Never), !is_permanent(relid), body)
     }
 
-    /// Reads, after waiting for the lock. `None` without the extension.
-    pub fn wait<T>(body: impl FnOnce(&Store) -> T) -> Option<T> {
-        Store::open(pg_sys::AccessShareLock as _, true, body)
+    /// `None` without the extension, or if the wait was in vain.
+    pub fn read<T>(wait: Wait, body: impl FnOnce(&Store) -> T) -> Option<T> {
+        Store::open(Locks::to_read(wait), true, body)
     }
 
-    /// `None` without the extension.
-    pub fn write<T>(body: impl FnOnce(&Store) -> T) -> Option<T> {
-        Store::open(pg_sys::RowExclusiveLock as _, true, body)
+    /// `None` without the extension, or if the wait was in vain.
+    pub fn write<T>(wait: Wait, body: impl FnOnce(&Store) -> T) -> Option<T> {
+        Store::open(Locks::to_write(wait), true, body)
     }
 
-    fn open<T>(lock: pg_sys::LOCKMODE, waits: bool, body: impl FnOnce(&Store) -> T) -> Option<T> {
-        let table = place()?.table;
-        // SAFETY: the relation is opened under a lock, and only if it still is ours once the lock is held.
+    /// Locks the store until the transaction ends, so that no later write has to wait. False if the wait was in vain.
+    pub fn hold(wait: Wait) -> bool {
+        let mut locks = Locks::to_write(wait);
+        let is_held = [place(), unlogged_place()].into_iter().flatten().all(|it| locks.add_with_indexes(it.table));
+        if is_held {
+            locks.keep();
+        }
+        is_held
+    }
+
+    /// The locks are released afterwards. Uncommitted rows need them longer, so `insert` and `delete` take them again.
+    fn open<T>(mut locks: Locks, with_unlogged: bool, body: impl FnOnce(&Store) -> T) -> Option<T> {
+        let logged = lock(&mut locks, place)?;
+        let unlogged =
+            if with_unlogged && has_unlogged_table() { Some(lock(&mut locks, unlogged_place)?) } else { None };
+        // SAFETY: the relations are locked, and are closed once. Their rows are read only if they have our columns.
         unsafe {
-            if waits {
-                pg_sys::LockRelationOid(table, lock);
-            } else if !pg_sys::ConditionalLockRelationOid(table, lock) {
-                return None;
+            let open = |place: Place| PartsTable {
+                relation: pg_sys::table_open(place.table, pg_sys::NoLock as _),
+                index: place.index,
+            };
+            let store = Store { logged: open(logged), unlogged: unlogged.map(open) };
+            let snapshot = pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(logged.table));
+            let result = store.tables().all(|table| has_our_columns(table.relation)).then(|| body(&store));
+            pg_sys::UnregisterSnapshot(snapshot);
+            for table in store.tables() {
+                pg_sys::table_close(table.relation, pg_sys::NoLock as _);
             }
-            let result = place().filter(|place| place.table == table).and_then(|Place { index, .. }| {
-                let relation = pg_sys::table_open(table, pg_sys::NoLock as _);
-                let snapshot = pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(table));
-                let result = has_our_columns(relation).then(|| body(&Store { relation, index }));
-                pg_sys::UnregisterSnapshot(snapshot);
-                pg_sys::table_close(relation, pg_sys::NoLock as _);
-                result
-            });
-            // Uncommitted rows need the lock until the transaction ends; `insert` and `delete` take it again.
-            pg_sys::UnlockRelationOid(table, lock);
             result
         }
     }
 
+    fn tables(&self) -> impl Iterator<Item = &PartsTable> {
+        std::iter::once(&self.logged).chain(&self.unlogged)
+    }
+
     /// Visits some parts of one table, or of all.
     pub fn scan(&self, relid: Option<Oid>, parts: RangeInclusive<i32>, mut visit: impl FnMut(&Row)) {
+        for table in self.tables() {
+            table.scan(relid, parts.clone(), &mut visit);
+        }
+    }
+
+    /// A part and the number of its build.
+    pub fn get<T: Part>(&self, relid: Oid, part: i32) -> Option<Result<(T, u64), Damage>> {
+        let mut found = None;
+        self.scan(Some(relid), part..=part, |row| {
+            if row.is_ours {
+                found = Some(row.decode());
+            }
+        });
+        found
+    }
+
+    pub fn insert(&self, relid: Oid, part: i32, build: u64, content: &impl Part) {
+        let table = self.unlogged.as_ref().filter(|_| !is_permanent(relid)).unwrap_or(&self.logged);
+        table.insert(relid, part, build, content);
+    }
+
+    /// Deletes parts. Rows inserted since the last `CommandCounterIncrement` must not be among them.
+    pub fn delete(&self, relid: Oid, parts: RangeInclusive<i32>) {
+        self.delete_if(relid, parts, |_| true);
+    }
+
+    pub fn delete_if(&self, relid: Oid, parts: RangeInclusive<i32>, doomed: impl Fn(&Row) -> bool) {
+        for table in self.tables() {
+            table.delete_if(relid, parts.clone(), &doomed);
+        }
+    }
+}
+
+impl PartsTable {
+    fn scan(&self, relid: Option<Oid>, parts: RangeInclusive<i32>, mut visit: impl FnMut(&Row)) {
         let conditions = [
             relid.map(|relid| (1, pg_sys::BTEqualStrategyNumber, pg_sys::F_OIDEQ, Datum::from(relid))),
             Some((2, pg_sys::BTGreaterEqualStrategyNumber, pg_sys::F_INT4GE, Datum::from(*parts.start()))),
@@ -208,18 +323,7 @@ impl Store {
         }
     }
 
-    /// A part and the number of its build.
-    pub fn get<T: Part>(&self, relid: Oid, part: i32) -> Option<Result<(T, u64), Damage>> {
-        let mut found = None;
-        self.scan(Some(relid), part..=part, |row| {
-            if row.is_ours {
-                found = Some(row.decode());
-            }
-        });
-        found
-    }
-
-    pub fn insert(&self, relid: Oid, part: i32, build: u64, content: &impl Part) {
+    fn insert(&self, relid: Oid, part: i32, build: u64, content: &impl Part) {
         let data = pgrx::rust_byte_slice_to_bytea(&format::encode(content, build)).into_pg();
         // SAFETY: the values match the table's columns, and the tuple is in the heap when it is indexed.
         unsafe {
@@ -258,12 +362,7 @@ impl Store {
         }
     }
 
-    /// Deletes parts. Rows inserted since the last `CommandCounterIncrement` must not be among them.
-    pub fn delete(&self, relid: Oid, parts: RangeInclusive<i32>) {
-        self.delete_if(relid, parts, |_| true);
-    }
-
-    pub fn delete_if(&self, relid: Oid, parts: RangeInclusive<i32>, doomed: impl Fn(&Row) -> bool) {
+    fn delete_if(&self, relid: Oid, parts: RangeInclusive<i32>, doomed: impl Fn(&Row) -> bool) {
         self.scan(Some(relid), parts, |row| {
             if doomed(row) {
                 // SAFETY: the place is that of a live tuple, which no one else may delete.
@@ -279,9 +378,9 @@ impl Store {
 /// The tables that have any part in the store.
 pub fn tables() -> Vec<Oid> {
     let mut tables = Vec::new();
-    Store::wait(|store| {
-        store.scan(None, part::ALL, |row| tables.extend((tables.last() != Some(&row.relid)).then_some(row.relid)))
-    });
+    Store::read(Wait::AsUsual, |store| store.scan(None, part::ALL, |row| tables.push(row.relid)));
+    tables.sort_unstable_by_key(|relid| relid.to_u32());
+    tables.dedup();
     tables
 }
 

@@ -6,6 +6,7 @@ use super::catalog::Class;
 use super::loaded::{Source, Synopsis};
 use super::scan::{Scan, ScanOptions};
 use super::table::Table;
+use crate::pg::sandbox;
 use cardinal_core::synopsis::{Column, ColumnBuilder, Header, Key, Sampler, Weights};
 use pgrx::pg_sys::{self, Oid};
 use std::cell::RefCell;
@@ -41,7 +42,8 @@ pub fn transient(relid: Oid, first_page: u32, max_pages: u32) -> Option<Rc<Synop
         Class::of(relid).filter(|class| !class.is(pg_sys::RELKIND_FOREIGN_TABLE) && max_pages > 0)?;
         let options = ScanOptions { first_page, max_pages, foreign_rows: 0, yields: false, shows_progress: false };
         // SAFETY: the snapshot is an MVCC one.
-        Table::with(relid, |table| unsafe { Scan::with(table, snapshot, options, |scan| draw(table, scan, view)) })
+        let read = |table: &Table| unsafe { Scan::with(table, snapshot, options, |scan| draw(table, scan, view)) };
+        sandbox::run(|| Table::with(relid, read))?
     };
     cache::remembered(relid, Kind::Transient, |kept| kept.is_some_and(|kept| kept.build == view), draw)
 }

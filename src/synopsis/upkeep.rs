@@ -7,13 +7,18 @@ use super::build::{self, Job, Locking};
 use super::catalog::Class;
 use super::store::{self, Store, part};
 use super::{cleanup, compat, hook};
+use crate::pg::locks::Wait;
 use cardinal_core::synopsis::Header;
 use pgrx::pg_sys::{self, Oid};
+use std::cell::Cell;
 
-const JOB: Job = Job { locking: Locking::Yield, commits: true, strict: false };
+const JOB: Job = Job { locking: Locking::Yield, store_wait: Wait::Briefly, commits: true, strict: false };
+
+thread_local!(static IS_WORKER: Cell<bool> = const { Cell::new(false) });
 
 /// Runs in a transaction, and leaves another open.
 pub fn run() {
+    IS_WORKER.set(true);
     if !store::installed() {
         return;
     }
@@ -30,7 +35,7 @@ pub fn run() {
 /// Deletes what DDL left behind where the library was not loaded, and what came from another cluster.
 fn sweep(relid: Oid) -> Option<()> {
     let (mut is_foreign, mut has_header) = (false, false);
-    Store::read(|store| {
+    Store::read(Wait::Never, |store| {
         store.scan(Some(relid), part::ALL, |row| {
             is_foreign |= !row.is_ours;
             has_header |= row.part == part::HEADER;
@@ -39,7 +44,7 @@ fn sweep(relid: Oid) -> Option<()> {
     let is_orphan = || !Class::of(relid).is_some_and(|class| class.has_rows());
     if (is_foreign || is_orphan()) && JOB.lock(relid) {
         let all = is_orphan();
-        return Store::write(|store| store.delete_if(relid, part::ALL, |row| all || !row.is_ours));
+        return Store::write(Wait::Briefly, |store| store.delete_if(relid, part::ALL, |row| all || !row.is_ours));
     }
     // Profiles without a header are those of a first build, between its passes.
     has_header.then(|| cleanup::tidy(relid))?.map(drop)
@@ -47,7 +52,7 @@ fn sweep(relid: Oid) -> Option<()> {
 
 fn is_stale(relid: Oid) -> bool {
     let Some(class) = Class::of(relid) else { return false };
-    let header = Store::read(|store| store.get::<Header>(relid, part::HEADER));
+    let header = Store::read(Wait::Never, |store| store.get::<Header>(relid, part::HEADER));
     let due = match header {
         None => false,
         Some(Some(Ok((header, _)))) => compat::last_analyzed(relid) > header.built_at,
@@ -66,6 +71,9 @@ fn autovacuum_is_enabled(class: &Class) -> bool {
 
 /// Ends the worker if a command needs the database to itself, as DROP DATABASE does, or wants to copy it.
 pub fn leave_if_database_is_wanted() {
+    if !IS_WORKER.get() {
+        return;
+    }
     let lock = pg_sys::RowExclusiveLock as _;
     // SAFETY: the tag is that of the database's own lock, which such commands hold while they wait for it to empty.
     // Exiting rolls the transaction back.

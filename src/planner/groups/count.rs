@@ -5,7 +5,7 @@ use crate::pg::nodes::Node;
 use crate::pg::optimizer::Root;
 use crate::planner::result::{self, columns_of};
 use crate::planner::statement::Statement;
-use crate::sampling::{Budget, Joined};
+use crate::sampling::{Budget, Joined, privacy};
 use cardinal_core::estimate::{Sources, groups};
 use pgrx::pg_sys;
 
@@ -17,8 +17,10 @@ pub struct Counted {
     pub source: Sources,
 }
 
-fn as_columns(key: Node) -> impl Iterator<Item = Node> {
-    columns_of(key).into_iter().map(|var| var.as_node())
+/// A view may show an expression and hide the columns that it reads, so those never stand in for it.
+fn as_columns(root: Root, key: Node) -> impl Iterator<Item = Node> {
+    let is_open = move |index: usize| root.rel(index).is_some_and(|rel| !privacy::may_hide_columns(root, rel));
+    columns_of(key).into_iter().filter(move |var| is_open(var.varno as usize)).map(|var| var.as_node())
 }
 
 /// The groups of keys that one sample covers, and each key's own values.
@@ -52,7 +54,7 @@ pub fn groups(statement: &Statement, root: Root, keys: &[Node], rows: f64, budge
     };
     (!keys.iter().any(is_erratic)).then_some(())?;
     // What cannot be run has at most as many values as the columns that it reads.
-    let runnable = |&key: &Node| if key.pure_inputs().is_some() { vec![key] } else { as_columns(key).collect() };
+    let runnable = |&key: &Node| if key.pure_inputs().is_some() { vec![key] } else { as_columns(root, key).collect() };
     let mut open: Vec<Node> = keys.iter().flat_map(runnable).filter(|&key| !columns_of(key).is_empty()).collect();
     let (mut parts, mut counted) = (Vec::new(), Counted { groups: 1.0, keys: Vec::new(), source: Sources::default() });
     while !open.is_empty() {
@@ -60,10 +62,14 @@ pub fn groups(statement: &Statement, root: Root, keys: &[Node], rows: f64, budge
         let joined = result::of_level(statement, root, &wanted, true, budget);
         let Some(joined) = joined.filter(|joined| wanted.iter().any(|&index| joined.covers(index))) else { break };
         let is_covered = |key: &Node| columns_of(*key).iter().all(|var| joined.covers(var.varno as u32));
-        let splits = |key: &Node| !is_covered(key) && as_columns(*key).any(|column| is_covered(&column));
-        let whole = open.into_iter().flat_map(|key| if splits(&key) { as_columns(key).collect() } else { vec![key] });
+        let splits = |key: &Node| !is_covered(key) && as_columns(root, *key).any(|column| is_covered(&column));
+        let whole =
+            open.into_iter().flat_map(|key| if splits(&key) { as_columns(root, key).collect() } else { vec![key] });
         let covered: Vec<Node>;
         (covered, open) = whole.partition(is_covered);
+        if covered.is_empty() {
+            break;
+        }
         if let Some((groups, apart)) = on_sample(root, &joined, &covered, rows, budget) {
             parts.push(groups);
             counted.keys.extend(covered.into_iter().zip(apart));

@@ -1,5 +1,6 @@
 //! The first pass: counts a table's keys, and stores their profiles.
 
+use crate::pg::locks::Wait;
 use crate::synopsis::scan::{Scan, ScanOptions};
 use crate::synopsis::store::{Store, part};
 use crate::synopsis::table::{Table, TableKey};
@@ -20,7 +21,7 @@ pub fn store(table: &Table, options: ScanOptions) -> Option<()> {
     let mut keys: Vec<_> = keys.into_iter().map(|key| key.outline).collect();
     keys.iter_mut().zip(&profiles).for_each(|(key, profile)| key.distinct = profile.distinct);
     let (schema, name) = (root.relnamespace.to_u32(), catalog::text(&root.relname));
-    Store::write(|store| {
+    Store::write(Wait::Never, |store| {
         store.delete(relid, part::PROFILES);
         for (index, (key, profile)) in keys.iter().zip(&profiles).enumerate() {
             store.insert(relid, part::profile(index), key.tag(), profile);

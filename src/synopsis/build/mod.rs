@@ -27,16 +27,16 @@ pub fn run(job: Job, tables: &[Oid]) {
     if counted.is_empty() {
         return;
     }
-    let Some(mut neighbourhood) = job.guarded(counted[0], || Neighbourhood::load(&counted)) else { return };
+    let Some(mut neighbourhood) = job.with_store(counted[0], || Neighbourhood::load(&counted)) else { return };
     let limit = settings::SAMPLE_ROWS.get() as usize;
     for &relid in &counted {
         job.step(relid, |table, options| sample::store(table, options, &mut neighbourhood, limit));
     }
-    // In a transaction block a lock stays until the user commits, so none is taken that the user did not ask for.
-    // SAFETY: this only reads the transaction's state.
-    let locking = if unsafe { pg_sys::IsTransactionBlock() } { Locking::AlreadyHeld } else { Locking::Skip };
+    // A lock on a table that the user did not name must end with its step, and give way to anyone who asks. That takes
+    // a transaction of our own. Within the user's, only tables that it has locked already are sampled.
+    let locking = if job.commits { Locking::Yield } else { Locking::AlreadyHeld };
     let extra = Job { locking, strict: false, ..job };
-    for (relid, limit) in extra.guarded(counted[0], || Some(neighbourhood.out_of_step())).unwrap_or_default() {
+    for (relid, limit) in extra.with_store(counted[0], || Some(neighbourhood.out_of_step())).unwrap_or_default() {
         extra.step(relid, |table, options| sample::store(table, options, &mut neighbourhood, limit));
     }
 }

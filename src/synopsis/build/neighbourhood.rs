@@ -1,6 +1,7 @@
 //! The stored profiles around the tables of a build: their domains, and each domain's shares.
 
 use super::count;
+use crate::pg::locks::Wait;
 use crate::synopsis::catalog::Class;
 use crate::synopsis::scan::ScanOptions;
 use crate::synopsis::store::{Store, part};
@@ -34,17 +35,19 @@ pub struct Neighbourhood {
     shares_bytes: usize,
 }
 
+/// The build holds the store for writing. A read lock is another one, and might have to queue.
 fn load_profile(outlines: &[Outline], member: Member) -> Option<Profile> {
     pg_sys::check_for_interrupts!();
     let outline = &outlines[member.outline];
-    let (profile, tag) = Store::wait(|store| store.get(outline.table.into(), part::profile(member.key)))??.ok()?;
+    let (profile, tag) =
+        Store::write(Wait::Never, |store| store.get(outline.table.into(), part::profile(member.key)))??.ok()?;
     (tag == outline.keys[member.key].tag()).then_some(profile)
 }
 
 impl Neighbourhood {
     pub fn load(tables: &[Oid]) -> Option<Neighbourhood> {
         let mut outlines = Vec::<Outline>::new();
-        Store::wait(|store| {
+        Store::write(Wait::Never, |store| {
             store.scan(None, part::OUTLINE..=part::OUTLINE, |row| {
                 if let (true, Ok((outline, _))) = (row.is_ours, row.decode()) {
                     outlines.push(outline);

@@ -3,6 +3,7 @@
 use super::count::last_column;
 use super::neighbourhood::Neighbourhood;
 use super::tallies::Tallies;
+use crate::pg::locks::Wait;
 use crate::synopsis::catalog::Attribute;
 use crate::synopsis::scan::{Row, RowId, Scan, ScanOptions};
 use crate::synopsis::store::{self, Store, part};
@@ -55,7 +56,7 @@ pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourh
             sources: shares.sources,
         });
         let mut header = Header { keys: infos.collect(), ..header(table, scan, rows, ids.len(), asked) };
-        Store::write(|store| {
+        Store::write(Wait::Never, |store| {
             store.delete(relid, part::SYNOPSIS);
             // They say nothing new unless the pass saw rows that the sample has not.
             let tallies = tallies.filter(|_| (rows / scan.scale).round() > ids.len() as f64);

@@ -1,6 +1,7 @@
 //! One step of a build, on one table: its transaction, its lock, whom it runs as, and what an error does.
 
 use crate::pg::errors;
+use crate::pg::locks::Wait;
 use crate::synopsis::catalog::Class;
 use crate::synopsis::report::Report;
 use crate::synopsis::scan::{ScanOptions, Scratch};
@@ -25,6 +26,7 @@ pub enum Locking {
 #[derive(Clone, Copy)]
 pub struct Job {
     pub locking: Locking,
+    pub store_wait: Wait,
     /// Whether to commit before each step, so that no lock outlasts its step. A transaction is open afterwards.
     pub commits: bool,
     /// Whether an error fails the statement, rather than giving a warning.
@@ -47,8 +49,23 @@ impl Job {
             if !(store::installed() && allowed() && self.lock(relid) && allowed()) {
                 return None;
             }
+            self.hold_store();
             Table::with(relid, |table| as_owner(table, || body(table, options)))
         })
+    }
+
+    /// Runs `body` with the store held, as [`Job::guarded`] does.
+    pub fn with_store<T>(self, relid: Oid, body: impl FnOnce() -> Option<T>) -> Option<T> {
+        self.guarded(relid, || {
+            self.hold_store();
+            body()
+        })
+    }
+
+    fn hold_store(self) {
+        if !store::Store::hold(self.store_wait) {
+            pgrx::ereport!(ERROR, ERRCODE_LOCK_NOT_AVAILABLE, "another command has locked the table of synopses");
+        }
     }
 
     /// Runs `body` so that an error in it is rolled back, and reported as being about this table.
@@ -56,7 +73,10 @@ impl Job {
         if self.commits {
             next_transaction();
         }
-        let result = errors::subtransaction(|| Scratch::once(body));
+        let result = errors::subtransaction(|| {
+            crate::pg::memory::require_reserve();
+            Scratch::once(body)
+        });
         compat::throttle(false);
         match result {
             Ok(result) => return result,

@@ -1,0 +1,78 @@
+//! The tables of a statement that a view shows only a part of, whatever the user asks.
+//!
+//! A plain view hides nothing: the server merges it into the query, and runs the user's conditions on any row of its
+//! tables. But no condition gets past a `LIMIT`, a `DISTINCT ON`, a window, a grouping and the like. The user sees only
+//! what comes out of such a fence, and so must not be told of a sample of what goes in.
+
+use crate::pg::query::{Nesting, Query, Subquery};
+use pgrx::pg_sys::{Oid, RTEKind};
+use rustc_hash::FxHashSet;
+use std::cell::RefCell;
+
+#[derive(Default)]
+struct Fences {
+    tables: FxHashSet<Oid>,
+    /// Inlining may bring in views that we have not seen.
+    is_incomplete: bool,
+    has_borrowed_sample: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    UsersOwn,
+    InView,
+    BehindFence,
+}
+
+thread_local!(static CURRENT: RefCell<Option<Fences>> = const { RefCell::new(None) });
+
+fn is_fence(query: Query) -> bool {
+    let clauses = [query.distinctClause, query.groupClause, query.groupingSets];
+    let parts = [query.limitCount, query.limitOffset, query.havingQual, query.setOperations];
+    query.hasAggs
+        || query.hasWindowFuncs
+        || query.hasTargetSRFs
+        || clauses.iter().any(|clause| !clause.is_null())
+        || parts.iter().any(|part| !part.is_null())
+}
+
+impl Fences {
+    fn add(&mut self, query: Query, place: Place) {
+        let place = if place == Place::InView && is_fence(query) { Place::BehindFence } else { place };
+        self.is_incomplete |= query.may_inline_functions();
+        if place == Place::BehindFence {
+            let tables = query.entries().into_iter().filter(|entry| entry.rtekind == RTEKind::RTE_RELATION);
+            self.tables.extend(tables.map(|entry| entry.relid));
+        }
+        for Subquery { query, nesting } in query.subqueries() {
+            let below = match (place, nesting) {
+                (Place::UsersOwn, Nesting::View) => Place::InView,
+                (Place::InView, Nesting::Cte | Nesting::Expression) => Place::BehindFence,
+                _ => place,
+            };
+            self.add(query, below);
+        }
+    }
+}
+
+/// Runs the planning of `query`, which takes its views apart.
+pub fn during<T>(query: Query, plan: impl FnOnce() -> T) -> T {
+    let mut fences = Fences::default();
+    fences.add(query, Place::UsersOwn);
+    let _outer = scopeguard::guard(CURRENT.replace(Some(fences)), |outer| CURRENT.set(outer));
+    plan()
+}
+
+/// Whether any of the statement's uses of a table may lie behind a fence.
+pub(super) fn may_hide(table: Oid) -> bool {
+    CURRENT.with_borrow(|fences| fences.as_ref().is_none_or(|it| it.is_incomplete || it.tables.contains(&table)))
+}
+
+/// Takes note that a table is sampled with the rights of a view's owner.
+pub(super) fn note_borrowed_sample() {
+    CURRENT.with_borrow_mut(|fences| fences.as_mut().map(|it| it.has_borrowed_sample = true));
+}
+
+pub(super) fn has_borrowed_sample() -> bool {
+    CURRENT.with_borrow(|fences| fences.as_ref().is_none_or(|it| it.has_borrowed_sample))
+}
