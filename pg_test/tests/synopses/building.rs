@@ -56,12 +56,11 @@ fn locked_table_is_skipped_on_request_and_earlier_locks_are_not_kept() {
     assert_eq!(db.listed(), "a");
     other.run("COMMIT");
 
-    // Reading the store lets ANALYZE get as far as its first write.
-    other.run("BEGIN; LOCK cardinal.synopsis_parts IN SHARE MODE");
+    // The server's own ANALYZE gets through, and ours stops where it looks for the first table's label.
+    other.run("BEGIN; LOCK pg_seclabel");
     let analyze = std::thread::spawn(move || db.run("ANALYZE a, b"));
     cardinal_test::wait_until("ANALYZE waits", || {
-        other.text("SELECT count(*) FROM pg_locks WHERE NOT granted AND relation = 'cardinal.synopsis_parts'::regclass")
-            == "1"
+        other.text("SELECT count(*) FROM pg_locks WHERE NOT granted AND relation = 'pg_seclabel'::regclass") == "1"
     });
     other.run("LOCK b NOWAIT; COMMIT");
     analyze.join().unwrap();

@@ -52,12 +52,13 @@ fn refreshed_views_and_temporary_tables_leave_nothing_behind() {
     assert_eq!(db.listed(), "m");
     db.run("REFRESH MATERIALIZED VIEW m");
     db.run("BEGIN; CREATE TEMP TABLE t ON COMMIT DROP AS SELECT 1; ANALYZE t; COMMIT");
-    assert_eq!(db.text(STORED), "0");
+    const UNLOGGED: &str = "SELECT count(*) FROM cardinal.unlogged_synopsis_parts";
+    assert_eq!([db.text(STORED), db.text(UNLOGGED)], ["0", "0"]);
     let mut other = db.another();
     other.run("CREATE TEMP TABLE t AS SELECT md5(i::text) FROM generate_series(1, 1000) i; ANALYZE t");
-    assert_eq!(db.text(STORED), "3");
+    assert_eq!([db.text(STORED), db.text(UNLOGGED)], ["0", "3"]);
     drop(other);
-    cardinal_test::wait_until("the temporary table is gone", || db.text(STORED) == "0");
+    cardinal_test::wait_until("the temporary table is gone", || db.text(UNLOGGED) == "0");
 }
 
 #[test]
