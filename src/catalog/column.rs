@@ -3,7 +3,8 @@
 use super::operator::Operator;
 use crate::pg::nodes::{Node, Ptr};
 use cardinal_core::catalog::column::{Distribution, distinct_values};
-use cardinal_core::catalog::share;
+use cardinal_core::{Rows, Selectivity};
+
 use pgrx::pg_sys::{self, Datum, Oid, PlannerInfo, RelOptInfo};
 use std::cell::OnceCell;
 
@@ -106,14 +107,14 @@ impl Column {
     }
 
     pub fn nulls(&self) -> f64 {
-        self.row().map_or(0.0, |row| share(row.stanullfrac.into()))
+        self.row().map_or(0.0, |row| Selectivity::clamped(row.stanullfrac.into()).get())
     }
 
     /// The number of distinct values, and whether it is more than a guess.
     pub fn distinct(&self) -> (f64, bool) {
         let figure =
             if self.is_unique() { Some(self.nulls() - 1.0) } else { self.row().map(|row| row.stadistinct.into()) };
-        if let Some(count) = figure.and_then(|figure| distinct_values(figure, self.rows())) {
+        if let Some(count) = figure.and_then(|figure| distinct_values(figure, Rows::new(self.rows()))) {
             return (count, true);
         }
         if self.nulls() == 1.0 {

@@ -8,14 +8,15 @@ use super::extended::{Kind, Statistics};
 use super::predicate::{self, Check, Predicate, Test};
 use super::{keys, range};
 use crate::pg::nodes::{Node, Ptr, list_of};
-use cardinal_core::catalog::{correlated, logic, share};
+use cardinal_core::Selectivity;
+use cardinal_core::catalog::{correlated, logic};
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo, RestrictInfo};
 
 /// The selectivity of the AND of `clauses`, which are any of the restrictions of `rel`.
 pub fn filter_selectivity(root: Ptr<PlannerInfo>, rel: Ptr<RelOptInfo>, clauses: &[Ptr<RestrictInfo>]) -> f64 {
     // SAFETY: a RestrictInfo is a node.
     let clauses = clauses.iter().filter_map(|clause| unsafe { Node::new(clause.raw().cast()) });
-    share(Table { root, rel }.all_of(predicate::read_all(root, clauses)))
+    Selectivity::clamped(Table { root, rel }.all_of(predicate::read_all(root, clauses)).get()).get()
 }
 
 #[derive(Clone, Copy)]
@@ -25,10 +26,10 @@ struct Table {
 }
 
 impl Table {
-    fn all_of(self, mut parts: Vec<Predicate>) -> f64 {
+    fn all_of(self, mut parts: Vec<Predicate>) -> Selectivity {
         crate::pg::memory::check_stack_depth();
-        let ceiling = self.unique_key_ceiling(&parts);
-        let mut kept = 1.0;
+        let ceiling = Selectivity::new(self.unique_key_ceiling(&parts));
+        let mut kept = Selectivity::ALL;
         while let Some(covered) = self.take_combinations(&mut parts) {
             kept *= covered;
         }
@@ -52,24 +53,24 @@ impl Table {
     }
 
     /// Removes and estimates the parts covered by the list of combinations that covers the most columns.
-    fn take_combinations(self, parts: &mut Vec<Predicate>) -> Option<f64> {
+    fn take_combinations(self, parts: &mut Vec<Predicate>) -> Option<Selectivity> {
         let columns =
             |list: Statistics| parts.iter().filter_map(|part| list.places(part)).fold(0, |a, b| a | b).count_ones();
         let lists = Statistics::of(self.root, self.rel, Kind::Combinations);
         let list = lists.max_by_key(|&list| columns(list)).filter(|&list| columns(list) >= 2)?;
         let covered: Vec<Predicate> = parts.extract_if(.., |part| list.places(part).is_some()).collect();
         let combinations = list.combinations(&covered);
-        let independent = covered.iter().map(|part| self.without_extended(part)).product();
+        let independent = covered.iter().map(|part| self.without_extended(part)).fold(Selectivity::ALL, logic::and);
         Some(correlated::with_combinations(independent, combinations))
     }
 
     /// Removes and estimates the equalities, if dependencies link any of them.
-    fn take_dependent(self, parts: &mut Vec<Predicate>) -> f64 {
+    fn take_dependent(self, parts: &mut Vec<Predicate>) -> Selectivity {
         let columns: Vec<&Column> = parts.iter().filter_map(equality).map(|(test, _)| &test.column).collect();
         let objects = Statistics::of(self.root, self.rel, Kind::Dependencies).filter(|_| columns.len() >= 2);
         let dependencies: Vec<_> = objects.flat_map(|object| object.dependencies(&columns)).collect();
         if dependencies.is_empty() {
-            return 1.0;
+            return Selectivity::ALL;
         }
         let equalities = parts.extract_if(.., |part| equality(part).is_some());
         correlated::with_dependencies(
@@ -78,12 +79,14 @@ impl Table {
         )
     }
 
-    fn independent(self, parts: Vec<Predicate>) -> f64 {
-        let (mut kept, mut others) = (1.0, Vec::new());
+    fn independent(self, parts: Vec<Predicate>) -> Selectivity {
+        let (mut kept, mut others) = (Selectivity::ALL, Vec::new());
         for part in parts {
             match part {
                 Predicate::Other(clause) => others.push(clause),
-                Predicate::Or(arms) => kept *= arms.into_iter().map(|arm| self.arm(arm)).fold(0.0, logic::or),
+                Predicate::Or(arms) => {
+                    kept *= arms.into_iter().map(|arm| self.arm(arm)).fold(Selectivity::NONE, logic::or)
+                }
                 part => kept *= self.without_extended(&part),
             }
         }
@@ -91,29 +94,35 @@ impl Table {
     }
 
     /// One arm of an OR, where extended statistics may cover what they do not for the whole.
-    fn arm(self, arm: Predicate) -> f64 {
+    fn arm(self, arm: Predicate) -> Selectivity {
         self.all_of(if let Predicate::And(parts) = arm { parts } else { vec![arm] })
     }
 
-    fn without_extended(self, predicate: &Predicate) -> f64 {
+    fn without_extended(self, predicate: &Predicate) -> Selectivity {
         crate::pg::memory::check_stack_depth();
         match predicate {
             Predicate::Test(test) => selectivity(test).unwrap_or_else(|| self.by_postgres(&test.clauses)),
-            Predicate::And(parts) => parts.iter().map(|part| self.without_extended(part)).fold(1.0, logic::and),
-            Predicate::Or(parts) => parts.iter().map(|part| self.without_extended(part)).fold(0.0, logic::or),
+            Predicate::And(parts) => {
+                parts.iter().map(|part| self.without_extended(part)).fold(Selectivity::ALL, logic::and)
+            }
+            Predicate::Or(parts) => {
+                parts.iter().map(|part| self.without_extended(part)).fold(Selectivity::NONE, logic::or)
+            }
             Predicate::Not(inner) => logic::not(self.without_extended(inner)),
             Predicate::Other(clause) => self.by_postgres(&[*clause]),
         }
     }
 
     /// The clauses go together, so that PostgreSQL pairs the two ends of a range.
-    fn by_postgres(self, clauses: &[Node]) -> f64 {
+    fn by_postgres(self, clauses: &[Node]) -> Selectivity {
         if clauses.is_empty() {
-            return 1.0;
+            return Selectivity::ALL;
         }
         let (list, inner) = (list_of(clauses.iter().copied()), pg_sys::JoinType::JOIN_INNER);
         // SAFETY: these are the arguments with which the planner itself sizes a table.
-        share(unsafe { pg_sys::clauselist_selectivity(self.root.raw(), list, 0, inner, std::ptr::null_mut()) })
+        Selectivity::clamped(unsafe {
+            pg_sys::clauselist_selectivity(self.root.raw(), list, 0, inner, std::ptr::null_mut())
+        })
     }
 }
 
@@ -128,15 +137,15 @@ fn equality(predicate: &Predicate) -> Option<(&Test, usize)> {
 }
 
 /// None if the statistics turn out not to fit the test.
-fn selectivity(Test { column, check, .. }: &Test) -> Option<f64> {
+fn selectivity(Test { column, check, .. }: &Test) -> Option<Selectivity> {
     let matching = |of_others| {
         // SAFETY: these are values of the tested column.
         let keeps = |at: usize| unsafe { check.answer(Some(column.common_values()[at])) } == Some(true);
         column.distribution().matching(keeps, of_others)
     };
     Some(match check {
-        Check::Null { negated: false } => column.nulls(),
-        Check::Null { negated: true } => logic::not(column.nulls()),
+        Check::Null { negated: false } => Selectivity::new(column.nulls()),
+        Check::Null { negated: true } => logic::not(Selectivity::new(column.nulls())),
         Check::Range(limits) => matching(range::within_limits(column, limits)?),
         Check::Prefix { prefix, .. } => matching(range::with_prefix(column, prefix)?),
         Check::OneOf { equals, constants, negated } => {

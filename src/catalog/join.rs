@@ -5,6 +5,7 @@ use super::extended::{Kind, Statistics};
 use super::keys;
 use super::operator::{Function, Operator};
 use crate::pg::nodes::{Node, Ptr};
+use cardinal_core::Rows;
 use cardinal_core::catalog::column::Distribution;
 use cardinal_core::catalog::join;
 use pgrx::pg_sys::{self, Oid, PlannerInfo};
@@ -28,8 +29,8 @@ pub fn equality_selectivity(root: Ptr<PlannerInfo>, left: Node, right: Node, ope
         return kept;
     }
     match shared_common_values(&left, &right, operator, collation) {
-        Some(pairs) => join::equality(&left.distribution(), &right.distribution(), &pairs),
-        None => join::evenly(&left.outline(), &right.outline()),
+        Some(pairs) => join::equality(&left.distribution(), &right.distribution(), &pairs).get(),
+        None => join::evenly(&left.outline(), &right.outline()).get(),
     }
 }
 
@@ -91,14 +92,14 @@ pub fn composite_selectivity(root: Ptr<PlannerInfo>, pairs: &[(Node, Node)]) -> 
     let declared = along_foreign_key(root, &left, &right).filter(|(key, _)| key.len() >= 2);
     let (key, kept) = declared.or_else(|| by_distinct_counts(root, &left, &right))?;
     let rest = (0..columns.len()).filter(|at| !key.contains(at));
-    Some(rest.map(|at| join::evenly(&left[at].outline(), &right[at].outline())).fold(kept, |a, b| a * b))
+    Some(rest.map(|at| join::evenly(&left[at].outline(), &right[at].outline()).get()).fold(kept, |a, b| a * b))
 }
 
 /// The positions of a foreign key in either direction, and the selectivity of joining on it.
 fn along_foreign_key(root: Ptr<PlannerInfo>, left: &[&Column], right: &[&Column]) -> Option<(Vec<usize>, f64)> {
     [(left, right), (right, left)].into_iter().find_map(|(from, to)| {
         let key = keys::foreign_key(root, from, to)?;
-        let kept = join::foreign_key(nulls(from, &key), to[0].rows());
+        let kept = join::foreign_key(nulls(from, &key), Rows::new(to[0].rows())).get();
         Some((key, kept))
     })
 }
@@ -115,7 +116,7 @@ fn by_distinct_counts(root: Ptr<PlannerInfo>, left: &[&Column], right: &[&Column
         let distinct = parts.chain(key.iter().map(|&at| columns[at].distinct().0)).fold(1.0, f64::max);
         Distribution { nulls: nulls(columns, key), distinct, common: &[] }
     };
-    Some((key.clone(), join::evenly(&side(left, &left_counts), &side(right, &right_counts))))
+    Some((key.clone(), join::evenly(&side(left, &left_counts), &side(right, &right_counts)).get()))
 }
 
 fn distinct_counts(root: Ptr<PlannerInfo>, columns: &[&Column]) -> Vec<(Vec<usize>, f64)> {

@@ -5,15 +5,16 @@ use super::keys;
 use super::operator::Operator;
 use super::predicate::Limit;
 use super::values::Point;
-use cardinal_core::catalog::histogram::{self, Cut, Histogram};
+use cardinal_core::Selectivity;
+use cardinal_core::catalog::histogram::{self, Cut, EquiDepthHistogram};
 use cardinal_core::catalog::{logic, text};
 use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum};
 
 /// The share that a range keeps of the rows that are neither NULL nor common; none if the histogram cannot tell.
-pub fn within_limits(column: &Column, limits: &[Limit]) -> Option<f64> {
+pub fn within_limits(column: &Column, limits: &[Limit]) -> Option<Selectivity> {
     let slot = column.histogram();
-    let Some(histogram) = Histogram::with_bounds(slot.values().len()) else {
+    let Some(histogram) = EquiDepthHistogram::with_bounds(slot.values().len()) else {
         return Some(logic::default_range(limits.iter().any(|limit| limit.is_upper != limits[0].is_upper)));
     };
     let (mut from, mut to) = (Cut::BeforeAll, Cut::AfterAll);
@@ -42,9 +43,11 @@ pub fn within_limits(column: &Column, limits: &[Limit]) -> Option<f64> {
 }
 
 /// The same for `LIKE 'prefix%'`, which is the range from the prefix to the last text that starts with it.
-pub fn with_prefix(column: &Column, prefix: &[u8]) -> Option<f64> {
+pub fn with_prefix(column: &Column, prefix: &[u8]) -> Option<Selectivity> {
     let slot = column.histogram();
-    let Some(histogram) = Histogram::with_bounds(slot.values().len()) else { return Some(logic::DEFAULT_EQUALITY) };
+    let Some(histogram) = EquiDepthHistogram::with_bounds(slot.values().len()) else {
+        return Some(logic::DEFAULT_EQUALITY);
+    };
     let (order, collation) = slot.order();
     if order.to_u32() != pg_sys::TextLessOperator {
         return None;

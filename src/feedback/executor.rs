@@ -10,7 +10,7 @@ use crate::activity::{self, Fault};
 use crate::pg::errors;
 use crate::pg::nodes::Ptr;
 use crate::pg::plans::Planned;
-use cardinal_core::feedback::{Side, slots};
+use cardinal_core::feedback::{Planner, slots};
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys::{self, InstrumentOption, QueryDesc};
 use std::ffi::c_int;
@@ -158,7 +158,7 @@ fn record(query: Ptr<QueryDesc>, planned: Planned, watch: &Watch) {
         is_outdated |= RACES.write(|races| {
             let race = &mut slots::entry(races, watch.owner, entrant.subject, now).race;
             race.finish(entrant.side, seconds * 1e3 + watch.planning_ms.take());
-            entrant.side != if race.wants_trial() { Side::Stock } else { race.winner() }
+            entrant.side != if race.wants_trial() { Planner::Stock } else { race.winner() }
         });
     }
     if is_outdated {

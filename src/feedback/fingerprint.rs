@@ -1,7 +1,7 @@
 //! Hashes an expression or a query by what decides its rows: constants count; aliases, spelling and layout do not.
 
 use crate::pg::nodes::{Node, Ptr, cells};
-use cardinal_core::feedback::mix;
+use cardinal_core::feedback::hash_combine;
 use pgrx::pg_sys::{self, NodeTag::*, Oid, ParamListInfo};
 use rustc_hash::FxBuildHasher;
 use std::ffi::{CStr, c_void};
@@ -60,7 +60,7 @@ impl<'a> Fingerprint<'a> {
     }
 
     pub fn word(&mut self, word: impl Into<u64>) {
-        self.hash = mix(self.hash, word.into());
+        self.hash = hash_combine(self.hash, word.into());
     }
 
     pub fn add(&mut self, node: Node) {
@@ -181,12 +181,12 @@ impl<'a> Fingerprint<'a> {
         let is_inside = var.varlevelsup < self.depth;
         let name = (var.varlevelsup == self.depth).then(|| (self.naming)(var.varno as usize)).flatten();
         self.needs_context |= !is_inside && name.is_none();
-        self.word(name.unwrap_or(mix(var.varno as u64, var.varlevelsup.into())));
+        self.word(name.unwrap_or(hash_combine(var.varno as u64, var.varlevelsup.into())));
         self.word(var.varattno as u64);
     }
 
     fn add_entry(&mut self, entry: Ptr<pg_sys::RangeTblEntry>) {
-        self.word(mix(entry.relid.to_u32().into(), u64::from(entry.rtekind) << 1 | u64::from(entry.inh)));
+        self.word(hash_combine(entry.relid.to_u32().into(), u64::from(entry.rtekind) << 1 | u64::from(entry.inh)));
         self.unlearnable |= entry.security_barrier || !entry.securityQuals.is_null();
         self.tables.extend(has_storage(entry).then_some(entry.relid));
         if entry.rtekind == pg_sys::RTEKind::RTE_CTE {
@@ -225,7 +225,7 @@ impl<'a> Fingerprint<'a> {
         self.word(value.map_or(0, |value| unsafe {
             pg_sys::get_typlenbyval(of_type, &mut length, &mut by_value);
             if by_value {
-                mix(1, value.value() as u64)
+                hash_combine(1, value.value() as u64)
             } else {
                 pg_sys::ffi::pg_guard_ffi_boundary(|| datum_image_hash(value, false, length.into())).into()
             }

@@ -10,7 +10,7 @@ use crate::pg::plans::Planned;
 use crate::planner::{Numbering, Origin, trace};
 use crate::sampling::privacy;
 use cardinal_core::feedback::slots::{self, Owner};
-use cardinal_core::feedback::{Link, Side, Signatures, Subject, mix};
+use cardinal_core::feedback::{Planner, Predicate, Signatures, Subject, hash_combine};
 use cardinal_core::graph::Graph;
 use cardinal_core::relset::RelSet;
 use pgrx::pg_sys::{self, Oid, ParamListInfo, Query, RTEKind};
@@ -118,7 +118,7 @@ impl Learner {
             let race = RACES.read(|races| slots::find(races, owner, subject, learner.now).map(|timed| timed.race));
             let race = race.unwrap_or_default();
             let is_trial = race.wants_trial() && !watch::is_explaining() && !trace::is_capturing();
-            let side = if is_trial { Side::Stock } else { race.winner() };
+            let side = if is_trial { Planner::Stock } else { race.winner() };
             learner.entrant = Some(Entrant { subject, side, is_trial, shape: 0, label: Label::default() });
         }
         learner
@@ -126,7 +126,7 @@ impl Learner {
 
     /// `Some` if the server should plan the statement, with whether that is only a trial.
     pub fn yields(&self) -> Option<bool> {
-        self.entrant.filter(|entrant| entrant.side == Side::Stock).map(|entrant| entrant.is_trial)
+        self.entrant.filter(|entrant| entrant.side == Planner::Stock).map(|entrant| entrant.is_trial)
     }
 
     fn version(&self, tables: &[Oid]) -> u64 {
@@ -150,7 +150,7 @@ impl Learner {
     fn source(&self, root: Root, rel: Rel) -> Option<Subject> {
         let entry = root.entry(rel);
         let of = |parts: &[Option<Node>]| {
-            self.subject(mix(entry.rtekind.into(), entry.self_reference.into()), parts, &|_| None)
+            self.subject(hash_combine(entry.rtekind.into(), entry.self_reference.into()), parts, &|_| None)
         };
         match entry.rtekind {
             _ if entry.security_barrier || privacy::is_behind_barrier(root) => None,
@@ -158,7 +158,7 @@ impl Learner {
             RTEKind::RTE_RELATION => {
                 let leaves = root.leaves(rel).into_iter().map(|leaf| root.entry(leaf));
                 let tables: Vec<Oid> = leaves.filter(|&leaf| has_storage(leaf)).map(|leaf| leaf.relid).collect();
-                let signature = mix(entry.relid.to_u32().into(), entry.inh.into());
+                let signature = hash_combine(entry.relid.to_u32().into(), entry.inh.into());
                 Some(of(&[node(entry.tablesample)])?.and(Subject { signature, version: self.version(&tables) }))
             }
             RTEKind::RTE_SUBQUERY if entry.inh => {
@@ -219,17 +219,18 @@ impl Learner {
         let edges = graph.edges.iter().zip(&numbering.origins).map(|(edge, origin)| match origin {
             Origin::Class(_, members) => {
                 let subjects = members.iter().map(|member| self.subject(0, &[Some(member.0)], &naming));
-                Link::Equal(edge.terms.iter().map(|term| term.rels).zip(subjects).collect())
+                Predicate::Equal(edge.terms.iter().map(|term| term.rels).zip(subjects).collect())
             }
-            Origin::Clause(clause) => {
-                Link::Condition(edge.rels, self.subject(edge.after_join.into(), &[Some(clause.expression())], &naming))
-            }
+            Origin::Clause(clause) => Predicate::Condition(
+                edge.rels,
+                self.subject(edge.after_join.into(), &[Some(clause.expression())], &naming),
+            ),
         });
         let specials = graph.specials.iter().map(|join| {
             let kind = signatures.of(join.min_right).map(|right| right.sealed(join.kind as u64));
-            Link::Condition(join.min_left | join.min_right, kind)
+            Predicate::Condition(join.min_left | join.min_right, kind)
         });
-        signatures.links = edges.chain(specials).collect();
+        signatures.predicates = edges.chain(specials).collect();
         let (owner, now) = (self.owner, self.now);
         let joins = Rc::new(Joins { owner, now, numbering: numbering.clone(), signatures, asked: RefCell::default() });
         self.joins.borrow_mut().push(joins.clone());

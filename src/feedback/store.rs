@@ -1,7 +1,7 @@
 //! What has been learned. It holds hashes, numbers and the names of relations, never a value from a query or a table.
 
 use crate::pg::shared::Locked;
-use cardinal_core::feedback::Race;
+use cardinal_core::feedback::PlanTrial;
 use cardinal_core::feedback::slots::{Owner, Slot};
 use pgrx::pg_sys;
 
@@ -22,7 +22,7 @@ pub struct Count {
 
 #[derive(Clone, Copy, Default)]
 pub struct Timed {
-    pub race: Race,
+    pub race: PlanTrial,
     pub query_id: i64,
     pub label: Label,
 }

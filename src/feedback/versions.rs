@@ -4,7 +4,7 @@ use super::store;
 use crate::pg::counters;
 use crate::pg::shared::Locked;
 use cardinal_core::feedback::slots::{self, Owner, Slot};
-use cardinal_core::feedback::{Subject, TableState, mix};
+use cardinal_core::feedback::{Subject, TableState, hash_combine};
 use pgrx::pg_sys::{self, Oid};
 
 /// Each table's version, and its state when that began. A table that loses its slot starts a new version.
@@ -39,7 +39,7 @@ pub fn of(table: Oid, now: i64) -> u64 {
             TABLES.write(|tables| {
                 let entry = slots::entry(tables, owner, subject, now);
                 if !holds(entry) {
-                    *entry = (mix(subject.signature, now as u64), state);
+                    *entry = (hash_combine(subject.signature, now as u64), state);
                 }
                 entry.1.writes = entry.1.writes.or(state.writes);
                 entry.0

@@ -2,7 +2,7 @@
 
 use super::store::{self, COUNTS, RACES};
 use crate::pg::shared::Locked;
-use cardinal_core::feedback::Side;
+use cardinal_core::feedback::Planner;
 use cardinal_core::feedback::slots::Slot;
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
@@ -76,7 +76,7 @@ fn feedback_times() -> TableIterator<
         (
             owner.role.into(),
             timed.label.text().into(),
-            if timed.race.winner() == Side::Ours { "cardinal" } else { "postgres" },
+            if timed.race.winner() == Planner::Ours { "cardinal" } else { "postgres" },
             ours.started.into(),
             ours.ms().map(rounded),
             stock.started.into(),

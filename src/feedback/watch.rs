@@ -8,7 +8,7 @@ use super::store::Label;
 use crate::pg::nodes::{Ptr, items};
 use crate::pg::plans::Planned;
 use cardinal_core::feedback::slots::Owner;
-use cardinal_core::feedback::{Side, Subject};
+use cardinal_core::feedback::{Planner, Subject};
 use pgrx::pg_sys::{self, PlanInvalItem};
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
@@ -33,7 +33,7 @@ pub struct Watch {
 #[derive(Clone, Copy)]
 pub struct Entrant {
     pub subject: Subject,
-    pub side: Side,
+    pub side: Planner,
     pub is_trial: bool,
     pub shape: u64,
     pub label: Label,

@@ -3,8 +3,8 @@
 use super::statement::{Mode, Planner, Statement};
 use crate::pg::encoding::{from_server, to_server};
 use crate::planner::trace::{self, HintOutcome, Trace};
-use cardinal_core::report::comparison::{Comparison, Estimate};
-use cardinal_core::report::plan::{Plan, Step};
+use cardinal_report::comparison::{Comparison, RowEstimate};
+use cardinal_report::plan::{Plan, PlanNode};
 use pgrx::AnyArray;
 use pgrx::prelude::*;
 
@@ -25,7 +25,7 @@ fn account(trace: Trace) -> Comparison {
         (None, Some(search)) => format!("join search: {search}"),
         (None, None) => String::new(),
     };
-    let estimate = |from: trace::Estimate| Estimate {
+    let estimate = |from: trace::Estimate| RowEstimate {
         relations: from.relations,
         rows: from.rows,
         stock_rows: from.stock_rows,
@@ -57,7 +57,7 @@ struct Line {
     note: String,
 }
 
-fn lines<'a>(plan: &Plan, outcome: &str, source_of: impl Fn(&Step) -> Option<&'a str>) -> Vec<Line> {
+fn lines<'a>(plan: &Plan, outcome: &str, source_of: impl Fn(&PlanNode) -> Option<&'a str>) -> Vec<Line> {
     let steps = plan.steps.iter().enumerate().map(|(at, step)| {
         let notes = [(plan.first_bad_estimate == Some(at)).then_some("first bad estimate"), source_of(step)];
         Line {

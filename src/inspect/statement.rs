@@ -3,7 +3,7 @@
 use crate::pg::encoding::terminated;
 use crate::pg::nodes::{Node, Ptr, items};
 use crate::pg::spi::{self, Parameter};
-use cardinal_core::report::plan::Plan;
+use cardinal_report::plan::Plan;
 use pgrx::PgSqlErrorCode::{self, *};
 use pgrx::pg_sys::panic::ErrorReport;
 use pgrx::pg_sys::{self, NodeTag};

@@ -1,7 +1,7 @@
 //! Safe views of a finished plan.
 
 use super::nodes::{Ptr, items};
-use cardinal_core::feedback::mix;
+use cardinal_core::feedback::hash_combine;
 use pgrx::pg_sys::{self, NodeTag::*};
 
 pub type Planned = Ptr<pg_sys::PlannedStmt>;
@@ -38,7 +38,9 @@ impl Planned {
     pub fn shape(self, kind: impl Fn(Plan) -> Option<u64>) -> u64 {
         let add = |hash: u64, plan: Plan| {
             let table = plan.scanned().and_then(|index| self.entry(index)).map_or(0, |entry| entry.relid.to_u32());
-            kind(plan).map_or(hash, |kind| mix(mix(hash, kind), plan.index().map_or(table, pg_sys::Oid::to_u32).into()))
+            kind(plan).map_or(hash, |kind| {
+                hash_combine(hash_combine(hash, kind), plan.index().map_or(table, pg_sys::Oid::to_u32).into())
+            })
         };
         self.nodes().into_iter().fold(0, add)
     }

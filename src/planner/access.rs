@@ -114,7 +114,7 @@ impl<'a> Scans<'a> {
             pages: f64::from(rel.pages),
             all_visible: rel.allvisfrac,
             columns: f64::from(last.max(0)),
-            rows: table.estimate.hedged(model.caution()),
+            rows: table.estimate.hedged(model.caution()).get(),
             ..Scan::default()
         };
         Scans {
@@ -194,7 +194,7 @@ impl<'a> Scans<'a> {
         let (mut entries, mut fetched);
         if seen.path.path.param_info.is_null() {
             // What the estimate may be off by, the index may have to fetch as well.
-            let hedge = if own_clauses.is_empty() { 0.0 } else { self.base.rows - table.estimate.rows };
+            let hedge = if own_clauses.is_empty() { 0.0 } else { self.base.rows - table.estimate.rows.get() };
             fetched = own_rows + hedge;
             // A lossy index returns more than the rows that pass, and only its access method knows how many.
             fetched = if info.relam == pg_sys::BRIN_AM_OID { fetched.max(by_stock) } else { fetched };
@@ -289,7 +289,7 @@ impl<'a> Scans<'a> {
         // With no sampled row to go by, the few that pass may be anywhere.
         let Some(passing) = table.sample() else { return Some(0.5) };
         let (scanned, ..) = sampled.filtered.subset(&sampled.table, &access.own_clauses);
-        Some(scanned.share_before(&passing, &column, super::compat::is_descending(key), key.pk_nulls_first))
+        Some(scanned.fraction_before(&passing, &column, super::compat::is_descending(key), key.pk_nulls_first))
     }
 
     /// Prices an index path by each method, for an average key if it takes parameters.

@@ -42,7 +42,7 @@ impl<'a> Builder<'a> {
     /// The relation of all inputs, with a path for each plan that the rest of the query might prefer.
     pub fn finish(mut self, entry: EntryId) -> Option<Rel> {
         let fraction = self.root().tuple_fraction;
-        let share = if fraction >= 1.0 { (fraction / self.memo.estimate(entry).rows).min(1.0) } else { fraction };
+        let share = if fraction >= 1.0 { (fraction / self.memo.estimate(entry).rows.get()).min(1.0) } else { fraction };
         let mut paths: Vec<Path> =
             self.memo.useful_plans(entry, share).into_iter().filter_map(|plan| Some(self.build(plan)?.path)).collect();
         let rel = paths.first()?.rel();
@@ -67,7 +67,7 @@ impl<'a> Builder<'a> {
         let plan = *self.memo.plan(id);
         let built = match plan.operator {
             Operator::Access(tag) => Some(self.scan(&plan, self.recipes[tag as usize])),
-            Operator::Probe(tag, method) => match self.recipes[tag as usize] {
+            Operator::ParameterizedScan(tag, method) => match self.recipes[tag as usize] {
                 (rel, Recipe::Index { seen, .. }) => {
                     Some(self.scan(&plan, (rel, Recipe::Index { seen, method, workers: 0 })))
                 }
@@ -81,12 +81,12 @@ impl<'a> Builder<'a> {
     }
 
     fn rows(&self, plan: &Plan) -> f64 {
-        if plan.share == 1.0 { self.memo.estimate(plan.entry).rows } else { self.memo.priced_rows(plan) }
+        if plan.fraction == 1.0 { self.memo.estimate(plan.entry).rows.get() } else { self.memo.costed_rows(plan) }
     }
 
     fn scan(&self, plan: &Plan, (rel, recipe): (Rel, Recipe)) -> Built {
         if !rel.is_empty() {
-            rel.set_rows(self.memo.estimate(plan.entry).rows);
+            rel.set_rows(self.memo.estimate(plan.entry).rows.get());
         }
         let path = recipe.make(self.root(), rel, plan.cost, self.rows(plan), self.problem.model);
         if path.param_info.is_null() && !path.is_partial() && !rel.is_empty() {
@@ -192,7 +192,7 @@ impl<'a> Builder<'a> {
                 path.pathtype
             );
         }
-        join.set_rows(estimate.rows);
+        join.set_rows(estimate.rows.get());
         path.set_rows(
             self.rows(plan)
                 / if plan.workers > 0 { self.problem.model.settings().participants(plan.workers) } else { 1.0 },

@@ -5,8 +5,8 @@ use super::result::columns_of;
 use super::statistics::LevelStatistics;
 use super::table::expression_budget;
 use crate::pg::nodes::Node;
-use crate::sampling::{Budget, Condition, Share, share_on_padding};
-use cardinal_core::estimate::{Column, Sources, Statistics};
+use crate::sampling::{Budget, Condition, Share, null_extended_selectivity};
+use cardinal_core::estimate::{Sources, Statistics, TermRef};
 use cardinal_core::graph::{Edge, EdgeId, SpecialJoin};
 use cardinal_core::relset::RelSet;
 use pgrx::pg_sys;
@@ -29,10 +29,10 @@ impl LevelStatistics {
     }
 
     /// The equalities between two tables.
-    fn equalities(&self, a: usize, b: usize) -> Vec<(Column, Column)> {
+    fn equalities(&self, a: usize, b: usize) -> Vec<(TermRef, TermRef)> {
         let usable = self.graph.edges.iter().zip(0..).filter(|(edge, _)| edge.hashable && !edge.after_join);
         let pair = |(found, edge): (&Edge, EdgeId)| {
-            Some((Column { edge, term: found.term_of(a)? }, Column { edge, term: found.term_of(b)? }))
+            Some((TermRef { edge, term: found.term_of(a)? }, TermRef { edge, term: found.term_of(b)? }))
         };
         usable.filter_map(pair).collect()
     }
@@ -41,7 +41,7 @@ impl LevelStatistics {
     fn budget_without_key(&self, rels: RelSet) -> Budget {
         let tables = || rels.iter().map(|rel| &self.tables[rel]);
         let has_probe = tables().any(|table| table.rel.paths().iter().any(|path| !path.param_info.is_null()));
-        let pairs: f64 = if has_probe { 0.0 } else { tables().map(|table| table.estimate.rows).product() };
+        let pairs: f64 = if has_probe { 0.0 } else { tables().map(|table| table.estimate.rows.get()).product() };
         // SAFETY: a setting, read on the server's only thread.
         Budget(self.budget.0.max(expression_budget(pairs * unsafe { pg_sys::cpu_operator_cost }).0))
     }
@@ -52,7 +52,7 @@ impl LevelStatistics {
         let read = columns_of(clause).into_iter().map(|var| self.numbering.place(var.varno as usize));
         let sampled = |rel: usize| Some((&self.tables[rel].sampled.as_ref()?.table, self.tables[rel].sample()?));
         let kept: Vec<_> = (read.collect::<Option<RelSet>>()? - padded).iter().map(sampled).collect::<Option<_>>()?;
-        share_on_padding(self.numbering.root, clause, &kept, self.budget)
+        null_extended_selectivity(self.numbering.root, clause, &kept, self.budget)
     }
 
     /// Measures an edge together with those that take effect in the same joins, and shares the result out among them.
@@ -85,7 +85,7 @@ impl LevelStatistics {
         let share = match condition.share(keys.as_ref().map(|(a, b)| [&**a, &**b]), budget)? {
             Share::About(share) => share,
             Share::AtMost(limit) => {
-                limit.min(edges.iter().map(|&edge| graph.edges[edge as usize].selectivity).product())
+                limit.min(edges.iter().map(|&edge| graph.edges[edge as usize].selectivity.get()).product())
             }
         };
         let sources = tables.iter().fold(Sources::default(), |all, (table, _)| all | table.source);
@@ -93,7 +93,7 @@ impl LevelStatistics {
             |join: &SpecialJoin| (rels - join.written_right).only().filter(|_| rels.overlaps(join.min_right));
         let with_partner =
             graph.specials.iter().find_map(on_the_left).filter(|_| equalities.is_empty()).and_then(|left| {
-                Some((left, condition.share_with_partner(rels.iter().position(|rel| rel == left)?, share, budget)?))
+                Some((left, condition.fraction_with_partner(rels.iter().position(|rel| rel == left)?, share, budget)?))
             });
         let excludes_itself = keys.is_some() && !graph.specials.is_empty() && condition.excludes_itself(budget);
         let measured =

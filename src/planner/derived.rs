@@ -9,6 +9,7 @@ use crate::pg::nodes::{Node, Ptr, cells, items};
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::{allowance, memory};
 use crate::sampling::{Arm, Budget, Derived, Joined, SampledTable};
+use cardinal_core::Rows;
 use pgrx::pg_sys::{self, RTEKind};
 use std::ffi::CStr;
 
@@ -229,7 +230,11 @@ pub fn figures(root: Root, rel: Rel, column: i16) -> Option<Figures> {
             let table = level.rel(output.column()?.varno as usize).filter(|table| !is_padded(level, table.relid))?;
             let statistics = catalog::Column::examine(level, output);
             let all = statistics.known_distinct()?;
-            let left = cardinal_core::estimate::distinct_left(all, table.tuples.max(table.rows), table.rows);
+            let left = cardinal_core::estimate::distinct_left(
+                all,
+                Rows::new(table.tuples.max(table.rows)),
+                Rows::new(table.rows),
+            );
             Some(Figures { distinct: left.min(rel.tuples), nulls: statistics.nulls() })
         }
     }

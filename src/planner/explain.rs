@@ -14,7 +14,7 @@ fn name(root: Root, rel: Rel) -> String {
 pub fn table(table: &Table) -> Estimate {
     Estimate {
         relations: vec![name(table.root, table.rel)],
-        rows: table.estimate.rows,
+        rows: table.estimate.rows.get(),
         stock_rows: table.stock_rows,
         source: table.estimate.sources.to_string(),
     }
@@ -33,7 +33,12 @@ fn note_path(trace: &mut Trace, level: &Level, path: Path) {
     let set = numbering.set(path.rel().relids);
     if let Some((ours, stock_rows)) = level.rows_of(set) {
         let relations = set.iter().map(|at| name(numbering.root, numbering.rels[at])).collect();
-        trace.estimates.push(Estimate { relations, rows: ours.rows, stock_rows, source: ours.sources.to_string() });
+        trace.estimates.push(Estimate {
+            relations,
+            rows: ours.rows.get(),
+            stock_rows,
+            source: ours.sources.to_string(),
+        });
     }
 }
 

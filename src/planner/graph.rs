@@ -5,6 +5,7 @@ use super::table::Table;
 use crate::catalog;
 use crate::pg::nodes::{Node, Ptr, items, members};
 use crate::pg::optimizer::{Class, Clause, Rel, Root};
+use cardinal_core::Selectivity;
 use cardinal_core::graph::{Edge, EdgeId, Graph, JoinKind, Relation, SortClass, SpecialJoin, Term};
 use cardinal_core::relset::RelSet;
 use cardinal_core::search::Order;
@@ -174,7 +175,7 @@ impl Numbering {
                 .is_some_and(|operator| unsafe { pg_sys::op_hashjoinable(operator, first.expression().result_type()) }),
             mergeable: true,
             operators: 1.0,
-            selectivity: 1.0 / terms[0].distinct.max(terms[1].distinct).max(1.0),
+            selectivity: Selectivity::new(1.0 / terms[0].distinct.max(terms[1].distinct).max(1.0)),
             width: self.width(first.expression()),
             terms,
             ..Edge::default()
@@ -224,16 +225,16 @@ impl Numbering {
                     .zip(classes)
                     .map(|(&(side, relids), class)| self.read_term(side, self.set(relids), class, tables))
                     .collect();
-                edge.selectivity = 1.0 / edge.terms[0].distinct.max(edge.terms[1].distinct).max(1.0);
+                edge.selectivity = Selectivity::new(1.0 / edge.terms[0].distinct.max(edge.terms[1].distinct).max(1.0));
                 (edge.hashable, edge.mergeable, edge.width) = (hashable, mergeable, self.width(equality.left));
             }
-            None => edge.selectivity = stock_join_selectivity(self.root, clause),
+            None => edge.selectivity = Selectivity::new(stock_join_selectivity(self.root, clause)),
         }
         let null_test = clause
             .expression()
             .downcast::<pg_sys::NullTest>()
             .filter(|test| test.argument().is_some_and(|tested| tested.column().is_some()));
-        edge.holds_on_padding = null_test.map(|test| test.nulltesttype == pg_sys::NullTestType::IS_NULL);
+        edge.on_null_extended = null_test.map(|test| test.nulltesttype == pg_sys::NullTestType::IS_NULL).into();
         if rels.len() > 1 {
             self.push(graph, clause.raw().addr(), Origin::Clause(clause), edge);
         }

@@ -8,10 +8,11 @@ use super::statement::{Declined, Statement};
 use super::{explain, model, stock};
 use crate::pg::optimizer::{Rel, Root};
 use crate::settings::{self, JoinSearch};
+use cardinal_core::Rows;
 use cardinal_core::cost::{CostModel, IndexMethod};
 use cardinal_core::estimate::{Estimate, Sources};
 use cardinal_core::graph::EdgeId;
-use cardinal_core::search::{self, Access, Input, Order, Probe, Problem, Strategy, Tree};
+use cardinal_core::search::{self, Access, Input, Order, Parameterization, ParameterizedScan, Problem, Strategy, Tree};
 use pgrx::pg_sys;
 
 /// With this correlation a table is as good as stored in an index's order.
@@ -81,13 +82,7 @@ fn order(statement: &Statement, level: &Level, inputs: &[Rel]) -> Result<(Rel, &
         root.forget_joins(joins_before);
         Declined::NoLegalOrder
     })?;
-    let name = match used {
-        _ if by_stock => "postgres",
-        Strategy::Auto | Strategy::Bushy => "bushy",
-        Strategy::LeftDeep => "left_deep",
-        Strategy::Linearized => "linearized",
-        Strategy::Greedy => "greedy",
-    };
+    let name = if by_stock { "postgres" } else { used.into() };
     Ok((joined, name))
 }
 
@@ -146,7 +141,7 @@ impl Described<'_> {
     fn input(&mut self, rel: Rel) -> Input {
         let level = self.level;
         let rels = level.numbering.set(rel.relids);
-        let unknown = || Estimate::new(rel.rows, 2.0, f64::MAX, Sources::POSTGRES);
+        let unknown = || Estimate::new(Rows::new(rel.rows), 2.0, Rows::UNBOUNDED, Sources::POSTGRES);
         let mut input =
             Input { rels, estimate: level.rows_of(rels).map_or_else(unknown, |known| known.0), ..Input::default() };
         let mut priced = Vec::new();
@@ -158,15 +153,15 @@ impl Described<'_> {
             Some((table, seen)) => {
                 let scans = Scans::new(table, self.model);
                 scans.price_others(&mut priced);
-                let mut probes: Vec<(Signature, Probe)> = Vec::new();
+                let mut probes: Vec<(Signature, ParameterizedScan)> = Vec::new();
                 for seen in seen {
                     match self.signature(seen, rel) {
                         Some(signature) => self.add_probe(rel, seen, signature, &mut probes, || scans.describe(seen)),
                         None => scans.price(&scans.describe(seen), &mut priced),
                     }
                 }
-                input.probes = probes.into_iter().map(|(_, probe)| probe).collect();
-                input.probes.iter_mut().for_each(|probe| self.rank_suppliers(probe));
+                input.parameterized_scans = probes.into_iter().map(|(_, probe)| probe).collect();
+                input.parameterized_scans.iter_mut().for_each(|probe| self.rank_suppliers(probe));
             }
             None => {
                 let participants =
@@ -190,7 +185,7 @@ impl Described<'_> {
             let (order, requires) = (level.numbering.order(order), level.numbering.set(needs));
             let tendency = if matches!(recipe, Recipe::Sequential { .. }) { stored_order } else { Order::NONE };
             input.accesses.push(Access {
-                tendency,
+                likely_order: tendency,
                 tag: self.tag(rel, recipe),
                 cost,
                 rows,
@@ -226,22 +221,22 @@ impl Described<'_> {
         rel: Rel,
         seen: &Seen,
         signature: Signature,
-        probes: &mut Vec<(Signature, Probe)>,
+        probes: &mut Vec<(Signature, ParameterizedScan)>,
         describe: impl FnOnce() -> IndexAccess,
     ) {
         let tag = self.tag(rel, Recipe::Index { seen: *seen, method: IndexMethod::Plain, workers: 0 });
-        let supplier = (self.level.numbering.set(seen.path.as_path().parameters()), tag);
+        let supplier = Parameterization { rels: self.level.numbering.set(seen.path.as_path().parameters()), tag };
         if let Some((_, probe)) = probes.iter_mut().find(|(known, _)| *known == signature) {
-            return probe.suppliers.push(supplier);
+            return probe.parameterizations.push(supplier);
         }
         let IndexAccess { scan, index, methods, kept, unique, .. } = describe();
         let edges = signature.edges.iter().map(|&(_, edge)| edge).collect();
         if !methods.is_empty() {
             probes.push((
                 signature,
-                Probe {
+                ParameterizedScan {
                     edges,
-                    suppliers: vec![supplier],
+                    parameterizations: vec![supplier],
                     methods: methods.into(),
                     scan,
                     index,
@@ -255,16 +250,16 @@ impl Described<'_> {
 
     /// Puts first the supplier that the server would compare with: the earliest member of each class. Any other
     /// leaves that comparison to be made again above the probe.
-    fn rank_suppliers(&self, probe: &mut Probe) {
+    fn rank_suppliers(&self, probe: &mut ParameterizedScan) {
         let edges = &self.level.graph.edges;
         let ranks = |supplier| {
             probe.edges.iter().map(move |&edge| {
                 edges[edge as usize].terms.iter().position(|term| term.rels.is_subset(supplier)).unwrap_or(0)
             })
         };
-        let mut suppliers = std::mem::take(&mut probe.suppliers);
-        suppliers.sort_by_cached_key(|&(supplier, _)| (ranks(supplier).sum::<usize>(), supplier.len()));
-        probe.suppliers = suppliers;
+        let mut suppliers = std::mem::take(&mut probe.parameterizations);
+        suppliers.sort_by_cached_key(|supplier| (ranks(supplier.rels).sum::<usize>(), supplier.rels.len()));
+        probe.parameterizations = suppliers;
     }
 }
 

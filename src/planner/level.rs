@@ -9,6 +9,7 @@ use super::table::{Table, expression_budget, is_unique_lookup};
 use crate::hints::JoinRules;
 use crate::pg::optimizer::{Rel, Root};
 use crate::settings;
+use cardinal_core::Rows;
 use cardinal_core::estimate::{Corrected, Estimate, Estimates, Estimator, Sources, TableFacts};
 use cardinal_core::graph::Graph;
 use cardinal_core::relset::RelSet;
@@ -94,8 +95,8 @@ impl Level {
         } else {
             let facts = tables.iter().map(|table| TableFacts {
                 estimate: table.estimate,
-                all_rows: table.all_rows,
-                fraction: table.fraction,
+                all_rows: Rows::new(table.all_rows),
+                rows_per_call: Rows::new(table.fraction),
                 sample: table.sample(),
             });
             let statistics = LevelStatistics {
@@ -113,9 +114,13 @@ impl Level {
         let corrections = rules.row_corrections();
         let seen = statement.learner.as_ref().map(|learner| learner.joins(&numbering, &graph));
         if !corrections.is_empty() || seen.is_some() {
-            let correct = move |set, rows| {
-                let learned = seen.as_ref().and_then(|seen| seen.rows(set, rows)).map(|rows| (rows, Sources::FEEDBACK));
-                corrections.get(&set).map(|hint| (hint.apply(rows), Sources::HINT)).or(learned)
+            let correct = move |set, rows: Rows| {
+                let rows = rows.get();
+                let learned = seen
+                    .as_ref()
+                    .and_then(|seen| seen.rows(set, rows))
+                    .map(|rows| (Rows::new(rows), Sources::FEEDBACK));
+                corrections.get(&set).map(|hint| (Rows::new(hint.apply(rows)), Sources::HINT)).or(learned)
             };
             estimates = Box::new(Corrected::new(estimates, Box::new(correct)));
         }

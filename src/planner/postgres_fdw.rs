@@ -3,7 +3,7 @@
 use super::compat;
 use crate::pg::nodes::items;
 use crate::pg::optimizer::{Clause, Rel};
-use cardinal_core::cost::Link;
+use cardinal_core::cost::NetworkCost;
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::CStr;
 
@@ -64,11 +64,11 @@ impl Options {
     }
 
     /// What the wrapper itself charges for the network.
-    pub fn own_link(self) -> Link {
-        Link::flat(self.startup_cost, self.tuple_cost.unwrap_or(compat::FDW_TUPLE_COST))
+    pub fn own_link(self) -> NetworkCost {
+        NetworkCost::flat(self.startup_cost, self.tuple_cost.unwrap_or(compat::FDW_TUPLE_COST))
     }
 
-    pub fn link(self) -> Link {
-        Link::new(self.startup_cost, self.tuple_cost, self.fetch_size)
+    pub fn link(self) -> NetworkCost {
+        NetworkCost::new(self.startup_cost, self.tuple_cost, self.fetch_size)
     }
 }

@@ -2,7 +2,8 @@
 
 use super::table::Table;
 use crate::sampling::{Budget, Counted, FilterProbe, Filtered, SampledTable};
-use cardinal_core::estimate::{Estimate, Sources};
+use cardinal_core::Rows;
+use cardinal_core::estimate::{Estimate, STALE_ROWS, Sources};
 
 /// With fewer sampled rows than this passing, the count may easily be off by a factor of two.
 const FEW_HITS: usize = 8;
@@ -29,14 +30,14 @@ impl Table {
         if counted.is_cut {
             // The truth lies between what was counted and all that could be new.
             let (least, most) = (
-                rows.max(self.estimate.rows),
-                self.estimate.rows + new_rows.unwrap_or(0.0) * rows / counted.entries as f64,
+                rows.max(self.estimate.rows.get()),
+                self.estimate.rows.get() + new_rows.unwrap_or(0.0) * rows / counted.entries as f64,
             );
             rows = (least * most).sqrt().max(least);
             spread = most / rows;
         }
-        self.estimate = Estimate::new(rows, spread, f64::MAX, Sources::INDEX);
-        self.estimate.high += 2.0;
+        self.estimate = Estimate::new(Rows::new(rows), spread, Rows::UNBOUNDED, Sources::INDEX);
+        self.estimate.high += STALE_ROWS;
         Some((probe, counted))
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::pg::optimizer::Clause;
 use crate::sampling::{SampledTable, rarest_column};
+use cardinal_core::estimate::MEDIAN_UNSEEN;
 use cardinal_core::estimate::Selection;
 
 /// With this many passing rows a sample is within a fifth or so, and no histogram is loaded.
@@ -27,7 +28,7 @@ pub fn count(
         (sampled > guess.high()).then(|| (guess.rows.max(hits), guess.high()))?
     } else {
         // A sample would probably have caught more rows than one of its own stands for.
-        ((guess.rows * share(&others)).min(0.7 * weight), guess.high().min(3.0 * weight))
+        ((guess.rows * share(&others)).min(MEDIAN_UNSEEN * weight), guess.high().min(3.0 * weight))
     };
     // A value that neither has seen may be among the rows that came since.
     let new_rows = if hits > 0.0 { 0.0 } else { table.rows() * (1.0 - 1.0 / table.growth).max(0.0) };

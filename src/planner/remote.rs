@@ -100,7 +100,7 @@ pub fn price_scans(statement: &Statement, table: &super::table::Table) {
         return;
     }
     let options = Options::of(rel.serverid, root.entry(rel).relid);
-    let Some(work) = price(root, rel, options, Some(table.estimate.rows), |work| work) else { return };
+    let Some(work) = price(root, rel, options, Some(table.estimate.rows.get()), |work| work) else { return };
     rel.set_paths(rel.paths(), rel.partial_paths());
     let has_remote_rows = table.sampled.is_none();
     let mut priced = statement.remote.borrow_mut();
@@ -133,7 +133,8 @@ unsafe fn compete(rel: Rel, rivals: *mut pg_sys::List) {
 /// Gives a join of two partitions its part of our estimate for their parents' join.
 fn size_child_join(statement: &Statement, root: Root, call: &JoinCall) -> Option<()> {
     let level = statement.existing_level(root).filter(|level| level.resizing.get())?;
-    let parents_rows = |rel: Rel| Some(level.rows_of(level.numbering.set(rel.top_parent_relids))?.0.rows.max(1.0));
+    let parents_rows =
+        |rel: Rel| Some(level.rows_of(level.numbering.set(rel.top_parent_relids))?.0.rows.get().max(1.0));
     let share = (call.outer.rows / parents_rows(call.outer)? + call.inner.rows / parents_rows(call.inner)?) / 2.0;
     stock::rescale(call.join, parents_rows(call.join)? * share.min(1.0));
     Some(())

@@ -45,7 +45,7 @@ pub fn plan(statement: &Statement, root: Root, rel: Rel) {
     )
     .with_feedback(statement.learner.as_ref());
     if has_many_children && table.sampled.is_some() && root.entry(rel).inh {
-        share_out(root, rel, table.estimate.rows);
+        share_out(root, rel, table.estimate.rows.get());
     }
     super::remote::price_scans(statement, &table);
     install(&table, seen.as_deref(), &*model::current(root.total_table_pages));
@@ -80,7 +80,7 @@ pub fn install(table: &Table, seen: Option<&[Seen]>, model: &dyn CostModel) {
     if rel.is_empty() {
         return;
     }
-    rel.set_rows(table.estimate.rows);
+    rel.set_rows(table.estimate.rows.get());
     let Some(seen) = seen.filter(|_| access::is_plain(table)) else {
         return rel.paths().iter().filter(|path| path.param_info.is_null()).for_each(|path| path.set_rows(rel.rows));
     };

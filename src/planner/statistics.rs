@@ -8,7 +8,8 @@ use crate::catalog;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Clause;
 use crate::sampling::{self, Budget};
-use cardinal_core::estimate::{Column, KeyIndex, Sources, Statistics};
+use cardinal_core::Selectivity;
+use cardinal_core::estimate::{KeyIndex, Sources, Statistics, TermRef};
 use cardinal_core::graph::{EdgeId, Graph};
 use cardinal_core::relset::RelSet;
 use rustc_hash::FxHashMap;
@@ -25,15 +26,15 @@ pub struct LevelStatistics {
 }
 
 impl LevelStatistics {
-    fn expressions(&self, (left, right): (Column, Column)) -> Option<(Node, Node)> {
+    fn expressions(&self, (left, right): (TermRef, TermRef)) -> Option<(Node, Node)> {
         Some((self.numbering.term(left.edge, left.term)?, self.numbering.term(right.edge, right.term)?))
     }
 
-    fn table(&self, column: Column) -> Option<&Table> {
+    fn table(&self, column: TermRef) -> Option<&Table> {
         Some(&self.tables[self.graph.edges[column.edge as usize].terms[column.term].rels.only()?])
     }
 
-    fn equality(&self, pair: (Column, Column)) -> Option<f64> {
+    fn equality(&self, pair: (TermRef, TermRef)) -> Option<f64> {
         let (root, (left, right)) = (self.numbering.root, self.expressions(pair)?);
         match &self.numbering.origins[pair.0.edge as usize] {
             Origin::Class(class, terms) => {
@@ -57,19 +58,19 @@ impl LevelStatistics {
 }
 
 impl Statistics for LevelStatistics {
-    fn null_fraction(&mut self, column: Column) -> f64 {
+    fn null_fraction(&mut self, column: TermRef) -> Selectivity {
         let expression = self.numbering.term(column.edge, column.term);
-        expression.map_or(0.0, |expression| catalog::null_fraction(self.numbering.root, expression))
+        Selectivity::new(expression.map_or(0.0, |expression| catalog::null_fraction(self.numbering.root, expression)))
     }
 
-    fn keys(&mut self, pairs: &[(Column, Column)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)> {
-        let sampled = |column: Column| Some(&self.table(column)?.sampled.as_ref()?.table);
+    fn keys(&mut self, pairs: &[(TermRef, TermRef)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)> {
+        let sampled = |column: TermRef| Some(&self.table(column)?.sampled.as_ref()?.table);
         let expressions: Vec<[Node; 2]> =
             pairs.iter().map(|&pair| self.expressions(pair).map(Into::into)).collect::<Option<_>>()?;
         sampling::paired_keys([sampled(pairs.first()?.0)?, sampled(pairs.first()?.1)?], &expressions, self.budget)
     }
 
-    fn share_stored_before_first_row(&mut self, rel: usize) -> f64 {
+    fn fraction_stored_before_first_row(&mut self, rel: usize) -> Selectivity {
         let table = &self.tables[rel];
         let relid = table.root.entry(table.rel).relid;
         let by_column = |filter: &Clause| {
@@ -78,35 +79,35 @@ impl Statistics for LevelStatistics {
             let correlation =
                 Some(catalog::correlation(relid, var.varattno)).filter(|correlation| correlation.abs() > 0.9)?;
             let column = sampled.column(var.varattno).filter(|column| column.sorted)?;
-            Some(sampled.all().share_before(&passing, &column, correlation < 0.0, false))
+            Some(sampled.all().fraction_before(&passing, &column, correlation < 0.0, false))
         };
-        table.filters.iter().filter_map(by_column).fold(0.0, f64::max)
+        Selectivity::new(table.filters.iter().filter_map(by_column).fold(0.0, f64::max))
     }
 
-    fn filter_selectivity(&mut self, edge: EdgeId) -> Option<(f64, Sources)> {
+    fn filter_selectivity(&mut self, edge: EdgeId) -> Option<(Selectivity, Sources)> {
         if let std::collections::hash_map::Entry::Vacant(unmeasured) = self.conditions.entry(edge) {
             unmeasured.insert(None);
             self.measure_condition(edge);
         }
-        self.conditions[&edge].map(|measured| (measured.selectivity, measured.sources))
+        self.conditions[&edge].map(|measured| (Selectivity::new(measured.selectivity), measured.sources))
     }
 
     fn excludes_itself(&mut self, edge: EdgeId) -> bool {
         self.conditions.get(&edge).copied().flatten().is_some_and(|measured| measured.excludes_itself)
     }
 
-    fn share_on_padding(&mut self, edge: EdgeId, padded: RelSet) -> Option<f64> {
+    fn null_extended_selectivity(&mut self, edge: EdgeId, padded: RelSet) -> Option<Selectivity> {
         let asked = (edge, padded & self.graph.edges[edge as usize].rels);
         let share = self.on_padding.get(&asked).copied().unwrap_or_else(|| self.measure_on_padding(edge, padded));
-        *self.on_padding.entry(asked).or_insert(share)
+        self.on_padding.entry(asked).or_insert(share).map(Selectivity::new)
     }
 
-    fn share_with_partner(&mut self, edge: EdgeId, left: RelSet) -> Option<f64> {
+    fn fraction_with_partner(&mut self, edge: EdgeId, left: RelSet) -> Option<Selectivity> {
         let (table, share) = (*self.conditions.get(&edge)?)?.with_partner?;
-        left.contains(table).then_some(share)
+        left.contains(table).then_some(Selectivity::new(share))
     }
 
-    fn selectivity(&mut self, pairs: &[(Column, Column)]) -> (f64, Sources) {
+    fn selectivity(&mut self, pairs: &[(TermRef, TermRef)]) -> (Selectivity, Sources) {
         let together = || {
             catalog::composite_selectivity(
                 self.numbering.root,
@@ -116,15 +117,18 @@ impl Statistics for LevelStatistics {
         let apart = || {
             pairs
                 .iter()
-                .map(|&pair| self.equality(pair).unwrap_or(self.graph.edges[pair.0.edge as usize].selectivity))
+                .map(|&pair| self.equality(pair).unwrap_or(self.graph.edges[pair.0.edge as usize].selectivity.get()))
                 .product()
         };
         // A group's key and its extreme come from one row, which they find again.
-        let finds_own_row = |(a, b): (Column, Column)| {
+        let finds_own_row = |(a, b): (TermRef, TermRef)| {
             let (extreme, column) = self.expressions((a, b))?;
             is_extreme_of(self.numbering.root, extreme, column).then(|| Some(1.0 / self.table(b)?.all_rows.max(1.0)))?
         };
         let least = pairs.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).find_map(finds_own_row).unwrap_or(0.0);
-        ((pairs.len() > 1).then(together).flatten().unwrap_or_else(apart).max(least), Sources::CATALOG)
+        (
+            Selectivity::new((pairs.len() > 1).then(together).flatten().unwrap_or_else(apart).max(least)),
+            Sources::CATALOG,
+        )
     }
 }

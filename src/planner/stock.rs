@@ -8,6 +8,7 @@ use super::{compat, hooks, scans};
 use crate::pg::nodes::{Ptr, list_of};
 use crate::pg::optimizer::{JoinCall, Path, Rel, Root};
 use crate::settings;
+use cardinal_core::Rows;
 use cardinal_core::cost::CostModel;
 use cardinal_core::estimate::{Estimate, Estimates, JoinQuestion, Sources};
 use cardinal_core::relset::RelSet;
@@ -89,7 +90,7 @@ pub fn resize(statement: &Statement, root: Root, call: &JoinCall) {
     let (estimate, before) = (root.in_lasting_memory(|| level.estimates.borrow_mut().join(&question)), call.join.rows);
     level.joins.borrow_mut().entry(left | right).or_insert((estimate, before));
     if !super::remote::has_remote_rows(statement, call.join) {
-        rescale(call.join, estimate.rows);
+        rescale(call.join, estimate.rows.get());
     }
 }
 
@@ -142,14 +143,19 @@ impl StockEstimates {
 }
 
 impl Estimates for StockEstimates {
-    fn table_rows(&self, rel: usize) -> f64 {
-        self.numbering.rels[rel].tuples.max(self.numbering.rels[rel].rows)
+    fn table_rows(&self, rel: usize) -> Rows {
+        Rows::new(self.numbering.rels[rel].tuples.max(self.numbering.rels[rel].rows))
     }
 
     fn join(&mut self, question: &JoinQuestion) -> Estimate {
         let set = question.left | question.right;
         let join = self.rels.get(&set).copied().or_else(|| self.make(question.left, question.right));
         self.rels.extend(join.map(|join| (set, join)));
-        Estimate::new(join.map_or(f64::MAX, |join| join.rows), 2.0, f64::MAX, Sources::POSTGRES)
+        Estimate::new(
+            join.map_or(Rows::UNBOUNDED, |join| Rows::new(join.rows)),
+            2.0,
+            Rows::UNBOUNDED,
+            Sources::POSTGRES,
+        )
     }
 }

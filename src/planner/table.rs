@@ -8,7 +8,8 @@ use crate::pg::allowance;
 use crate::pg::optimizer::{Clause, Index, Rel, Root, stock_selectivity};
 use crate::sampling::{Budget, Counted, FilterProbe, Filtered, Joined, SampledTable, Unnested};
 use crate::settings::{self, Estimator};
-use cardinal_core::estimate::{Estimate, Sample, Selection, Sources};
+use cardinal_core::Rows;
+use cardinal_core::estimate::{Estimate, MEDIAN_UNSEEN, STALE_ROWS, Sample, Selection, Sources};
 use once_cell::unsync::OnceCell;
 use pgrx::pg_sys;
 use std::cell::RefCell;
@@ -79,7 +80,8 @@ impl Table {
     pub fn new(root: Root, rel: Rel, budget: Option<Budget>, rule: ScanRule) -> Table {
         let filters: Vec<Clause> = rel.filters().into_iter().filter(|filter| !filter.pseudoconstant).collect();
         let spread = CATALOG_SPREAD.powi(filters.len().min(3) as i32);
-        let estimate = Estimate::new(rel.rows, spread.max(CATALOG_SPREAD), f64::MAX, Sources::POSTGRES);
+        let estimate =
+            Estimate::new(Rows::new(rel.rows), spread.max(CATALOG_SPREAD), Rows::UNBOUNDED, Sources::POSTGRES);
         let mut table = Table {
             root,
             rel,
@@ -103,7 +105,8 @@ impl Table {
             if derived::is_union(root, rel) {
                 // Its arms have the filters, and have been estimated.
                 table.filters.clear();
-                table.estimate = Estimate::new(derived::union_rows(root, rel), spread, f64::MAX, Sources::CATALOG);
+                table.estimate =
+                    Estimate::new(Rows::new(derived::union_rows(root, rel)), spread, Rows::UNBOUNDED, Sources::CATALOG);
             }
             budget.into_iter().for_each(|budget| table.look_into(budget));
             return table;
@@ -114,26 +117,34 @@ impl Table {
         } else if entry.inh {
             // Each child has been estimated on its own.
             let leaves = root.leaves(rel);
-            table.estimate =
-                Estimate::new(leaves.iter().map(|leaf| leaf.rows).sum(), spread, f64::MAX, Sources::CATALOG);
-            table.all_rows = leaves.iter().map(|leaf| leaf.tuples).sum::<f64>().max(table.estimate.rows);
+            table.estimate = Estimate::new(
+                leaves.iter().map(|leaf| Rows::new(leaf.rows)).sum(),
+                spread,
+                Rows::UNBOUNDED,
+                Sources::CATALOG,
+            );
+            table.all_rows = leaves.iter().map(|leaf| leaf.tuples).sum::<f64>().max(table.estimate.rows.get());
         } else if rel.fdwroutine.is_null() {
-            table.estimate =
-                Estimate::new(rel.tuples * table.catalog_share(&table.filters), spread, f64::MAX, Sources::CATALOG);
+            table.estimate = Estimate::new(
+                Rows::new(rel.tuples * table.catalog_share(&table.filters)),
+                spread,
+                Rows::UNBOUNDED,
+                Sources::CATALOG,
+            );
         }
         if is_unique_lookup(rel) {
-            table.estimate = Estimate::new(1.0, 1.0, 1.0, Sources::UNIQUE_KEY);
+            table.estimate = Estimate::new(Rows::ONE, 1.0, Rows::ONE, Sources::UNIQUE_KEY);
         }
         table
     }
 
     /// Prefers the rows that an earlier execution has seen.
     pub fn with_feedback(mut self, learner: Option<&crate::feedback::Learner>) -> Table {
-        if let Some(rows) = learner.and_then(|learner| learner.rows(self.root, self.rel, self.estimate.rows)) {
-            self.correct(Estimate::new(rows, 1.0, f64::MAX, Sources::FEEDBACK));
+        if let Some(rows) = learner.and_then(|learner| learner.rows(self.root, self.rel, self.estimate.rows.get())) {
+            self.correct(Estimate::new(Rows::new(rows), 1.0, Rows::UNBOUNDED, Sources::FEEDBACK));
             let is_read_whole = self.filters.is_empty() && self.rel.rtekind != pg_sys::RTEKind::RTE_RELATION;
             self.fraction = 1.0;
-            self.all_rows = if is_read_whole { self.estimate.rows } else { self.all_rows.max(rows) };
+            self.all_rows = if is_read_whole { self.estimate.rows.get() } else { self.all_rows.max(rows) };
         }
         self
     }
@@ -162,7 +173,12 @@ impl Table {
         self.filters.retain(|filter| !covered.iter().any(|condition| condition.equals(filter.expression())));
         self.use_sample(sampled, budget);
         if share < 1.0 {
-            self.correct(Estimate::new(self.estimate.rows * share, CATALOG_SPREAD, f64::MAX, self.estimate.sources));
+            self.correct(Estimate::new(
+                self.estimate.rows * share,
+                CATALOG_SPREAD,
+                Rows::UNBOUNDED,
+                self.estimate.sources,
+            ));
         }
     }
 
@@ -176,11 +192,11 @@ impl Table {
             self.use_sample(elements, budget);
             if let Some(Sampled { table, filtered, untested_share, .. }) = &self.sampled {
                 let passing = filtered.selection.total(&table.weights) * table.growth;
-                rows = untested_share * passing.max(rows.min(0.7 * table.missable_rows()));
+                rows = untested_share * passing.max(rows.min(MEDIAN_UNSEEN * table.missable_rows()));
             }
         }
         (self.all_rows, self.fraction) = (unnested.rows_per_call.max(1.0), rows.min(1.0));
-        self.estimate = Estimate::new(rows, CATALOG_SPREAD, f64::MAX, Sources::SYNOPSIS);
+        self.estimate = Estimate::new(Rows::new(rows), CATALOG_SPREAD, Rows::UNBOUNDED, Sources::SYNOPSIS);
     }
 
     /// Replaces the estimate. Joins that are measured on the sample scale with it.
@@ -210,14 +226,14 @@ impl Table {
         let spread = spread * CATALOG_SPREAD.powi(filtered.skipped.len().min(3) as i32);
         let sources = if filtered.skipped.is_empty() { table.source } else { table.source | Sources::CATALOG };
         let sources = if rare.is_some() { sources | Sources::HISTOGRAM } else { sources };
-        self.estimate = Estimate::new(rows * untested_share, spread, f64::MAX, sources);
+        self.estimate = Estimate::new(Rows::new(rows * untested_share), spread, Rows::UNBOUNDED, sources);
         // Even a count of the whole table is of the past.
-        self.estimate.high += 2.0;
+        self.estimate.high += STALE_ROWS;
         if table.source == Sources::PAGE_SAMPLE {
             // A table that was never analyzed is often still being filled, and the plan may be kept.
-            self.estimate.high = self.estimate.high.max(self.stock_rows.min(20.0 * self.estimate.rows));
+            self.estimate.high = self.estimate.high.max(Rows::new(self.stock_rows).min(self.estimate.rows * 20.0));
         }
-        let by_sample = self.estimate.rows;
+        let by_sample = self.estimate.rows.get();
         let new_rows = table.new_rows();
         let is_stale = new_rows >= by_sample.min(table.rows() / 2.0).max(MANY_NEW_ROWS);
         let probed = self.probe_index(&table, &filtered, is_stale.then_some(new_rows), budget);
@@ -228,13 +244,14 @@ impl Table {
             };
             if let Some(recount) = fresh::after_changes(&table, &tested, rows, budget).or_else(grown) {
                 let sources = sources | Sources::PAGE_SAMPLE;
-                self.estimate = Estimate::new(recount.rows * untested_share, CATALOG_SPREAD, f64::MAX, sources);
-                self.estimate.high += recount.all_rows.sqrt();
+                self.estimate =
+                    Estimate::new(Rows::new(recount.rows * untested_share), CATALOG_SPREAD, Rows::UNBOUNDED, sources);
+                self.estimate.high += Rows::new(recount.all_rows.sqrt());
                 self.all_rows = recount.all_rows;
             }
         }
         // Joins that are measured on the sample scale with what the index or the pages say.
-        let untested_share = untested_share * self.estimate.rows / by_sample;
+        let untested_share = untested_share * self.estimate.rows.get() / by_sample;
         // A histogram only scales them down: the rows that the sample missed may join less than those that it has.
         let sampled_rows = rare.map(|_| filtered.selection.total(&table.weights) * table.growth);
         let by_histogram = sampled_rows.filter(|&sampled| sampled > 0.0).map_or(1.0, |sampled| rows / sampled);
@@ -256,7 +273,7 @@ impl Table {
         }
         // No sampled row passes. A sample would probably have caught more rows than one of its own stands for.
         let missable = table.missable_rows();
-        let rows = (table.rows() * self.catalog_share(clauses)).min(0.7 * missable + new_rows).max(1.0);
+        let rows = (table.rows() * self.catalog_share(clauses)).min(MEDIAN_UNSEEN * missable + new_rows).max(1.0);
         (rows, (3.0 * missable + 0.1 * new_rows) / rows)
     }
 
@@ -266,7 +283,7 @@ impl Table {
             return self.all_rows;
         }
         if self.filters.iter().all(|filter| clauses.contains(filter)) {
-            return self.estimate.rows;
+            return self.estimate.rows.get();
         }
         if let Some((_, rows)) = self.counted.borrow().iter().find(|(known, _)| known == clauses) {
             return *rows;
@@ -286,7 +303,7 @@ impl Table {
             }
             None => self.all_rows * self.catalog_share(clauses),
         };
-        let rows = rows.max(self.estimate.rows);
+        let rows = rows.max(self.estimate.rows.get());
         self.counted.borrow_mut().push((clauses.to_vec(), rows));
         rows
     }
@@ -295,7 +312,7 @@ impl Table {
     pub fn newest(&self, budget: Budget) -> Option<Joined> {
         let Sampled { table, filtered, .. } = self.sampled.as_ref()?;
         let old_rows = || filtered.selection.total(&table.weights) * table.growth;
-        (table.new_rows() >= MANY_NEW_ROWS && self.estimate.rows > 2.0 * old_rows() + 1.0).then_some(())?;
+        (table.new_rows() >= MANY_NEW_ROWS && self.estimate.rows.get() > 2.0 * old_rows() + 1.0).then_some(())?;
         fresh::passing_new_rows(table, &self.filters, budget)
     }
 

@@ -4,7 +4,7 @@ use super::graph::{Numbering, Origin};
 use super::table::Table;
 use crate::pg::sandbox;
 use crate::sampling::{Budget, Link, Tables, Walkable};
-use cardinal_core::estimate::walk::{self, Route, Start};
+use cardinal_core::estimate::wander_join::{self, Route, Start};
 use cardinal_core::estimate::{Corrected, Estimates};
 use cardinal_core::graph::{Edge, Graph};
 use cardinal_core::relset::RelSet;
@@ -68,16 +68,16 @@ pub fn refine(
     cost: f64,
 ) -> Box<dyn Estimates> {
     // The server's cost rests on its own rows. Any plan starts with all of some table's.
-    let fewest = tables.iter().map(|table| table.estimate.rows).fold(f64::MAX, f64::min);
+    let fewest = tables.iter().map(|table| table.estimate.rows.get()).fold(f64::MAX, f64::min);
     // Nor does it know the rows added since ANALYZE, which may all belong to one new key.
     let newest = tables.iter().filter_map(|table| Some(table.sampled.as_ref()?.table.new_rows())).fold(0.0, f64::max);
-    let scans = (cost * NANOSECONDS_PER_STOCK_COST).max(fewest.max(newest.min(MAX_NEW_ROWS)) * walk::FETCH);
-    let is_cheap = scans * walk::SHARE_OF_QUERY < MIN_BUDGET && tables.len() < MANY_TABLES;
+    let scans = (cost * NANOSECONDS_PER_STOCK_COST).max(fewest.max(newest.min(MAX_NEW_ROWS)) * wander_join::FETCH);
+    let is_cheap = scans * wander_join::FRACTION_OF_QUERY < MIN_BUDGET && tables.len() < MANY_TABLES;
     if is_cheap || tables.len() > MAX_TABLES || tables.iter().all(|table| table.rel.indexlist.is_null()) {
         return estimates;
     }
     let is_coarse = |table: &&Table| {
-        table.sampled.as_ref().is_some_and(|it| it.table.rows() / it.table.sample_rows() as f64 > walk::COARSE)
+        table.sampled.as_ref().is_some_and(|it| it.table.rows() / it.table.sample_rows() as f64 > wander_join::COARSE)
     };
     let is_doubtful = is_doubtful(graph, tables);
     if !is_doubtful && tables.iter().filter(is_coarse).count() < 2 {
@@ -112,14 +112,14 @@ pub fn refine(
             .map(|(origin, edge)| link(numbering, origin, edge).unwrap_or(Link::Opaque(edge.rels)))
             .collect();
         // An operator takes some tens of nanoseconds, and conditions are the smaller part of a look-up.
-        let mut ground = Tables::new(&walkable, &links, Budget(walk::MAX_BUDGET / 20.0));
+        let mut ground = Tables::new(&walkable, &links, Budget(wander_join::MAX_BUDGET / 20.0));
         let by_look_ups = Route::by_look_ups(graph, &mut *estimates, &ground, &starts, filtered, scans);
         let is_enough = by_look_ups.as_ref().is_some_and(|route| filtered.is_subset(route.tables()));
         let rarest = || Route::from_rarest(graph, &mut *estimates, &ground, &starts, scans);
         let route = (is_doubtful && !is_enough).then(rarest).flatten().or(by_look_ups)?;
-        Some(walk::walk(&route, &mut ground))
+        Some(wander_join::run(&route, &mut ground))
     });
     let mut corrected = Corrected::new(estimates, Box::new(|_, _| None));
-    found.flatten().into_iter().flatten().for_each(|(set, raw, walked)| corrected.fix(set, raw, walked));
+    found.flatten().into_iter().flatten().for_each(|found| corrected.fix(found.set, found.prior, found.refined));
     Box::new(corrected)
 }

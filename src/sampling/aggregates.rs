@@ -4,8 +4,8 @@ use super::threshold::exact_scale;
 use super::{Budget, Joined};
 use crate::pg::nodes::Node;
 use crate::synopsis::KeyHasher;
-use cardinal_core::estimate::groups::Tally;
-use cardinal_core::estimate::imagined::{Aggregate, Groups, Member};
+use cardinal_core::estimate::group_sizes::{Aggregate, GroupMember, GroupSizeModel};
+use cardinal_core::estimate::groups::GroupTally;
 use cardinal_core::estimate::pairs::scattered;
 use pgrx::pg_sys::Datum;
 
@@ -14,31 +14,31 @@ const OPERATORS_PER_GROUP: f64 = 40.0;
 
 impl Joined {
     /// The groups of `keys` among the `rows` rows that are left in the end. `count` is their number, if it is known.
-    pub fn imagine(&self, keys: &[Node], rows: f64, count: Option<f64>, budget: Budget) -> Option<Groups> {
+    pub fn imagine(&self, keys: &[Node], rows: f64, count: Option<f64>, budget: Budget) -> Option<GroupSizeModel> {
         let mut members = self.members(keys, rows, false, budget)?;
         let own = |key: &Node| key.column().filter(|var| var.varno as u32 == self.table.rel.relid);
         let columns = keys.iter().map(|key| Some(own(key)?.varattno)).collect::<Option<Vec<_>>>();
         let key = columns.and_then(|columns| self.table.stored_key(&columns)).filter(|_| self.table.growth == 1.0);
         let keeps_all = self.rows.len() == self.table.sample_rows() && members.iter().all(|member| member.count > 0.99);
         let degrees = key.as_ref().filter(|_| keeps_all);
-        let counted = |member: Member| {
+        let counted = |member: GroupMember| {
             let (key, slot) = degrees.map(|key| (key, key.slots.get(member.row as usize) as u32))?;
             key.heavy.binary_search_by_key(&slot, |heavy| heavy.0).ok().map(|at| f64::from(key.heavy[at].1))
         };
-        let count = count.unwrap_or_else(|| members.iter().copied().collect::<Tally>().count().total());
+        let count = count.unwrap_or_else(|| members.iter().copied().collect::<GroupTally>().count().total());
         // A row that is there only by chance stands for fewer rows, not for smaller ones.
         for member in members.iter_mut().filter(|member| member.count < 1.0) {
             (member.weight, member.count) = (member.weight * member.count, 1.0);
         }
         let largest = key.as_ref().map_or(f64::MAX, |key| key.max_degree.max(1.0));
         let imagine = (budget.0 / OPERATORS_PER_GROUP).clamp(300.0, 3000.0) as usize;
-        Some(Groups::new(members, count, largest, counted, imagine))
+        Some(GroupSizeModel::new(members, count, largest, counted, imagine))
     }
 
     /// Per row of `groups`, a number for what an aggregate reads there; none for NULL, or where its filter fails.
     pub fn arguments(
         &self,
-        groups: &Groups,
+        groups: &GroupSizeModel,
         aggregate: Aggregate,
         argument: Option<Node>,
         filter: Option<Node>,

@@ -40,9 +40,9 @@ impl Arm {
         let (mut weights, mut total) = (None, joined.total());
         if !keys.is_empty() {
             let grouped = joined.groups(keys, total, false, budget).filter(|grouped| grouped.is_sound)?;
-            let groups: Vec<(u32, f32, f32)> = grouped.tally.representatives().collect();
-            (joined.rows, joined.counts) = groups.iter().map(|&(row, _, presence)| (row, presence)).unzip();
-            (weights, total) = (Some(groups.iter().map(|group| group.1).collect()), grouped.tally.count().total());
+            let groups: Vec<_> = grouped.tally.representatives().collect();
+            (joined.rows, joined.counts) = groups.iter().map(|group| (group.first_row, group.presence)).unzip();
+            (weights, total) = (Some(groups.iter().map(|group| group.weight).collect()), grouped.tally.count().total());
         }
         // HAVING, LIMIT and the joins that the sample has not seen are taken to treat all rows alike.
         joined.counts.iter_mut().for_each(|count| *count *= (rows / total) as f32);

@@ -48,8 +48,8 @@ fn evaluate(table: &SampledTable, filter: Node, before: &Selection, budget: Budg
             evaluator.holds()
         };
         let tested = match &columns[..] {
-            [column] => selection.keep_codes(column, &mut |code| test(&|_| code)),
-            _ => selection.keep_rows(|row| test(&|column| column.codes.get(row))),
+            [column] => selection.keep_codes(column, &mut |code| test(&|_| code).into()),
+            _ => selection.keep_rows(|row| test(&|column| column.codes.get(row)).into()),
         };
         tested.then_some(selection)
     })?

@@ -6,8 +6,9 @@ use super::{Budget, FilterProbe, SampledTable, filter::value_of};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Class, Index, stock_selectivity};
 use crate::synopsis::KeyHasher;
+use cardinal_core::Selectivity;
 use cardinal_core::estimate::Sample;
-use cardinal_core::estimate::walk::{self, Bundle, Found, Ground, Tuple};
+use cardinal_core::estimate::wander_join::{self, DataSource, LookupResult, Tuple, WeightedRows};
 use cardinal_core::graph::JoinKind;
 use cardinal_core::relset::RelSet;
 use cardinal_core::synopsis::KeyValue;
@@ -206,13 +207,13 @@ impl<'a> Tables<'a> {
     }
 }
 
-impl Ground for Tables<'_> {
-    fn start(&mut self, rel: usize, limit: usize) -> Option<Vec<(Tuple, Bundle)>> {
+impl DataSource for Tables<'_> {
+    fn start(&mut self, rel: usize, limit: usize) -> Option<Vec<(Tuple, WeightedRows)>> {
         let (walkable, budget) = (self.tables[rel].as_ref()?, self.budget);
         self.supplying.push(rel);
         self.plan_columns(RelSet::single(rel));
         let (gained, blank) = (self.gained(rel), Tuple::from_elem(0, self.carried.len()));
-        let whole = Bundle { weight: 1.0, noise: 0.0 };
+        let whole = WeightedRows { weight: 1.0, relative_variance: 0.0 };
         if let Some(probe) = walkable.probe.filter(|probe| probe.untested.is_empty()) {
             let mut tuples = Vec::new();
             let counted = probe.read(walkable.table, limit, budget, |value| {
@@ -245,8 +246,11 @@ impl Ground for Tables<'_> {
             let is_sure = pass == 1.0 && sample.growth == 1.0;
             Some((
                 tuple,
-                Bundle { weight: f64::from(pass) * sample.growth, noise: if is_sure { 0.0 } else { 0.5 } }
-                    .picked(chance),
+                WeightedRows {
+                    weight: f64::from(pass) * sample.growth,
+                    relative_variance: if is_sure { 0.0 } else { 0.5 },
+                }
+                .picked(chance),
             ))
         };
         sample.rows.iter().zip(&sample.pass).step_by(stride).map(row).collect()
@@ -263,7 +267,7 @@ impl Ground for Tables<'_> {
         !self.links.iter().any(blocks) && self.best_index(done, rel).is_some()
     }
 
-    fn begin(&mut self, done: RelSet, rel: usize, kind: JoinKind) -> Option<f64> {
+    fn begin(&mut self, done: RelSet, rel: usize, kind: JoinKind) -> Option<Selectivity> {
         self.step = None;
         let (table, (index, keys)) = (self.tables[rel].as_ref()?.table, self.best_index(done, rel)?);
         let (mut conditions, mut untested, mut equal) = (Vec::new(), Vec::new(), Vec::new());
@@ -293,22 +297,26 @@ impl Ground for Tables<'_> {
         let (test, keys) = (RowTest::new(&conditions, self.budget), keys.iter().map(|key| key.2).collect());
         self.step =
             Some(Step { reader, rel, keys, equal, test, gained: self.gained(rel), searched: FxHashMap::default() });
-        Some(if untested.is_empty() { 1.0 } else { stock_selectivity(table.root, table.rel, &untested) })
+        Some(Selectivity::new(if untested.is_empty() {
+            1.0
+        } else {
+            stock_selectivity(table.root, table.rel, &untested)
+        }))
     }
 
-    fn look_up(&mut self, tuple: &Tuple, limit: usize, budget: f64, out: &mut Vec<Tuple>) -> Option<Found> {
+    fn look_up(&mut self, tuple: &Tuple, limit: usize, budget: f64, out: &mut Vec<Tuple>) -> Option<LookupResult> {
         let Step { reader, rel, keys, equal, test, gained, searched } = self.step.as_mut()?;
         let (carried, key) = (&mut self.carried, keys.iter().map(|&place| tuple[place]).collect::<Tuple>());
         let mut work = 100.0;
         if !key.contains(&0) && !searched.contains_key(&key) {
             // Without a filter the query must read each entry too, so counting a new key's rows always pays.
             let new_rows = self.tables[*rel].as_ref().filter(|_| test.is_none()).map_or(0.0, |it| it.table.new_rows());
-            let most = (budget / walk::ENTRY).max((1.1 * new_rows).min(MAX_NEW_ENTRIES)).max(1.0) as usize;
+            let most = (budget / wander_join::ENTRY).max((1.1 * new_rows).min(MAX_NEW_ENTRIES)).max(1.0) as usize;
             // SAFETY: each test was made for its carried column's type, and none of these values is NULL.
             let places = unsafe {
                 reader.search(keys.iter().filter_map(|&place| Some(carried[place].value(tuple[place])?.0)), most)
             };
-            work += walk::DESCENT + walk::ENTRY * places.len() as f64;
+            work += wander_join::DESCENT + wander_join::ENTRY * places.len() as f64;
             searched.insert(key.clone(), Some(places).filter(|places| places.len() < most)?);
         }
         let places = searched.get(&key).map_or(&[][..], |places| places);
@@ -346,7 +354,7 @@ impl Ground for Tables<'_> {
             }
         }
         let fetched = limit.min(places.len());
-        Some(Found { entries: places.len(), fetched, work: work + walk::FETCH * fetched as f64 })
+        Some(LookupResult { entries: places.len(), fetched, work: work + wander_join::FETCH * fetched as f64 })
     }
 
     fn narrow(&self, tuple: &mut Tuple) {

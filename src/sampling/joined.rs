@@ -4,8 +4,8 @@ use super::expression::{Expression, Input};
 use super::{Budget, SampledTable};
 use crate::pg::nodes::Node;
 use crate::synopsis::KeyHasher;
-use cardinal_core::estimate::groups::{Tally, by_page, presence};
-use cardinal_core::estimate::imagined::Member;
+use cardinal_core::estimate::group_sizes::GroupMember;
+use cardinal_core::estimate::groups::{GroupTally, by_page, presence};
 use cardinal_core::estimate::pairs::scattered;
 use cardinal_core::synopsis::{combine, mix};
 use pgrx::pg_sys;
@@ -28,7 +28,7 @@ pub struct Joined {
 
 /// The groups of some expressions.
 pub struct Grouped {
-    pub tally: Tally,
+    pub tally: GroupTally,
     /// Each expression's own number of values, if they were asked for.
     pub apart: Vec<f64>,
     /// Whether it rests on enough rows to overrule the catalog.
@@ -99,9 +99,11 @@ impl Joined {
 
     fn tally(&self, keys: &[Expression], limit: usize, kept: f32, apart: bool, budget: Budget) -> Option<Grouped> {
         let numbered = self.number(keys, limit, false, budget)?;
-        let tally = |keys: &[Vec<Option<u64>>]| -> Tally {
-            let (members, left) =
-                (self.members_by(&numbered, keys), |it: Member| Member { count: presence(it.count, kept), ..it });
+        let tally = |keys: &[Vec<Option<u64>>]| -> GroupTally {
+            let (members, left) = (self.members_by(&numbered, keys), |it: GroupMember| GroupMember {
+                count: presence(it.count, kept),
+                ..it
+            });
             match self.table.pages() {
                 Some((pages, weight)) => by_page(members, pages, weight).into_iter().map(left).collect(),
                 None => members.map(left).collect(),
@@ -115,14 +117,18 @@ impl Joined {
     /// As many sampled rows as the budget covers, by group. They stand for the `rows` rows that are left in the end.
     ///
     /// With `hashed`, a group has the same number in any other sample.
-    pub fn members(&self, keys: &[Node], rows: f64, hashed: bool, budget: Budget) -> Option<Vec<Member>> {
+    pub fn members(&self, keys: &[Node], rows: f64, hashed: bool, budget: Budget) -> Option<Vec<GroupMember>> {
         let keys: Vec<Expression> = keys.iter().map(|&key| self.expression(key)).collect::<Option<_>>()?;
         let numbered = self.number(&keys, self.affordable(&keys, budget), hashed, budget)?;
         (numbered.known.len() >= MIN_ROWS || self.table.is_whole()).then_some(())?;
         let scale = (rows / self.total().max(1.0) * self.table.growth.min(1.0)) as f32;
         // The two figures are sums of the same rows in different orders, and a whole count must stay whole.
         let scale = if (scale - 1.0).abs() < 0.01 { 1.0 } else { scale };
-        Some(self.members_by(&numbered, &numbered.values).map(|it| Member { count: it.count * scale, ..it }).collect())
+        Some(
+            self.members_by(&numbered, &numbered.values)
+                .map(|it| GroupMember { count: it.count * scale, ..it })
+                .collect(),
+        )
     }
 
     /// Tallying a row costs about as much as one operator for each key.
@@ -141,12 +147,12 @@ impl Joined {
     }
 
     /// The known rows, grouped by some of the keys.
-    fn members_by(&self, numbered: &Numbered, keys: &[Vec<Option<u64>>]) -> impl Iterator<Item = Member> {
+    fn members_by(&self, numbered: &Numbered, keys: &[Vec<Option<u64>>]) -> impl Iterator<Item = GroupMember> {
         let stretch = (self.rows.len() as f64 / numbered.known.len() as f64 * self.table.growth.max(1.0)) as f32;
         numbered.known.iter().map(move |&n| {
             let (at, group) = (numbered.places[n], keys.iter().filter_map(|key| key[n]).fold(0, combine));
             let weight = self.table.weights.weights[self.rows[at] as usize] * stretch;
-            Member { group, row: self.rows[at], weight, count: self.counts[at] }
+            GroupMember { group, row: self.rows[at], weight, count: self.counts[at] }
         })
     }
 }

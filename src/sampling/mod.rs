@@ -29,7 +29,7 @@ pub use filter::{Filtered, select};
 pub use ground::{Link, Tables, Walkable};
 pub use joined::Joined;
 pub use keys::paired_keys;
-pub use padding::share_on_padding;
+pub use padding::null_extended_selectivity;
 pub use pairs::{Condition, Share};
 pub use probe::{Counted, FilterProbe};
 pub use rare::rarest_column;

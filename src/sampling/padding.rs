@@ -15,7 +15,7 @@ use std::rc::Rc;
 const TRIES: usize = 600;
 
 /// The share of the `kept` tables' rows that pass `condition` when every other column is NULL.
-pub fn share_on_padding(
+pub fn null_extended_selectivity(
     root: Root,
     condition: Node,
     kept: &[(&SampledTable, Rc<Sample>)],
@@ -32,9 +32,10 @@ pub fn share_on_padding(
     let trial = sandbox::run(|| {
         let mut evaluator = Evaluator::new(condition.node, &condition.vars, budget);
         at_random(&samples, TRIES, &mut |rows| {
-            condition.load(&mut evaluator, |input| side(condition.vars[input].varno).map_or(0, |side| rows[side]))?;
-            evaluator.holds()
+            let loaded =
+                condition.load(&mut evaluator, |input| side(condition.vars[input].varno).map_or(0, |side| rows[side]));
+            loaded.and_then(|_| evaluator.holds()).into()
         })
     })?;
-    trial.has_covered_any().then(|| trial.share())
+    trial.has_covered_any().then(|| trial.selectivity().get())
 }

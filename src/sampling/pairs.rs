@@ -7,7 +7,8 @@ use super::position::Scale;
 use crate::pg::nodes::{Node, list_of};
 use crate::pg::{arrays, sandbox};
 use crate::synopsis::KeyHasher;
-use cardinal_core::estimate::pairs::{Test, Trial, at_random, lying_close, sharing_a_value, with_partner};
+use cardinal_core::Selectivity;
+use cardinal_core::estimate::pairs::{PairCounts, PairTest, at_random, lying_close, sharing_a_value, with_partner};
 use cardinal_core::estimate::{KeyIndex, Sample};
 use pgrx::pg_sys::{self, Datum};
 use std::rc::Rc;
@@ -52,21 +53,25 @@ impl<'a> Condition<'a> {
         sandbox::run(|| {
             let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
             let tries = evaluator.calls_left();
-            let test: Test = &mut |rows| self.holds(&mut evaluator, rows);
+            let test: PairTest = &mut |rows| self.holds(&mut evaluator, rows).into();
             let samples: Vec<&Sample> = self.tables.iter().map(|(_, sample)| &**sample).collect();
             let two = <[&Sample; 2]>::try_from(&samples[..]).ok();
             let matching = two.zip(keys).map(|(two, keys)| matching_pairs(two, keys, tries, test));
             if let Some(trial) = matching.filter(|trial| trial.tries >= 2 * MIN_HITS) {
-                return Some(outcome(trial, trial.share_of_tested()));
+                return Some(outcome(trial, trial.selectivity_of_tested().get()));
             }
             let first = at_random(&samples, FIRST_TRIES.min(tries), test);
             let all = samples.iter().map(|sample| sample.rows.len() as f64).product::<f64>();
             if first.hits >= MIN_HITS || all <= first.tries as f64 {
-                return Some(outcome(first, first.share()));
+                return Some(outcome(first, first.selectivity().get()));
             }
             let left = tries.saturating_sub(first.tries + matching.map_or(0, |trial| trial.tries));
             if let Some(trial) = two.and_then(|two| self.by_elements(two, left, budget, test)) {
-                return Some(if trial.hits > 0 { Share::About(trial.share()) } else { Share::AtMost(1.0 / all) });
+                return Some(if trial.hits > 0 {
+                    Share::About(trial.selectivity().get())
+                } else {
+                    Share::AtMost(1.0 / all)
+                });
             }
             // Unless a condition is rare, random pairs measure it more steadily.
             let close = two
@@ -74,22 +79,23 @@ impl<'a> Condition<'a> {
                 .and_then(|two| self.by_positions(two, left / 2, budget, test))
                 .unwrap_or_default();
             if close.hits >= MIN_HITS {
-                return Some(Share::About(close.share()));
+                return Some(Share::About(close.selectivity().get()));
             }
             let last = at_random(&samples, left.saturating_sub(close.tries), test);
             let best = [first, close, last].into_iter().max_by_key(|trial| (trial.hits, trial.tries))?;
-            (best.tries >= 2 * MIN_HITS).then(|| outcome(best, best.share()))
+            (best.tries >= 2 * MIN_HITS).then(|| outcome(best, best.selectivity().get()))
         })?
     }
 
     /// Of two tables, the share of one's rows that pass with any row of the other, given the `share` of all pairs.
-    pub fn share_with_partner(&self, side: usize, share: f64, budget: Budget) -> Option<f64> {
+    pub fn fraction_with_partner(&self, side: usize, share: f64, budget: Budget) -> Option<f64> {
         let [(_, first), (_, second)] = self.tables else { return None };
         sandbox::run(|| {
             let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
-            with_partner([first, second], side, share, evaluator.calls_left(), &mut |rows| {
-                self.holds(&mut evaluator, rows)
+            with_partner([first, second], side, Selectivity::new(share), evaluator.calls_left(), &mut |rows| {
+                self.holds(&mut evaluator, rows).into()
             })
+            .map(Selectivity::get)
         })?
     }
 
@@ -124,7 +130,7 @@ impl<'a> Condition<'a> {
     }
 
     /// For a part that needs an element in common: tries only the pairs that have one.
-    fn by_elements(&self, samples: [&Sample; 2], tries: usize, budget: Budget, test: Test) -> Option<Trial> {
+    fn by_elements(&self, samples: [&Sample; 2], tries: usize, budget: Budget, test: PairTest) -> Option<PairCounts> {
         let (wanted, (mut operands, swapped)) = self.parts.iter().find_map(|&part| {
             let wanted = CommonElement::of(part)?;
             self.operands(wanted.operands, budget).map(|operands| (wanted, operands))
@@ -143,7 +149,7 @@ impl<'a> Condition<'a> {
     }
 
     /// Tries pairs that lie close: by the two sides of a comparison, or else by each table's first ordered column.
-    fn by_positions(&self, samples: [&Sample; 2], tries: usize, budget: Budget, test: Test) -> Option<Trial> {
+    fn by_positions(&self, samples: [&Sample; 2], tries: usize, budget: Budget, test: PairTest) -> Option<PairCounts> {
         let is_ordered = |node: &Node| Scale::of(node.result_type()).is_some();
         // SAFETY: a catalog look-up.
         let is_not_equals = |operator| unsafe { pg_sys::get_oprjoin(operator).to_u32() == pg_sys::F_NEQJOINSEL };
@@ -180,11 +186,11 @@ impl Operand {
     }
 }
 
-fn outcome(trial: Trial, share: f64) -> Share {
+fn outcome(trial: PairCounts, share: f64) -> Share {
     if trial.hits > 0 { Share::About(share) } else { Share::AtMost(0.5 / trial.tries.max(1) as f64) }
 }
 
-fn matching_pairs(samples: [&Sample; 2], keys: [&KeyIndex; 2], tries: usize, test: Test) -> Trial {
+fn matching_pairs(samples: [&Sample; 2], keys: [&KeyIndex; 2], tries: usize, test: PairTest) -> PairCounts {
     let mut value = |side: usize, row: u32, values: &mut Vec<u64>| {
         values.extend(keys[side].key().values.get(keys[side].key().slots.get(row as usize)));
         true

@@ -6,7 +6,7 @@ use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::Clause;
 use crate::pg::{arrays, sandbox};
 use crate::synopsis::Axis;
-use cardinal_core::histogram::Guess;
+use cardinal_core::histogram::HistogramEstimate;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 /// The places of a column's histogram that pass some filters.
@@ -77,7 +77,7 @@ impl Wanted {
         }
     }
 
-    fn guess(&self, table: &SampledTable) -> Option<Guess> {
+    fn guess(&self, table: &SampledTable) -> Option<HistogramEstimate> {
         let (histogram, range) = (table.histogram(self.column)?, self.low..=self.high);
         let guess = match &self.listed {
             Some(places) => places.iter().filter(|it| range.contains(it)).map(|&it| histogram.equal(it)).sum(),
@@ -88,7 +88,7 @@ impl Wanted {
 }
 
 /// The rows that pass the filters on the column where the fewest do, and the filters that this leaves out.
-pub fn rarest_column(table: &SampledTable, clauses: &[Clause]) -> Option<(Guess, Vec<Clause>)> {
+pub fn rarest_column(table: &SampledTable, clauses: &[Clause]) -> Option<(HistogramEstimate, Vec<Clause>)> {
     let mut columns: Vec<(Wanted, Vec<Clause>)> = Vec::new();
     for &clause in clauses {
         let Some(wanted) = Wanted::of(table, clause.expression()) else { continue };

@@ -58,7 +58,7 @@ fn merge(parent: Oid, children: Vec<(Oid, Rc<Synopsis>)>, build: u64) -> Option<
         keys: Vec::new(),
         distinct: Vec::new(),
     };
-    let (first, first_synopsis) = &children[plan.shares.first()?.child];
+    let (first, first_synopsis) = &children[plan.samples.first()?.child];
     let splits_by = compat::partition_columns(parent)
         .filter(|_| children.iter().all(|&(child, _)| compat::ancestors(child).first() == Some(&parent)));
     let mut disjoint = Vec::new();
@@ -73,7 +73,7 @@ fn merge(parent: Oid, children: Vec<(Oid, Rc<Synopsis>)>, build: u64) -> Option<
     header.columns = (1..=class.0.relnatts).filter_map(|attnum| Some(Attribute::of(parent, attnum)?.info)).collect();
     // Only the children that are read are kept alive.
     let mut read = vec![None; children.len()];
-    plan.shares.iter().for_each(|share| read[share.child] = Some(children[share.child].clone()));
+    plan.samples.iter().for_each(|share| read[share.child] = Some(children[share.child].clone()));
     Some(Synopsis::new(header, build, Children { parent, read, plan, disjoint }))
 }
 

@@ -1,9 +1,10 @@
-//! The join graph: one query level's relations, the conditions between them, and the joins that are not inner.
+//! The join graph: one query block's relations, the conditions between them, and the joins that are not inner.
 //!
 //! An [`Edge`] is a hyperedge. `a.x = b.x AND b.x = c.x` is one edge with three terms, any two of which may be
 //! compared; `a.x + b.x < c.x` is one edge that needs all three relations.
 
 use crate::relset::RelSet;
+use crate::{Selectivity, Verdict};
 
 /// An edge's place in [`Graph::edges`].
 pub type EdgeId = u32;
@@ -55,14 +56,14 @@ pub struct Edge {
     pub mergeable: bool,
     /// The work of one evaluation, in simple operators.
     pub operators: f64,
-    /// The share of row pairs that pass, where the terms do not tell.
-    pub selectivity: f64,
+    /// The fraction of row pairs that pass, where the terms do not tell.
+    pub selectivity: Selectivity,
     /// Bytes per row that a relation carries until the edge is done with.
     pub width: f64,
     /// Whether it filters an outer join's result, rather than deciding what matches.
     pub after_join: bool,
-    /// Whether it holds on a row that an outer join padded with NULLs, if that is known.
-    pub holds_on_padding: Option<bool>,
+    /// Whether it holds on a row that an outer join has null-extended.
+    pub on_null_extended: Verdict,
 }
 
 /// What an edge does in one join.
@@ -88,7 +89,8 @@ impl Edge {
         let completes =
             |term: &Term| term.rels.is_subset(both) && term.rels.overlaps(first) && term.rels.overlaps(second);
         let compared = || self.terms.iter().filter(|term| term.rels.is_subset(both)).count() > 1;
-        (!self.transitive || (self.terms.iter().any(completes) && compared())).then_some(Role::Filter)
+        let is_filter = !self.transitive || (self.terms.iter().any(completes) && compared());
+        is_filter.then_some(Role::Filter)
     }
 
     /// The term that belongs to one relation alone.
@@ -127,7 +129,9 @@ impl Graph {
     pub fn edges_by_relation(&self) -> Vec<Vec<EdgeId>> {
         let mut lists = vec![Vec::new(); self.relations.len()];
         for (id, edge) in self.edges.iter().enumerate() {
-            edge.rels.iter().for_each(|rel| lists[rel].push(id as EdgeId));
+            for rel in edge.rels.iter() {
+                lists[rel].push(id as EdgeId);
+            }
         }
         lists
     }
@@ -147,7 +151,9 @@ impl Graph {
             let (_, shared) = edges
                 .iter()
                 .fold((RelSet::EMPTY, RelSet::EMPTY), |(seen, twice), &edge| (seen | edge, twice | (seen & edge)));
-            edges.iter_mut().for_each(|edge| *edge = *edge & shared);
+            for edge in edges.iter_mut() {
+                *edge = *edge & shared;
+            }
             match (0..edges.len()).find(|&a| (0..edges.len()).any(|b| a != b && edges[a].is_subset(edges[b]))) {
                 Some(covered) => edges.swap_remove(covered),
                 None => return edges.len() > 1,
@@ -161,13 +167,18 @@ impl Graph {
     /// condition links them.
     pub fn neighbours(&self) -> Vec<RelSet> {
         let mut neighbours = vec![RelSet::EMPTY; self.relations.len()];
-        let tie =
-            |neighbours: &mut [RelSet], set: RelSet| set.iter().for_each(|rel| neighbours[rel] |= set.without(rel));
+        let tie = |neighbours: &mut [RelSet], set: RelSet| {
+            for rel in set.iter() {
+                neighbours[rel] |= set.without(rel);
+            }
+        };
         for set in self.edges.iter().map(|edge| edge.rels).chain(self.affinities.iter().copied()) {
             tie(&mut neighbours, set);
         }
         for (rel, relation) in self.relations.iter().enumerate() {
-            relation.direct_lateral.iter().for_each(|other| tie(&mut neighbours, RelSet::single(rel).with(other)));
+            for other in relation.direct_lateral.iter() {
+                tie(&mut neighbours, RelSet::single(rel).with(other));
+            }
         }
         let inputs =
             self.specials.iter().flat_map(|join| [join.min_left, join.min_right, join.min_left | join.min_right]);
@@ -175,7 +186,9 @@ impl Graph {
             let parts: Vec<RelSet> = components(set, |rel| neighbours[rel]).collect();
             if parts.len() > 1 {
                 for part in parts {
-                    part.iter().for_each(|rel| neighbours[rel] |= set - part);
+                    for rel in part.iter() {
+                        neighbours[rel] |= set - part;
+                    }
                 }
             }
         }

@@ -10,6 +10,14 @@ pub mod graph;
 pub mod hints;
 pub mod histogram;
 pub mod relset;
-pub mod report;
+
 pub mod search;
 pub mod synopsis;
+mod units;
+mod verdict;
+
+pub use units::{Rows, Selectivity};
+pub use verdict::Verdict;
+
+/// Keeps a divisor from zero. It is far below any count of rows or pages that matters.
+const TINY: f64 = 1e-9;

@@ -138,7 +138,9 @@ impl PartialEq for RelSet {
 impl Hash for RelSet {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.0.iter().for_each(|&word| state.write_u64(word));
+        for &word in self.0.iter() {
+            state.write_u64(word);
+        }
     }
 }
 

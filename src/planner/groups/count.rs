@@ -73,7 +73,7 @@ pub fn groups(statement: &Statement, root: Root, keys: &[Node], rows: f64, budge
         if let Some((groups, apart)) = on_sample(root, &joined, &covered, rows, budget) {
             parts.push(groups);
             counted.keys.extend(covered.into_iter().zip(apart));
-            counted.source = counted.source | joined.table.source;
+            counted.source |= joined.table.source;
         }
     }
     counted.groups = groups::combined(&parts, rows);

@@ -9,7 +9,7 @@ use crate::planner::result::set_rows;
 use crate::planner::statement::{self, Statement};
 use crate::planner::table::expression_budget;
 use crate::sampling::{Budget, Threshold};
-use cardinal_core::estimate::imagined::{Aggregate, MAX_DRAWN};
+use cardinal_core::estimate::group_sizes::{Aggregate, MAX_DRAWN};
 use pgrx::pg_sys;
 
 /// One condition on a group.
@@ -59,7 +59,7 @@ fn share(
     let results: Vec<Vec<Option<f64>>> = results.collect::<Option<_>>()?;
     let passes =
         |at: usize| tests.iter().zip(&results).all(|(test, all)| all[at].is_some_and(|it| test.threshold.admits(it)));
-    Some(groups.share(passes))
+    Some(groups.fraction(passes))
 }
 
 /// Runs once a level's grouping of `input` has its paths, while the server still gets our number of groups.

@@ -7,7 +7,7 @@ use crate::planner::derived::{is_padded, level_below, output_of};
 use crate::planner::result::keys_of;
 use crate::planner::statement;
 use crate::sampling::{Budget, Threshold};
-use cardinal_core::estimate::imagined::Aggregate;
+use cardinal_core::estimate::group_sizes::Aggregate;
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 
 /// The conditions that every row of a relation must pass. The server has by now moved some of them from the

@@ -8,7 +8,7 @@ use crate::planner::result::set_rows;
 use crate::planner::statement::Statement;
 use crate::planner::table::expression_budget;
 use crate::sampling::Budget;
-use cardinal_core::estimate::bags::Bag;
+use cardinal_core::estimate::set_operations::SetOperand;
 use pgrx::pg_sys::{self, NodeTag, SetOperation};
 
 /// Looking into more arms than this takes longer than a query can wait.
@@ -45,7 +45,7 @@ fn find(node: Node, arms: &[usize]) -> Result<usize, Node> {
     }
 }
 
-fn arm(statement: &Statement, rel: Rel, budget: Budget) -> Bag {
+fn arm(statement: &Statement, rel: Rel, budget: Budget) -> SetOperand {
     let sampled = || {
         let level = rel.subroot().filter(|&level| is_plain(level))?;
         let outputs: Vec<Node> = outputs_of(level).into_iter().flatten().collect();
@@ -53,19 +53,19 @@ fn arm(statement: &Statement, rel: Rel, budget: Budget) -> Bag {
         let query = level.query();
         let is_grouped = !query.groupClause.is_null() || !query.distinctClause.is_null();
         let rows = if is_grouped { joined.total() } else { rel.rows };
-        Some(Bag::sampled(joined.members(&outputs, rows, true, budget)?, rel.rows))
+        Some(SetOperand::sampled(joined.members(&outputs, rows, true, budget)?, rel.rows))
     };
-    sampled().unwrap_or_else(|| Bag::unknown(rel.rows))
+    sampled().unwrap_or_else(|| SetOperand::unknown(rel.rows))
 }
 
-fn bag(statement: &Statement, root: Root, node: Node, budget: Budget) -> Option<Bag> {
+fn bag(statement: &Statement, root: Root, node: Node, budget: Budget) -> Option<SetOperand> {
     match Part::of(node) {
         Part::Arm(index) => Some(arm(statement, root.rel(index)?, budget)),
         Part::Operation(operation, [left, right]) => {
             let (left, right) = (bag(statement, root, left, budget)?, bag(statement, root, right, budget)?);
             match (operation.op, operation.all) {
-                (SetOperation::SETOP_UNION, true) => Some(left.and(right)),
-                (SetOperation::SETOP_UNION, false) => Some(left.and(right).distinct()),
+                (SetOperation::SETOP_UNION, true) => Some(left.union_all(right)),
+                (SetOperation::SETOP_UNION, false) => Some(left.union_all(right).distinct()),
                 (SetOperation::SETOP_INTERSECT, false) => left.intersect(right),
                 (SetOperation::SETOP_EXCEPT, false) => left.except(right),
                 _ => None,
@@ -83,7 +83,7 @@ pub fn resize(statement: &Statement, root: Root, result: Rel) -> Option<()> {
     let Part::Operation(operation, _) = Part::of(node) else { return None };
     let path = (!operation.all).then(|| result.paths().first().copied())??;
     let budget = Budget(expression_budget(path.total_cost).0 / arms.len() as f64);
-    let rows = bag(statement, root, node, budget).filter(Bag::is_measured)?.rows;
+    let rows = bag(statement, root, node, budget).filter(SetOperand::is_measured)?.rows;
     set_rows(result, rows);
     Some(())
 }

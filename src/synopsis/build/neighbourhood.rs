@@ -7,7 +7,9 @@ use crate::synopsis::scan::ScanOptions;
 use crate::synopsis::store::{Store, part};
 use crate::synopsis::table::{Table, TableKey};
 use crate::synopsis::{compat, lookup, settings};
-use cardinal_core::synopsis::{Domains, Member, Outline, Profile, Shares, SharesBuilder, combine};
+use cardinal_core::synopsis::{
+    DomainFrequencies, DomainMember, Domains, FrequenciesBuilder, Outline, Profile, combine,
+};
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::rc::Rc;
@@ -22,7 +24,7 @@ const EXTRA_PAGES: u32 = 16_384;
 /// A sample is out of step when the values that it has exact counts for make up less of the heavy values' share.
 const MIN_COVERAGE: f64 = 0.8;
 
-type Counted = (Profile, Rc<Shares>);
+type Counted = (Profile, Rc<DomainFrequencies>);
 
 pub struct Neighbourhood {
     outlines: Vec<Outline>,
@@ -31,12 +33,12 @@ pub struct Neighbourhood {
     wanted: FxHashSet<u32>,
     domains: Domains,
     /// By domain, and by the owner for whom they were added up.
-    shares: FxHashMap<(usize, Oid), Rc<Shares>>,
+    shares: FxHashMap<(usize, Oid), Rc<DomainFrequencies>>,
     shares_bytes: usize,
 }
 
 /// The build holds the store for writing. A read lock is another one, and might have to queue.
-fn load_profile(outlines: &[Outline], member: Member) -> Option<Profile> {
+fn load_profile(outlines: &[Outline], member: DomainMember) -> Option<Profile> {
     pg_sys::check_for_interrupts!();
     let outline = &outlines[member.outline];
     let (profile, tag) =
@@ -78,7 +80,7 @@ impl Neighbourhood {
         let (rows, profiles) = count::count(table, keys, options)?;
         let counted = stored.into_iter().zip(profiles).map(|(stored, profile)| {
             stored.unwrap_or_else(|| {
-                let mut alone = SharesBuilder::default();
+                let mut alone = FrequenciesBuilder::default();
                 alone.add(0, &profile, rows);
                 (profile, Rc::new(alone.finish()))
             })
@@ -86,29 +88,30 @@ impl Neighbourhood {
         Some((rows, counted.collect()))
     }
 
-    fn member(&self, relid: Oid, columns: &[i16]) -> Option<Member> {
+    fn member(&self, relid: Oid, columns: &[i16]) -> Option<DomainMember> {
         let outline = *self.places.get(&relid.to_u32())?;
-        Some(Member { outline, key: self.outlines[outline].keys.iter().position(|key| key.columns == columns)? })
+        Some(DomainMember { outline, key: self.outlines[outline].keys.iter().position(|key| key.columns == columns)? })
     }
 
     /// Only tables that `owner` has or may read take part: a sample shows which values are heavy in them.
-    fn shares(&mut self, domain: usize, owner: Oid) -> Rc<Shares> {
+    fn shares(&mut self, domain: usize, owner: Oid) -> Rc<DomainFrequencies> {
         if let Some(shares) = self.shares.get(&(domain, owner)) {
             return shares.clone();
         }
-        let table = |member: &Member| &self.outlines[member.outline];
-        let (ours, others): (Vec<Member>, Vec<Member>) =
+        let table = |member: &DomainMember| &self.outlines[member.outline];
+        let (ours, others): (Vec<DomainMember>, Vec<DomainMember>) =
             self.domains.members(domain).iter().partition(|member| self.wanted.contains(&table(member).table));
         let others = others.iter().step_by(others.len().div_ceil(MAX_NEIGHBOURS).max(1));
-        let mut members: Vec<Member> = ours.iter().chain(others).copied().collect();
+        let mut members: Vec<DomainMember> = ours.iter().chain(others).copied().collect();
         members.retain(|member| {
             Class::of(table(member).table.into()).is_some_and(|it| it.0.relowner == owner || it.is_readable_by(owner))
         });
         members.sort_unstable_by_key(|member| (member.outline, member.key));
         // The partitions of one table count as that table.
-        let (name, mut rows) = (|member: &Member| &table(member).keys[member.key].name, FxHashMap::<_, f64>::default());
+        let (name, mut rows) =
+            (|member: &DomainMember| &table(member).keys[member.key].name, FxHashMap::<_, f64>::default());
         members.iter().for_each(|member| *rows.entry(name(member)).or_default() += table(member).rows);
-        let mut builder = SharesBuilder::default();
+        let mut builder = FrequenciesBuilder::default();
         for member in &members {
             if let Some(profile) = load_profile(&self.outlines, *member) {
                 builder.add(combine(table(member).table.into(), member.key as u64), &profile, rows[name(member)]);
@@ -129,8 +132,8 @@ impl Neighbourhood {
     /// each with its sample size. A table that is kept whole is exact for any values.
     pub fn out_of_step(&mut self) -> Vec<(Oid, usize)> {
         let ours = self.wanted.iter().filter_map(|table| self.places.get(table));
-        let keys =
-            ours.flat_map(|&outline| (0..self.outlines[outline].keys.len()).map(move |key| Member { outline, key }));
+        let keys = ours
+            .flat_map(|&outline| (0..self.outlines[outline].keys.len()).map(move |key| DomainMember { outline, key }));
         let touched: FxHashSet<usize> = keys.map(|member| self.domains.of(member)).collect();
         let mut others: Vec<usize> =
             touched.iter().flat_map(|&it| self.domains.members(it)).map(|it| it.outline).collect();

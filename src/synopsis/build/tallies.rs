@@ -3,7 +3,7 @@
 use crate::synopsis::scan::Row;
 use crate::synopsis::table::Table;
 use crate::synopsis::{Axis, settings};
-use cardinal_core::histogram::{Histogram, Kind, Tally};
+use cardinal_core::histogram::{Histogram, Kind, ValueCounter};
 use pgrx::pg_sys::{self, Datum};
 
 /// A bucket is stored in at most 24 bytes, so a table's histograms stay within 400 kB.
@@ -18,7 +18,7 @@ struct Counted {
     axis: Axis,
     may_be_wide: bool,
     wide_rows: u64,
-    tally: Tally,
+    tally: ValueCounter,
 }
 
 pub struct Tallies {
@@ -45,7 +45,7 @@ impl Tallies {
                 axis: Axis::new(attribute.type_id(), attribute.collation())?,
                 may_be_wide: attribute.length < 0,
                 wide_rows: 0,
-                tally: Tally::new(memory),
+                tally: ValueCounter::new(memory),
             })
         });
         Some(Tallies { kind, columns: columns.collect() })

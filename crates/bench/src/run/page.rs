@@ -3,7 +3,7 @@
 use super::plot;
 use super::report::{Outcome, Report, Summary, regressed};
 use crate::output::{number, share};
-use cardinal_core::report::html::{self, Text};
+use cardinal_report::html::{self, Text};
 
 pub fn html(report: &Report) -> String {
     let summary = |s: &Summary| {

@@ -1,7 +1,7 @@
 //! Each query's time against stock's, on logarithmic axes, as SVG.
 
 use crate::output::number;
-use cardinal_core::report::html::Text;
+use cardinal_report::html::Text;
 
 pub struct Point {
     pub id: String,

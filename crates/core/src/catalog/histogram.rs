@@ -2,7 +2,8 @@
 //!
 //! Of 10 buckets with the bounds 0, 993, 1997, ..., `x < 1000` takes the first and 7 / 1004 of the second: 0.100697.
 
-use super::share;
+use super::clamp_fraction;
+use crate::Selectivity;
 
 /// Rows beyond the histogram's ends may have been missed or added since, so such a range keeps this part of a bucket.
 const BEYOND_THE_ENDS: f64 = 0.01;
@@ -11,7 +12,7 @@ const BEYOND_THE_ENDS: f64 = 0.01;
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Cut {
     BeforeAll,
-    /// With this share of the rows before it.
+    /// With this fraction of the rows before it.
     Within(f64),
     AfterAll,
 }
@@ -28,14 +29,14 @@ impl Cut {
 
 /// A histogram, known by its size alone.
 #[derive(Clone, Copy, Debug)]
-pub struct Histogram {
+pub struct EquiDepthHistogram {
     buckets: usize,
 }
 
-impl Histogram {
+impl EquiDepthHistogram {
     /// None with fewer than two bounds.
-    pub fn with_bounds(bounds: usize) -> Option<Histogram> {
-        (bounds >= 2).then(|| Histogram { buckets: bounds - 1 })
+    pub fn with_bounds(bounds: usize) -> Option<EquiDepthHistogram> {
+        (bounds >= 2).then(|| EquiDepthHistogram { buckets: bounds - 1 })
     }
 
     /// Finds a cut by bisection. `is_before` tells whether a bound lies before it, and `position` how far it lies
@@ -49,19 +50,19 @@ impl Histogram {
         match before.checked_sub(1) {
             None => Cut::BeforeAll,
             Some(bucket) if bucket == self.buckets => Cut::AfterAll,
-            Some(bucket) => Cut::Within((bucket as f64 + share(position(bucket))) / self.buckets as f64),
+            Some(bucket) => Cut::Within((bucket as f64 + clamp_fraction(position(bucket))) / self.buckets as f64),
         }
     }
 
-    /// The share of the histogram's rows between two cuts, where it describes `values` distinct values.
-    pub fn between(self, from: Cut, to: Cut, values: f64) -> f64 {
+    /// The fraction of the histogram's rows between two cuts, where it describes `values` distinct values.
+    pub fn between(self, from: Cut, to: Cut, values: f64) -> Selectivity {
         if from > to {
-            0.0
+            Selectivity::NONE
         } else if misses(from, to) {
-            BEYOND_THE_ENDS / self.buckets as f64
+            Selectivity::new(BEYOND_THE_ENDS / self.buckets as f64)
         } else {
             // However narrow, a range is taken to hold a value: `BETWEEN 5 AND 5` is `= 5`.
-            share((to.rows_before() - from.rows_before()).max(1.0 / values))
+            Selectivity::clamped((to.rows_before() - from.rows_before()).max(1.0 / values))
         }
     }
 }
@@ -74,7 +75,7 @@ pub fn misses(from: Cut, to: Cut) -> bool {
 /// How far `value` lies from `low` towards `high`; halfway if infinity, NaN or equal bounds leave no answer.
 pub fn position(low: f64, value: f64, high: f64) -> f64 {
     let width = high - low;
-    if width.is_finite() && width > 0.0 && !value.is_nan() { share((value - low) / width) } else { 0.5 }
+    if width.is_finite() && width > 0.0 && !value.is_nan() { clamp_fraction((value - low) / width) } else { 0.5 }
 }
 
 #[cfg(test)]
@@ -85,12 +86,15 @@ mod tests {
     const BOUNDS: [f64; 11] = [0., 993., 1997., 3050., 4040., 5036., 5957., 7057., 8029., 9016., 9995.];
 
     fn cut(bounds: &[f64], value: f64) -> Cut {
-        let histogram = Histogram::with_bounds(bounds.len()).unwrap();
+        let histogram = EquiDepthHistogram::with_bounds(bounds.len()).unwrap();
         histogram.cut(|at| bounds[at] < value, |at| position(bounds[at], value, bounds[at + 1]))
     }
 
     fn between(bounds: &[f64], from: f64, to: f64) -> f64 {
-        Histogram::with_bounds(bounds.len()).unwrap().between(cut(bounds, from), cut(bounds, to), 10_000.0)
+        EquiDepthHistogram::with_bounds(bounds.len())
+            .unwrap()
+            .between(cut(bounds, from), cut(bounds, to), 10_000.0)
+            .get()
     }
 
     #[test]

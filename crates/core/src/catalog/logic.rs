@@ -1,31 +1,37 @@
 //! AND, OR and NOT of independent predicates, and System R's guesses for a column without statistics.
+//!
+//! Predicates that keep 0.5 and 0.2 of the rows keep 0.1 together, and either of them 0.5 + 0.2 - 0.1 = 0.6.
+
+use crate::Selectivity;
 
 /// `x = c`.
-pub const DEFAULT_EQUALITY: f64 = 1.0 / 10.0;
+pub const DEFAULT_EQUALITY: Selectivity = Selectivity::new(1.0 / 10.0);
 /// `x < c` or `x > c`.
-pub const DEFAULT_OPEN_RANGE: f64 = 1.0 / 3.0;
+pub const DEFAULT_OPEN_RANGE: Selectivity = Selectivity::new(1.0 / 3.0);
 /// `x BETWEEN a AND b`.
-pub const DEFAULT_BETWEEN: f64 = 1.0 / 4.0;
+pub const DEFAULT_BETWEEN: Selectivity = Selectivity::new(1.0 / 4.0);
+/// However long an `IN` list is, System R lets it keep half the rows at most.
+const MAX_IN_LIST: Selectivity = Selectivity::new(0.5);
 
-/// `x IN (...)` with this many values. However long the list, System R lets it keep half the rows at most.
-pub fn default_in_list(values: usize) -> f64 {
-    (values as f64 * DEFAULT_EQUALITY).min(0.5)
+/// `x IN (...)` with this many values.
+pub fn default_in_list(values: usize) -> Selectivity {
+    Selectivity::new(values as f64 * DEFAULT_EQUALITY.get()).min(MAX_IN_LIST)
 }
 
-pub fn default_range(both_ends: bool) -> f64 {
+pub fn default_range(both_ends: bool) -> Selectivity {
     if both_ends { DEFAULT_BETWEEN } else { DEFAULT_OPEN_RANGE }
 }
 
-pub fn and(a: f64, b: f64) -> f64 {
+pub fn and(a: Selectivity, b: Selectivity) -> Selectivity {
     a * b
 }
 
-pub fn or(a: f64, b: f64) -> f64 {
-    a + b - a * b
+pub fn or(a: Selectivity, b: Selectivity) -> Selectivity {
+    Selectivity::new(a.get() + b.get() - (a * b).get())
 }
 
-pub fn not(a: f64) -> f64 {
-    1.0 - a
+pub fn not(a: Selectivity) -> Selectivity {
+    a.complement()
 }
 
 #[cfg(test)]
@@ -35,14 +41,17 @@ mod tests {
 
     #[test]
     fn without_statistics_system_r_guesses() {
-        assert_eq!([default_in_list(1), default_range(false), default_range(true)], [0.1, 1.0 / 3.0, 0.25]);
-        assert_eq!([default_in_list(2), default_in_list(50)], [0.2, 0.5]);
+        assert_eq!(
+            [default_in_list(1), default_range(false), default_range(true)].map(Selectivity::get),
+            [0.1, 1.0 / 3.0, 0.25]
+        );
+        assert_eq!([default_in_list(2), default_in_list(50)].map(Selectivity::get), [0.2, 0.5]);
     }
 
     #[test]
     fn independent_predicates_combine_as_probabilities() {
-        assert_eq!((and(0.100697, 0.0014559) * 10_000.0).round(), 1.0);
-        assert_near(or(0.5, 0.2), 0.6, 1e-12);
-        assert_near(not(0.2), 0.8, 1e-12);
+        assert_eq!((and(Selectivity::new(0.100697), Selectivity::new(0.0014559)).get() * 10_000.0).round(), 1.0);
+        assert_near(or(Selectivity::new(0.5), Selectivity::new(0.2)).get(), 0.6, 1e-12);
+        assert_near(not(Selectivity::new(0.2)).get(), 0.8, 1e-12);
     }
 }

@@ -1,9 +1,8 @@
 //! The classical selectivity formulas, over the kind of statistics that `ANALYZE` keeps.
 //!
-//! A selectivity is the share of rows that a predicate keeps. The formulas never see a value of a column: the caller
+//! A selectivity is the fraction of rows that a predicate keeps. The formulas never see a value of a column: the caller
 //! compares values, and passes on which common values matched and where a constant cuts the histogram.
 
-pub mod buckets;
 pub mod column;
 pub mod correlated;
 pub mod histogram;
@@ -11,9 +10,9 @@ pub mod join;
 pub mod logic;
 pub mod text;
 
-/// `value` as a share between 0 and 1. NaN, which damaged statistics can cause, becomes 0.
-pub fn share(value: f64) -> f64 {
-    if value > 0.0 { value.min(1.0) } else { 0.0 }
+/// A term of a formula, brought between 0 and 1.
+fn clamp_fraction(value: f64) -> f64 {
+    crate::Selectivity::clamped(value).get()
 }
 
 #[cfg(test)]

@@ -9,15 +9,15 @@ const SIGNIFICANT_BYTES: usize = 12;
 
 /// How far `value` lies from `low` towards `high`.
 pub fn position(low: &[u8], value: &[u8], high: &[u8]) -> f64 {
-    position_padded(low, value, high, false)
+    position_of(low, value, high, false)
 }
 
 /// The same for the last text that starts with `prefix`.
 pub fn position_after_prefix(low: &[u8], prefix: &[u8], high: &[u8]) -> f64 {
-    position_padded(low, prefix, high, true)
+    position_of(low, prefix, high, true)
 }
 
-fn position_padded(low: &[u8], value: &[u8], high: &[u8], to_the_end: bool) -> f64 {
+fn position_of(low: &[u8], value: &[u8], high: &[u8], to_the_end: bool) -> f64 {
     let shared = low.iter().zip(value).zip(high).take_while(|((a, b), c)| a == b && b == c).count();
     let [low, value, high] = [low, value, high].map(|text| &text[shared..text.len().min(shared + SIGNIFICANT_BYTES)]);
     let alphabet = alphabet([low, value, high].concat());
@@ -45,8 +45,8 @@ pub fn like_prefix(pattern: &[u8]) -> Option<Vec<u8>> {
     let (mut prefix, mut bytes) = (Vec::new(), pattern.iter().copied());
     loop {
         match bytes.next()? {
-            b'%' => return (!prefix.is_empty() && bytes.all(|byte| byte == b'%')).then_some(prefix),
-            b'_' => return None,
+            b'%' if !prefix.is_empty() && bytes.all(|byte| byte == b'%') => return Some(prefix),
+            b'%' | b'_' => return None,
             b'\\' => prefix.push(bytes.next()?),
             byte => prefix.push(byte),
         }
@@ -59,7 +59,7 @@ mod tests {
     use crate::catalog::assert_near;
 
     #[test]
-    fn text_is_interpolated_after_what_the_bounds_share() {
+    fn text_is_interpolated_after_what_the_bounds_fraction() {
         assert_near(position(b"a", b"c", b"e"), 0.5, 1e-9);
         assert_near(
             position(b"a long shared start 100", b"a long shared start 125", b"a long shared start 200"),

@@ -4,11 +4,12 @@
 //! squares. A hash join of 1,000 inner and 50,000 outer rows with one match each is 1,000 builds, 50,000 probes,
 //! 50,000 matches and 50,000 rows passed on.
 
+use super::{Constants, HASH_ENTRY_BYTES, memo_bytes, miss_fraction, pages_touched};
 use super::{Cost, CostModel, IndexMethod, IndexUse, Join, Merge, PAGE_BYTES, Rescan, Scan, Settings, Stream};
-use super::{memo_bytes, miss_share, pages_touched};
+use crate::TINY;
 
 /// At this rate a sequential scan costs about what the server would say, so its thresholds for parallel plans and
-/// JIT, and its prices for what it adds on top, keep their meaning.
+/// JIT, and its costs for what it adds on top, keep their meaning.
 pub const NANOSECONDS_PER_UNIT: f64 = 3500.0;
 
 /// Random accesses within this many bytes hit a core's own cache.
@@ -17,90 +18,42 @@ const NEAR_CACHE_BYTES: f64 = 1048576.0;
 /// Within this many they hit the cache that the cores share, as far as one process can count on it.
 const FAR_CACHE_BYTES: f64 = 6.0 * 1048576.0;
 
-/// The share of the way to an estimate's pessimistic value: roughly the chance that things turn out that badly.
+/// The fraction of the way to an estimate's pessimistic value: roughly the chance that things turn out that badly.
 const CAUTION: f64 = 0.15;
-
-macro_rules! constants {
-    ($($(#[$about:meta])* $name:ident = $value:expr,)*) => {
-        /// Nanoseconds per step.
-        #[derive(Clone, Copy, Debug, PartialEq)]
-        pub struct Constants {
-            $($(#[$about])* pub $name: f64,)*
-        }
-
-        impl Constants {
-            pub const NAMES: &[&str] = &[$(stringify!($name)),*];
-            /// What a server uses until it is calibrated.
-            pub const SHIPPED: Constants = Constants { $($name: $value,)* };
-
-            /// The values, in the order of [`Constants::NAMES`].
-            pub fn values(&self) -> Vec<f64> {
-                vec![$(self.$name),*]
-            }
-
-            /// Constants with the value that `value` gives for each name.
-            pub fn from_names(mut value: impl FnMut(&str) -> f64) -> Constants {
-                Constants { $($name: value(stringify!($name)),)* }
-            }
-        }
-    };
-}
-
-constants! {
-    /// Opening a page that is in the server's buffers, in a sequential scan.
-    scan_page = 220.0,
-    /// Copying a page from the operating system's cache.
-    cached_read = 2500.0,
-    /// Reading a page from storage, after its neighbour and at random.
-    seq_read = 14000.0,
-    random_read = 56000.0,
-    scan_row = 26.0,
-    /// Unpacking one column of a row.
-    column = 2.0,
-    /// A comparison, or another simple operator.
-    operator = 8.3,
-    /// Handing a row from a scan to its parent.
-    scan_output = 4.2,
-    /// Starting an index scan, and one comparison on the way down.
-    index_descent = 270.0,
-    index_compare = 19.0,
-    index_entry = 12.0,
-    index_only_row = 17.0,
-    /// Fetching the row that an entry points to, and first moving to another page.
-    heap_fetch = 40.0,
-    heap_page = 59.0,
-    bitmap_start = 380.0,
-    bitmap_row = 48.0,
-    bitmap_page = 240.0,
-    /// A random access that misses the core's cache, and what it adds to miss the shared one too.
-    cache_miss = 29.0,
-    memory_miss = 93.0,
-    /// Handing a row from a join to its parent, and copying 8 bytes of it.
-    join_output = 3.1,
-    word = 2.8,
-    hash_start = 3100.0,
-    hash_build = 40.0,
-    hash_probe = 33.0,
-    hash_match = 22.0,
-    /// Writing a row to a temporary file and reading it back.
-    spill_row = 25.0,
-    loop_outer = 19.0,
-    store_row = 16.0,
-    replay_row = 15.0,
-    memo_lookup = 86.0,
-    memo_miss = 51.0,
-    memo_row = 14.0,
-    sort_row = 47.0,
-    sort_compare = 2.0,
-    merge_step = 14.0,
-    merge_match = 10.0,
-}
+/// Cache misses in the last few steps of a search, which land in a leaf.
+const MISSES_PER_DESCENT: f64 = 8.0;
+/// A row on another page is cold, and so are that page's header and its buffer's.
+const MISSES_PER_PAGE: f64 = 3.0;
+/// A look-up in Memoize's cache reaches an entry, and then its rows.
+const MISSES_PER_MEMO_LOOKUP: f64 = 2.0;
+/// A sort reads its rows in order when it loads them, and at random only when it returns them.
+const MISSES_PER_SORTED_ROW: f64 = 0.5;
+/// An index condition after the first is run on about half the entries.
+const FURTHER_CONDITION: f64 = 0.5;
+/// What an access method's own cost is worth when every page is buffered.
+const QUOTE_BUFFERED: f64 = 0.3;
+/// What it gains when no page is.
+const QUOTE_UNBUFFERED: f64 = 0.7;
+/// The server reads a table larger than this part of its buffers through a small ring, and keeps none of it.
+const RING_THRESHOLD: f64 = 0.25;
+/// A hash join's entry has a header of its own, and a bucket points to it.
+const HASH_JOIN_ENTRY_BYTES: f64 = 20.0;
+/// Batches are a power of two in number, so the one that stays in memory fills this much of it on average.
+const BATCH_FILL: f64 = 0.75;
+/// Processes that share a hash table wait for each other, which makes its start this many times as long.
+const SHARED_START: f64 = 100.0;
+/// They also reach its entries by a longer way.
+const SHARED_ACCESS: f64 = 1.3;
+/// A sort's entry for a row: a pointer, and the first key.
+const SORT_ENTRY_BYTES: f64 = 24.0;
+/// What [`Constants::word`] copies.
+const WORD_BYTES: f64 = 8.0;
 
 pub struct Calibrated {
     settings: Settings,
     /// The constants in cost units, with the weights applied.
     unit: Constants,
-    /// The shares of the query's pages that are beyond the server's buffers, and beyond every cache.
+    /// The fractions of the query's pages that are beyond the server's buffers, and beyond every cache.
     unbuffered: f64,
     uncached: f64,
 }
@@ -165,7 +118,7 @@ impl Calibrated {
 
     #[inline]
     fn copy(&self, width: f64) -> f64 {
-        self.unit.word * width / 8.0
+        self.unit.word * width / WORD_BYTES
     }
 
     #[inline]
@@ -181,13 +134,14 @@ impl Calibrated {
             return quoted;
         }
         let leaves = index.descents + index.entries * index.pages / index.index_rows.max(1.0);
-        // The last few steps of a search land in a leaf that is cold unless the previous search was near it.
-        let cold = if index.ascending { 0.0 } else { 8.0 * self.cold(index.pages * PAGE_BYTES) };
+        // The leaf is cold unless the previous search was near it.
+        let cold = if index.ascending { 0.0 } else { MISSES_PER_DESCENT * self.cold(index.pages * PAGE_BYTES) };
         let descent = unit.index_descent + rough_log2(index.index_rows) * unit.index_compare + cold;
         // A scan in key order never comes back to a leaf.
         let visits = if index.ascending { (leaves * index.loops).min(index.pages) } else { leaves * index.loops };
         let reads = self.reads(visits, index.pages, unit.random_read) / index.loops;
-        let entries = index.entries * (unit.index_entry + 0.5 * (index.conditions - 1.0).max(0.0) * unit.operator);
+        let entries =
+            index.entries * (unit.index_entry + FURTHER_CONDITION * (index.conditions - 1.0).max(0.0) * unit.operator);
         Cost::new(descent, descent * (index.descents - 1.0) + entries + reads)
     }
 }
@@ -202,7 +156,7 @@ impl CostModel for Calibrated {
     }
 
     fn quote_scale(&self) -> f64 {
-        0.3 + 0.7 * self.unbuffered
+        QUOTE_BUFFERED + QUOTE_UNBUFFERED * self.unbuffered
     }
 
     fn caution(&self) -> f64 {
@@ -211,8 +165,8 @@ impl CostModel for Calibrated {
 
     fn seq_scan(&self, scan: &Scan) -> Cost {
         let unit = &self.unit;
-        // The server reads a table larger than a quarter of its buffers through a small ring, and keeps none of it.
-        let copied = if scan.pages > self.settings.buffer_pages / 4.0 { 1.0 } else { self.unbuffered };
+
+        let copied = if scan.pages > self.settings.buffer_pages * RING_THRESHOLD { 1.0 } else { self.unbuffered };
         let cpu = scan.pages * (unit.scan_page + copied * unit.cached_read)
             + scan.table_rows * unit.scan_row
             + self.filter(scan, scan.table_rows, scan.columns);
@@ -229,18 +183,19 @@ impl CostModel for Calibrated {
         let jumps = if index.ascending { 1.0 - index.correlation.powi(2) * (1.0 - apart) } else { 1.0 };
         let first = index.fetched.min(index.descents) * jumps;
         let moves = first + (index.fetched - index.descents).max(0.0) * scatter;
-        // A row on another page is cold, and so are that page's header and its buffer's.
-        let cold = 3.0 * self.cold(scan.pages * PAGE_BYTES);
+        let cold = MISSES_PER_PAGE * self.cold(scan.pages * PAGE_BYTES);
         let disk = unit.random_read
-            + index.correlation.powi(2) * (1.0 - first / moves.max(1e-9)) * (unit.seq_read - unit.random_read);
+            + index.correlation.powi(2) * (1.0 - first / moves.max(TINY)) * (unit.seq_read - unit.random_read);
         let speedup = self.speedup(scan.workers);
         if method == IndexMethod::Bitmap {
             let pages = pages_touched(moves, scan.pages);
             let density = (pages / scan.pages.max(1.0)).sqrt();
             let reads =
                 self.reads(pages * index.loops, scan.pages, disk + density * (unit.seq_read - disk)) / index.loops;
-            let heap = pages * (unit.bitmap_page + cold) + 0.5 * index.fetched * unit.bitmap_row;
-            let build = own.total + unit.bitmap_start + 0.5 * index.fetched * unit.bitmap_row;
+            // Half of a row's time goes into building the bitmap, and half into reading it.
+            let per_phase = 0.5 * index.fetched * unit.bitmap_row;
+            let heap = pages * (unit.bitmap_page + cold) + per_phase;
+            let build = own.total + unit.bitmap_start + per_phase;
             return Cost::new(build, (heap + self.filter(scan, index.fetched, scan.columns)) / speedup + reads);
         }
         let (visited, rows) = match method {
@@ -256,7 +211,7 @@ impl CostModel for Calibrated {
 
     fn sort(&self, input: &Stream, keys: f64) -> Cost {
         let unit = &self.unit;
-        let spill = if input.bytes() + 24.0 * input.rows > self.settings.work_mem {
+        let spill = if input.bytes() + SORT_ENTRY_BYTES * input.rows > self.settings.work_mem {
             unit.spill_row + self.copy(input.width)
         } else {
             0.0
@@ -265,7 +220,7 @@ impl CostModel for Calibrated {
         let compare = unit.sort_compare + if keys > 1.0 { 2.0 * unit.operator } else { 0.0 };
         let per_row = unit.sort_row
             + 2.0 * self.copy(input.width)
-            + 0.5 * self.cold(input.bytes())
+            + MISSES_PER_SORTED_ROW * self.cold(input.bytes())
             + rough_log2(input.rows) * compare
             + spill;
         Cost::new(input.cost.total + unit.hash_start + input.rows * per_row, input.rows * unit.replay_row)
@@ -273,26 +228,28 @@ impl CostModel for Calibrated {
 
     fn deduplicate(&self, input: &Stream, groups: f64) -> Cost {
         let unit = &self.unit;
-        let lookups = input.rows * (unit.memo_lookup + self.cold(groups * 80.0));
+        let lookups = input.rows * (unit.memo_lookup + self.cold(groups * HASH_ENTRY_BYTES));
         Cost::new(input.cost.total + unit.hash_start + lookups + groups * unit.hash_build, groups * unit.replay_row)
     }
 
-    fn nested_loop(&self, join: &Join, rescan: Rescan, share: f64) -> Cost {
+    fn nested_loop(&self, join: &Join, rescan: Rescan, fraction: f64) -> Cost {
         let unit = &self.unit;
         let (inner, calls) = (&join.inner, join.outer.rows.max(1.0));
-        let pairs = calls * inner.rows * share;
+        let pairs = calls * inner.rows * fraction;
         let store = unit.store_row + self.copy(inner.width);
         let inner_total = match rescan {
-            Rescan::Repeat => calls * inner.cost.part(share),
+            Rescan::Repeat => calls * inner.cost.part(fraction),
             Rescan::Materialize => {
+                // Rows that are replayed are read again but not written again.
                 let spill = if inner.bytes() > self.settings.work_mem { 0.5 * unit.spill_row } else { 0.0 };
                 inner.cost.total + inner.rows * store + pairs * (unit.replay_row + spill)
             }
             Rescan::Memoize { keys, miss, rows, grouped } => {
                 let bytes = memo_bytes(keys, rows, inner.width) / if grouped { keys } else { 1.0 };
-                let again = (calls * miss_share(calls, keys, bytes, self.settings.hash_mem) - keys).max(0.0);
-                let lookups = calls * (unit.memo_lookup + 2.0 * self.cold(bytes));
+                let again = (calls * miss_fraction(calls, keys, bytes, self.settings.hash_mem) - keys).max(0.0);
+                let lookups = calls * (unit.memo_lookup + MISSES_PER_MEMO_LOOKUP * self.cold(bytes));
                 let fills = keys * (miss.total + unit.memo_miss) + rows * store;
+                // A key that comes back has another one evicted too.
                 let refills = again * (inner.cost.total + 2.0 * unit.memo_miss + inner.rows * store);
                 unit.hash_start + lookups + fills + refills + pairs * unit.memo_row
             }
@@ -308,15 +265,15 @@ impl CostModel for Calibrated {
     fn hash_join(&self, join: &Join, builders: f64) -> Cost {
         let unit = &self.unit;
         let (outer, inner) = (&join.outer, &join.inner);
-        // An entry has a header of its own, and a bucket points to it.
-        let bytes = builders * (inner.bytes() + 20.0 * inner.rows);
+
+        let bytes = builders * (inner.bytes() + HASH_JOIN_ENTRY_BYTES * inner.rows);
         let memory = builders * self.settings.hash_mem;
-        let spilled = if bytes > memory { 1.0 - 0.75 * memory / bytes } else { 0.0 };
+        let spilled = if bytes > memory { 1.0 - BATCH_FILL * memory / bytes } else { 0.0 };
         let cold = self.cold(bytes.min(memory));
         let keys = (join.keys - 1.0) * unit.operator;
         let spill = |stream: &Stream| spilled * (unit.spill_row + self.copy(stream.width));
-        // Processes that share a table wait for each other, and reach its entries by a longer way.
-        let (start, shared) = if builders > 1.0 { (100.0, 1.3) } else { (1.0, 1.0) };
+
+        let (start, shared) = if builders > 1.0 { (SHARED_START, SHARED_ACCESS) } else { (1.0, 1.0) };
         let build = start * unit.hash_start
             + inner.rows * (shared * unit.hash_build + keys + self.copy(inner.width) + cold + spill(inner));
         let probe = outer.rows * (shared * unit.hash_probe + keys + cold + spill(outer));
@@ -327,12 +284,12 @@ impl CostModel for Calibrated {
 
     fn merge_join(&self, join: &Join, merge: &Merge) -> Cost {
         let unit = &self.unit;
-        let (outer_rows, inner_rows) = (join.outer.rows * merge.outer_share, join.inner.rows * merge.inner_share);
+        let (outer_rows, inner_rows) = (join.outer.rows * merge.outer_fraction, join.inner.rows * merge.inner_fraction);
         let keys = (join.keys - 1.0) * unit.operator;
         let steps = (outer_rows + inner_rows) * (unit.merge_step + keys) + join.pairs * (unit.merge_match + keys);
         let buffer = if merge.buffered { inner_rows * (unit.store_row + self.copy(join.inner.width)) } else { 0.0 };
         let replays = (join.pairs - inner_rows).max(0.0) * unit.replay_row;
-        let inputs = join.outer.cost.run() * merge.outer_share + join.inner.cost.run() * merge.inner_share;
+        let inputs = join.outer.cost.run() * merge.outer_fraction + join.inner.cost.run() * merge.inner_fraction;
         Cost::new(
             join.outer.cost.startup + join.inner.cost.startup,
             inputs + steps + buffer + replays + self.output(join, join.pairs),

@@ -5,7 +5,10 @@
 
 use super::{CostModel, IndexMethod, IndexUse, Scan};
 
-/// Both ways to read a range that holds a share of the table.
+/// Each step halves the interval, and this many reach one row of any table.
+const BISECTIONS: usize = 48;
+
+/// Both ways to read a range that holds a fraction of the table.
 #[derive(Clone, Copy, Debug)]
 pub struct CurvePoint {
     pub selectivity: f64,
@@ -41,10 +44,13 @@ impl Crossover<'_> {
             point.index_cost < point.seq_cost
         };
         let (mut low, mut high) = if index_wins(1.0) { (1.0, 1.0) } else { (0.0, 1.0) };
-        // Each step halves the interval; 48 reach one row of any table.
-        for _ in 0..48 {
+        for _ in 0..BISECTIONS {
             let middle = (low + high) / 2.0;
-            *(if index_wins(middle) { &mut low } else { &mut high }) = middle;
+            if index_wins(middle) {
+                low = middle;
+            } else {
+                high = middle;
+            }
         }
         self.at(low)
     }

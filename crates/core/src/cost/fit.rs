@@ -17,6 +17,8 @@ const MAX_SCALE: f64 = 30.0;
 
 /// A constant stays within this factor of its scaled shipped value, so that no step becomes free.
 const MAX_DRIFT: f64 = 8.0;
+/// Passes over all the constants. The problem is tiny, so this many are quick.
+const SWEEPS: usize = 2000;
 
 #[derive(Clone, Debug)]
 pub struct Measurement {
@@ -55,7 +57,8 @@ impl fmt::Display for Implausible {
     }
 }
 
-fn median(values: impl Iterator<Item = f64>) -> f64 {
+/// The middle value, or the greater of the two in the middle: always one that was measured.
+fn upper_median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
     values.get(values.len() / 2).copied().unwrap_or(f64::NAN)
@@ -63,7 +66,7 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
 
 pub fn fit(measurements: &[Measurement]) -> Result<Fit, Implausible> {
     let shipped = Constants::SHIPPED.values();
-    let scale = 1.0 / median(measurements.iter().map(|measurement| measurement.ratio(&shipped)));
+    let scale = 1.0 / upper_median(measurements.iter().map(|measurement| measurement.ratio(&shipped)));
     if !(1.0 / MAX_SCALE..=MAX_SCALE).contains(&scale) {
         return Err(Implausible::Speed(scale));
     }
@@ -71,7 +74,7 @@ pub fn fit(measurements: &[Measurement]) -> Result<Fit, Implausible> {
     let mut values = expected.clone();
     let mut errors: Vec<f64> = measurements.iter().map(|measurement| measurement.ratio(&values) - 1.0).collect();
     // Coordinate descent: the problem is convex and tiny, and bounds are a clamp.
-    for _ in 0..2000 {
+    for _ in 0..SWEEPS {
         for (at, value) in values.iter_mut().enumerate() {
             let slopes = measurements.iter().map(|measurement| measurement.counts[at] / measurement.nanoseconds);
             let pull = PULL / expected[at].powi(2);
@@ -79,11 +82,13 @@ pub fn fit(measurements: &[Measurement]) -> Result<Fit, Implausible> {
                 + pull * (*value - expected[at]);
             let curvature = slopes.clone().map(|slope| slope * slope).sum::<f64>() + pull;
             let next = (*value - gradient / curvature).clamp(expected[at] / MAX_DRIFT, expected[at] * MAX_DRIFT);
-            errors.iter_mut().zip(slopes).for_each(|(error, slope)| *error += slope * (next - *value));
+            for (error, slope) in errors.iter_mut().zip(slopes) {
+                *error += slope * (next - *value);
+            }
             *value = next;
         }
     }
-    let median_error = median(errors.iter().map(|error| error.abs()));
+    let median_error = upper_median(errors.iter().map(|error| error.abs()));
     if median_error.is_nan() || median_error > MAX_MEDIAN_ERROR {
         return Err(Implausible::Error(median_error));
     }

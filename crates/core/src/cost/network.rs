@@ -5,9 +5,9 @@
 
 use super::Cost;
 
-/// The prices of one connection, in the planner's unit.
+/// The costs of one connection, in the planner's unit.
 #[derive(Clone, Copy, Debug)]
-pub struct Link {
+pub struct NetworkCost {
     /// Opening a cursor, its first fetch, and closing it.
     pub open: f64,
     pub round_trip: f64,
@@ -16,7 +16,7 @@ pub struct Link {
     pub batch_rows: f64,
 }
 
-impl Link {
+impl NetworkCost {
     /// A scan begins a transaction, declares a cursor, fetches, closes and commits.
     const TRIPS_TO_OPEN: f64 = 5.0;
 
@@ -26,15 +26,16 @@ impl Link {
     /// A hundred bytes of text then cost as much again as their row.
     const BYTE: f64 = 0.001;
 
-    /// A link whose latency follows from the price of opening a scan. `row` is the user's own price, if there is one.
-    pub fn new(open: f64, row: Option<f64>, batch_rows: f64) -> Link {
-        let (round_trip, row) = (open / Link::TRIPS_TO_OPEN, row.unwrap_or(Link::ROW));
-        Link { open, round_trip, row, byte: Link::BYTE, batch_rows: batch_rows.max(1.0) }
+    /// A connection whose latency follows from the cost of opening a scan. `row` is the user's own cost, if there is
+    /// one.
+    pub fn new(open: f64, row: Option<f64>, batch_rows: f64) -> NetworkCost {
+        let (round_trip, row) = (open / NetworkCost::TRIPS_TO_OPEN, row.unwrap_or(NetworkCost::ROW));
+        NetworkCost { open, round_trip, row, byte: NetworkCost::BYTE, batch_rows: batch_rows.max(1.0) }
     }
 
-    /// A link that charges only for opening and per row, as postgres_fdw does.
-    pub fn flat(open: f64, row: f64) -> Link {
-        Link { open, round_trip: 0.0, row, byte: 0.0, batch_rows: 1.0 }
+    /// A connection that charges only for opening and per row, as postgres_fdw does.
+    pub fn flat(open: f64, row: f64) -> NetworkCost {
+        NetworkCost { open, round_trip: 0.0, row, byte: 0.0, batch_rows: 1.0 }
     }
 
     pub fn transfer(&self, rows: f64, width: f64) -> Cost {
@@ -50,9 +51,9 @@ mod tests {
 
     #[test]
     fn first_row_waits_for_its_batch_and_each_further_batch_is_a_round_trip() {
-        let cost = Link::new(100.0, None, 100.0).transfer(1000.0, 50.0);
+        let cost = NetworkCost::new(100.0, None, 100.0).transfer(1000.0, 50.0);
         assert_eq!((cost.startup.round(), cost.total.round()), (115.0, 430.0));
-        assert_eq!(Link::new(100.0, None, 1000.0).transfer(1000.0, 50.0).total.round(), 250.0);
-        assert_eq!(Link::flat(100.0, 0.01).transfer(1000.0, 50.0).total.round(), 110.0);
+        assert_eq!(NetworkCost::new(100.0, None, 1000.0).transfer(1000.0, 50.0).total.round(), 250.0);
+        assert_eq!(NetworkCost::flat(100.0, 0.01).transfer(1000.0, 50.0).total.round(), 110.0);
     }
 }

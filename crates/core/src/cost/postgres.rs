@@ -1,12 +1,28 @@
-//! The `postgres` model: pages and rows priced by the server's own cost settings.
+//! The `postgres` model: pages and rows costed by the server's own cost settings.
 //!
 //! A scan of 10,000 rows in 45 pages with one filter costs 45 * 1 + 10,000 * (0.01 + 0.0025) = 170.
 
 use super::{Cost, CostModel, IndexMethod, IndexUse, Join, Merge, PAGE_BYTES, Rescan, Scan, Settings, Stream};
-use super::{memo_bytes, miss_share, pages_touched};
+use super::{memo_bytes, miss_fraction, pages_touched};
 
-/// The share of its first column's correlation that the server gives an index of several.
+/// The fraction of its first column's correlation that the server gives an index of several.
 pub const COMPOUND_CORRELATION: f64 = 0.75;
+/// The operators that the server charges for each index page on the way down.
+const OPERATORS_PER_INDEX_PAGE: f64 = 50.0;
+/// What it charges for putting a row into a bitmap.
+const OPERATORS_PER_BITMAP_ROW: f64 = 0.1;
+/// What it charges for one comparison in a sort.
+const OPERATORS_PER_COMPARISON: f64 = 2.0;
+/// The buffer that each run of an external sort needs while it is merged.
+const PAGES_PER_RUN: f64 = 34.0;
+/// The fewest runs that the server merges at once.
+const MIN_FAN_IN: f64 = 6.0;
+/// The most.
+const MAX_FAN_IN: f64 = 500.0;
+/// The part of an external sort's page accesses that it takes to be random.
+const RANDOM_IN_SORT: f64 = 0.25;
+/// The part of a hash bucket's entries whose keys it expects to be compared.
+const COMPARED_IN_BUCKET: f64 = 0.5;
 
 pub struct Postgres(Settings);
 
@@ -41,18 +57,19 @@ impl Postgres {
 
     /// The index's own part of a scan.
     fn index_part(&self, index: &IndexUse) -> Cost {
-        index.quoted.unwrap_or_else(|| {
-            let descent = (index.index_rows.max(1.0).log2().ceil() + 50.0 * (index.height + 1.0)) * self.0.cpu_operator;
-            let leaves = (index.entries * index.pages / index.index_rows.max(1.0)).ceil().max(index.descents);
-            let repeated = index.loops * index.descents > 1.0;
-            let reads =
-                if repeated { self.page_reads(leaves * index.loops, index.pages) / index.loops } else { leaves };
-            let entries = index.entries * (self.0.cpu_index_tuple + index.conditions * self.0.cpu_operator);
-            Cost::new(descent, descent * (index.descents - 1.0) + reads * self.0.random_page + entries)
-        })
+        if let Some(quoted) = index.quoted {
+            return quoted;
+        }
+        let descent = (index.index_rows.max(1.0).log2().ceil() + OPERATORS_PER_INDEX_PAGE * (index.height + 1.0))
+            * self.0.cpu_operator;
+        let leaves = (index.entries * index.pages / index.index_rows.max(1.0)).ceil().max(index.descents);
+        let repeated = index.loops * index.descents > 1.0;
+        let reads = if repeated { self.page_reads(leaves * index.loops, index.pages) / index.loops } else { leaves };
+        let entries = index.entries * (self.0.cpu_index_tuple + index.conditions * self.0.cpu_operator);
+        Cost::new(descent, descent * (index.descents - 1.0) + reads * self.0.random_page + entries)
     }
 
-    /// The price of an index scan's heap pages, if they were in the index's order and if they were in none.
+    /// The cost of an index scan's heap pages, if they were in the index's order and if they were in none.
     pub(super) fn heap_io(&self, scan: &Scan, index: &IndexUse, visited: f64) -> (f64, f64) {
         let random = |fetches: f64| {
             (self.page_reads(fetches * index.loops, scan.pages) * visited).ceil() * self.0.random_page / index.loops
@@ -93,7 +110,7 @@ impl CostModel for Postgres {
             let density = if pages >= 2.0 { (pages / scan.pages.max(pages)).sqrt() } else { 0.0 };
             let io = pages * (self.0.random_page - (self.0.random_page - self.0.seq_page) * density);
             return Cost::new(
-                own.total + 0.1 * self.0.cpu_operator * scan.rows,
+                own.total + OPERATORS_PER_BITMAP_ROW * self.0.cpu_operator * scan.rows,
                 io + rows(scan.operators + index.conditions),
             );
         }
@@ -106,12 +123,13 @@ impl CostModel for Postgres {
 
     fn sort(&self, input: &Stream, _keys: f64) -> Cost {
         let rows = input.rows.max(2.0);
-        let mut work = 2.0 * self.0.cpu_operator * rows * rows.log2();
+        let mut work = OPERATORS_PER_COMPARISON * self.0.cpu_operator * rows * rows.log2();
         if input.bytes() > self.0.work_mem {
-            // Each run that is merged needs about 34 pages of buffer; a quarter of the accesses are random.
-            let fan_in = (self.0.work_mem / (34.0 * PAGE_BYTES)).clamp(6.0, 500.0);
+            let fan_in = (self.0.work_mem / (PAGES_PER_RUN * PAGE_BYTES)).clamp(MIN_FAN_IN, MAX_FAN_IN);
             let passes = (input.bytes() / self.0.work_mem).log(fan_in).ceil().max(1.0);
-            work += 2.0 * input.pages() * passes * (0.75 * self.0.seq_page + 0.25 * self.0.random_page);
+            let page = (1.0 - RANDOM_IN_SORT) * self.0.seq_page + RANDOM_IN_SORT * self.0.random_page;
+            // Each pass writes every page and reads it.
+            work += 2.0 * input.pages() * passes * page;
         }
         Cost::new(input.cost.total + work, self.0.cpu_operator * rows)
     }
@@ -120,22 +138,22 @@ impl CostModel for Postgres {
         Cost::new(input.cost.total + self.0.cpu_operator * input.rows, self.0.cpu_tuple * groups)
     }
 
-    fn nested_loop(&self, join: &Join, rescan: Rescan, share: f64) -> Cost {
+    fn nested_loop(&self, join: &Join, rescan: Rescan, fraction: f64) -> Cost {
         let (inner, calls) = (&join.inner, join.outer.rows.max(1.0));
         let replay = self.0.cpu_operator * inner.rows;
         let inner_total = match rescan {
-            Rescan::Repeat => calls * inner.cost.part(share),
+            Rescan::Repeat => calls * inner.cost.part(fraction),
             Rescan::Materialize => {
-                inner.cost.total + replay + calls * share * (replay + self.spill(inner, self.0.work_mem))
+                inner.cost.total + replay + calls * fraction * (replay + self.spill(inner, self.0.work_mem))
             }
             Rescan::Memoize { keys, miss, rows, .. } => {
-                let missed = miss_share(calls, keys, memo_bytes(keys, rows, inner.width), self.0.hash_mem);
+                let missed = miss_fraction(calls, keys, memo_bytes(keys, rows, inner.width), self.0.hash_mem);
                 keys * miss.total
                     + (calls * missed - keys).max(0.0) * inner.cost.total
                     + calls * (self.per_row(1.0) + replay)
             }
         };
-        let pairs = calls * inner.rows * share;
+        let pairs = calls * inner.rows * fraction;
         let startup = join.outer.cost.startup + inner.cost.startup;
         Cost { startup, total: startup.max(join.outer.cost.total + inner_total + pairs * self.per_row(join.operators)) }
     }
@@ -145,15 +163,15 @@ impl CostModel for Postgres {
         let spill = self.spill(&join.inner, self.0.hash_mem);
         let outer_spill = if spill > 0.0 { 2.0 * join.outer.pages() * self.0.seq_page } else { 0.0 };
         let build = join.inner.cost.total + join.inner.rows * (hashing + self.0.cpu_tuple) + spill;
-        let probe = hashing * (join.outer.rows + 0.5 * join.pairs.max(join.outer.rows));
+        let probe = hashing * (join.outer.rows + COMPARED_IN_BUCKET * join.pairs.max(join.outer.rows));
         join.outer.cost + Cost::new(build, probe + spill + outer_spill + join.pairs * self.per_row(join.operators))
     }
 
     fn merge_join(&self, join: &Join, merge: &Merge) -> Cost {
-        let inner_steps = (join.inner.rows * merge.inner_share).max(join.pairs);
-        let steps = (join.outer.rows * merge.outer_share + inner_steps) * join.keys
+        let inner_steps = (join.inner.rows * merge.inner_fraction).max(join.pairs);
+        let steps = (join.outer.rows * merge.outer_fraction + inner_steps) * join.keys
             + if merge.buffered { inner_steps } else { 0.0 };
-        let inputs = join.outer.cost.run() * merge.outer_share + join.inner.cost.run() * merge.inner_share;
+        let inputs = join.outer.cost.run() * merge.outer_fraction + join.inner.cost.run() * merge.inner_fraction;
         let own = steps * self.0.cpu_operator + join.pairs * self.per_row(join.operators);
         Cost::new(join.outer.cost.startup + join.inner.cost.startup, inputs + own)
     }

@@ -7,17 +7,21 @@ use super::{Cost, CostModel, IndexMethod, IndexUse, Join, Merge, PAGE_BYTES, Res
 
 /// W: what handling a row costs, in page fetches. PostgreSQL's default for the same ratio.
 const ROW_WEIGHT: f64 = 0.01;
+/// A join needs a page for each input and one for its output.
+const MIN_MEMORY_PAGES: f64 = 3.0;
+/// Besides the read of its input, an external sort writes runs, reads them back, and writes them merged.
+const SORT_PASSES: f64 = 3.0;
 
 pub struct SystemR(pub Settings);
 
 impl SystemR {
-    fn price(&self, fetches: f64, rows: f64) -> f64 {
+    fn cost(&self, fetches: f64, rows: f64) -> f64 {
         fetches * self.0.io_weight + rows * ROW_WEIGHT * self.0.cpu_weight
     }
 
     /// M: the pages of memory that an operator may use.
     fn memory(&self) -> f64 {
-        (self.0.work_mem / PAGE_BYTES).max(3.0)
+        (self.0.work_mem / PAGE_BYTES).max(MIN_MEMORY_PAGES)
     }
 }
 
@@ -27,7 +31,7 @@ impl CostModel for SystemR {
     }
 
     fn seq_scan(&self, scan: &Scan) -> Cost {
-        Cost::new(0.0, self.price(scan.pages, scan.table_rows / self.speedup(scan.workers)))
+        Cost::new(0.0, self.cost(scan.pages, scan.table_rows / self.speedup(scan.workers)))
     }
 
     fn index_scan(&self, scan: &Scan, index: &IndexUse, method: IndexMethod) -> Cost {
@@ -36,40 +40,39 @@ impl CostModel for SystemR {
         if method == IndexMethod::IndexOnly {
             heap *= 1.0 - scan.all_visible;
         }
-        // One scan reads its share of the index; a probe that is repeated pays for the way down.
+        // One scan reads its fraction of the index; a look-up that is repeated pays for the way down.
         let leaves = index.entries / index.index_rows.max(1.0) * index.pages;
         let own = if index.loops > 1.0 { leaves.max(index.height * index.descents) } else { leaves };
-        let own = index.quoted.map_or(self.price(own, 0.0), |quoted| quoted.total * self.0.io_weight);
-        let rows = self.price(heap, index.fetched / self.speedup(scan.workers));
+        let own = index.quoted.map_or(self.cost(own, 0.0), |quoted| quoted.total * self.0.io_weight);
+        let rows = self.cost(heap, index.fetched / self.speedup(scan.workers));
         match method {
-            IndexMethod::Bitmap => Cost::new(own + self.price(0.0, index.entries), rows),
+            IndexMethod::Bitmap => Cost::new(own + self.cost(0.0, index.entries), rows),
             _ => Cost::new(0.0, own + rows),
         }
     }
 
     fn sort(&self, input: &Stream, _keys: f64) -> Cost {
-        // With the read of the input, four passes: runs are written, read back, and written merged.
-        let fetches = if input.pages() > self.memory() { 3.0 * input.pages() } else { 0.0 };
-        Cost::new(input.cost.total + self.price(fetches, input.rows * input.rows.max(2.0).log2()), 0.0)
+        let fetches = if input.pages() > self.memory() { SORT_PASSES * input.pages() } else { 0.0 };
+        Cost::new(input.cost.total + self.cost(fetches, input.rows * input.rows.max(2.0).log2()), 0.0)
     }
 
     fn deduplicate(&self, input: &Stream, _groups: f64) -> Cost {
         self.sort(input, 1.0)
     }
 
-    fn nested_loop(&self, join: &Join, rescan: Rescan, share: f64) -> Cost {
+    fn nested_loop(&self, join: &Join, rescan: Rescan, fraction: f64) -> Cost {
         let (outer, inner) = (&join.outer, &join.inner);
         let inner_total = match rescan {
-            Rescan::Repeat => outer.rows * inner.cost.part(share),
+            Rescan::Repeat => outer.rows * inner.cost.part(fraction),
             // The block nested loop: one pass over the inner input per memory-load of the outer.
             Rescan::Materialize if inner.pages() > self.memory() => {
                 (outer.pages() / (self.memory() - 2.0)).ceil() * inner.cost.total
             }
             Rescan::Materialize => inner.cost.total,
             // System R has no such cache, so it gets no credit for one.
-            Rescan::Memoize { .. } => outer.rows * (inner.cost.total + self.price(0.0, 1.0)),
+            Rescan::Memoize { .. } => outer.rows * (inner.cost.total + self.cost(0.0, 1.0)),
         };
-        let rows = self.price(0.0, outer.rows * inner.rows * share);
+        let rows = self.cost(0.0, outer.rows * inner.rows * fraction);
         outer.cost + Cost { startup: inner.cost.startup, total: inner.cost.startup.max(inner_total + rows) }
     }
 
@@ -78,13 +81,13 @@ impl CostModel for SystemR {
         // Partitioning writes both inputs and reads them again.
         let passes = if inner.pages() > self.memory() { 2.0 } else { 0.0 };
         // A row that is hashed is handled twice: stored, then looked at.
-        let build = inner.cost.total + self.price(passes * inner.pages(), 2.0 * inner.rows);
-        outer.cost + Cost::new(build, self.price(passes * outer.pages(), outer.rows + join.pairs))
+        let build = inner.cost.total + self.cost(passes * inner.pages(), 2.0 * inner.rows);
+        outer.cost + Cost::new(build, self.cost(passes * outer.pages(), outer.rows + join.pairs))
     }
 
     fn merge_join(&self, join: &Join, _merge: &Merge) -> Cost {
         join.outer.cost
             + join.inner.cost
-            + Cost::new(0.0, self.price(0.0, join.outer.rows + join.inner.rows + join.pairs))
+            + Cost::new(0.0, self.cost(0.0, join.outer.rows + join.inner.rows + join.pairs))
     }
 }

@@ -38,10 +38,10 @@ fn large_join() -> Join {
     Join { outer: table(62_500.0), inner: table(1.25e7), keys: 1.0, ..Join::default() }
 }
 
-const WHOLE: Merge = Merge { outer_share: 1.0, inner_share: 1.0, buffered: false };
+const WHOLE: Merge = Merge { outer_fraction: 1.0, inner_fraction: 1.0, buffered: false };
 
 #[test]
-fn postgres_prices_the_worked_scans_and_sort() {
+fn postgres_costs_the_worked_scans_and_sort() {
     let model = Postgres::new(Settings::default());
     let (scan, index) = range(240.0, 1.0);
     close(model.seq_scan(&Scan { operators: 1.0, ..scan }).total, 170.0);
@@ -61,7 +61,7 @@ fn postgres_charges_an_uncorrelated_index_the_worst_case() {
 }
 
 #[test]
-fn system_r_prices_the_worked_scans() {
+fn system_r_costs_the_worked_scans() {
     let (scan, clustered) = range(1000.0, 1.0);
     close(fetches().seq_scan(&scan).total, 45.0);
     close(fetches().index_scan(&scan, &clustered, IndexMethod::Plain).total, 0.1 * (30.0 + 45.0));
@@ -71,7 +71,7 @@ fn system_r_prices_the_worked_scans() {
 }
 
 #[test]
-fn system_r_prices_the_worked_joins() {
+fn system_r_costs_the_worked_joins() {
     let (model, join) = (fetches(), large_join());
     assert_eq!(model.nested_loop(&join, Rescan::Repeat, 1.0).total, 62_500.0 + 4e6 * 1.25e7);
     assert_eq!(model.nested_loop(&join, Rescan::Materialize, 1.0).total, 87_562_500.0);
@@ -83,10 +83,10 @@ fn system_r_prices_the_worked_joins() {
 }
 
 #[test]
-fn system_r_index_loop_pays_height_and_matches_per_probe() {
+fn system_r_index_loop_pays_height_and_matches_per_look_up() {
     let (scan, index) = range(5.0, 0.0);
-    let probe = fetches().index_scan(&scan, &IndexUse { loops: 640.0, height: 3.0, ..index }, IndexMethod::Plain);
-    let join = Join { outer: table(10.0), inner: Stream { cost: probe, rows: 5.0, width: 8.0 }, ..Join::default() };
+    let look_up = fetches().index_scan(&scan, &IndexUse { loops: 640.0, height: 3.0, ..index }, IndexMethod::Plain);
+    let join = Join { outer: table(10.0), inner: Stream { cost: look_up, rows: 5.0, width: 8.0 }, ..Join::default() };
     assert_eq!(fetches().nested_loop(&join, Rescan::Repeat, 1.0).total, 10.0 + 640.0 * (3.0 + 5.0));
 }
 

@@ -1,32 +1,42 @@
-//! Estimates with corrections from outside: hints, index walks, and rows seen in earlier executions.
+//! Estimates with corrections from outside: hints, Wander Join, and rows seen in earlier executions.
 //!
-//! A correction carries over to every larger set, by the same factor.
+//! A correction carries over to every larger set, by the same factor: if `a ⋈ b` has 500 rows and not 100,
+//! `a ⋈ b ⋈ c` gets five times its estimate.
 
 use super::{Estimate, Estimates, JoinQuestion, Sources};
 use crate::graph::EdgeId;
 use crate::relset::RelSet;
+use crate::{Rows, Selectivity};
 use rustc_hash::FxHashMap;
 
 /// Given a set and its estimate, the rows to use instead and who says so.
-pub type Corrector = Box<dyn FnMut(RelSet, f64) -> Option<(f64, Sources)>>;
+pub type Corrector = Box<dyn FnMut(RelSet, Rows) -> Option<(Rows, Sources)>>;
+
+#[derive(Clone, Copy)]
+struct Correction {
+    set: RelSet,
+    /// The set's rows over those that the inner estimator gives.
+    factor: f64,
+    sources: Sources,
+}
 
 pub struct Corrected {
     inner: Box<dyn Estimates>,
     corrector: Corrector,
-    /// The corrected sets, largest first, each with its rows over those that `inner` gives.
-    factors: Vec<(RelSet, f64, Sources)>,
+    /// Largest set first.
+    corrections: Vec<Correction>,
     known: FxHashMap<RelSet, Estimate>,
 }
 
 impl Corrected {
     pub fn new(inner: Box<dyn Estimates>, corrector: Corrector) -> Corrected {
-        Corrected { inner, corrector, factors: Vec::new(), known: FxHashMap::default() }
+        Corrected { inner, corrector, corrections: Vec::new(), known: FxHashMap::default() }
     }
 
     /// Corrects the estimate that `inner` has for a set. Single relations must go through here before any join.
     pub fn correct(&mut self, set: RelSet, raw: Estimate) -> Estimate {
         let (mut estimate, mut left) = (raw, set);
-        for &(part, factor, sources) in &self.factors {
+        for &Correction { set: part, factor, sources } in &self.corrections {
             if part.is_subset(left) {
                 left = left - part;
                 estimate = Estimate::new(
@@ -46,25 +56,26 @@ impl Corrected {
 
     /// Uses `estimate` for a set in place of `raw`, which is what `inner` has for it.
     pub fn fix(&mut self, set: RelSet, raw: Estimate, estimate: Estimate) {
-        let at = self.factors.partition_point(|(part, ..)| part.len() > set.len());
-        self.factors.insert(at, (set, estimate.rows / raw.rows, estimate.sources));
+        let at = self.corrections.partition_point(|correction| correction.set.len() > set.len());
+        self.corrections.insert(at, Correction { set, factor: estimate.rows / raw.rows, sources: estimate.sources });
         self.known.insert(set, estimate);
     }
 }
 
 impl Estimates for Corrected {
-    fn table_rows(&self, rel: usize) -> f64 {
+    fn table_rows(&self, rel: usize) -> Rows {
         self.inner.table_rows(rel)
     }
 
     fn join(&mut self, question: &JoinQuestion) -> Estimate {
         let set = question.left | question.right;
-        self.known.get(&set).copied().unwrap_or_else(|| {
-            let raw = self.inner.join(question);
-            let estimate = self.correct(set, raw);
-            self.known.insert(set, estimate);
-            estimate
-        })
+        if let Some(&known) = self.known.get(&set) {
+            return known;
+        }
+        let raw = self.inner.join(question);
+        let estimate = self.correct(set, raw);
+        self.known.insert(set, estimate);
+        estimate
     }
 
     fn rows_handled_per_set(&self) -> usize {
@@ -75,7 +86,7 @@ impl Estimates for Corrected {
         self.inner.expect_cost(cost);
     }
 
-    fn rows_per_key(&mut self, outer: RelSet, inner: RelSet, edges: &[EdgeId]) -> Option<f64> {
+    fn rows_per_key(&mut self, outer: RelSet, inner: RelSet, edges: &[EdgeId]) -> Option<Rows> {
         self.inner.rows_per_key(outer, inner, edges)
     }
 
@@ -83,7 +94,7 @@ impl Estimates for Corrected {
         self.inner.sampled_join(wanted, whole_only)
     }
 
-    fn share_up_to_last_key(&mut self, edge: EdgeId, table: usize, is_alone: bool, other: RelSet) -> f64 {
-        self.inner.share_up_to_last_key(edge, table, is_alone, other)
+    fn fraction_up_to_last_key(&mut self, edge: EdgeId, table: usize, is_alone: bool, other: RelSet) -> Selectivity {
+        self.inner.fraction_up_to_last_key(edge, table, is_alone, other)
     }
 }

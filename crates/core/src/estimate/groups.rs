@@ -1,12 +1,15 @@
 //! How many groups a weighted sample stands for.
 //!
-//! Groups that the sample met once or twice tell how many it missed (Chao and Lin, 2012):
+//! GroupSizeModel that the sample met once or twice tell how many it missed (Chao and Lin, 2012):
 //! `unseen = once² / (2 twice + once / odds)`, where `odds` is the mean of `weight - 1` over the groups met once.
 //! That is exact on average for groups of equal size, and errs low otherwise. If 1,000 rows of weight 10 are all
 //! different, `unseen = 1000² / (1000 / 9) = 9,000`.
 
-use super::imagined::Member;
+use super::group_sizes::GroupMember;
 use rustc_hash::FxHashMap;
+
+/// Fewer groups than this that were met once, among mostly others, are strays and say little of those missed.
+const MIN_SINGLETONS: f64 = 3.0;
 
 /// What the sample holds of one group. Rows may be present only by chance, so these are probabilities.
 #[derive(Clone, Copy)]
@@ -19,7 +22,7 @@ struct Group {
 }
 
 #[derive(Default)]
-pub struct Tally {
+pub struct GroupTally {
     places: FxHashMap<u64, u32>,
     groups: Vec<Group>,
 }
@@ -31,13 +34,23 @@ pub struct GroupCount {
     once: f64,
 }
 
+/// A group of the sample, as one weighted row.
+#[derive(Clone, Copy)]
+pub struct Representative {
+    pub first_row: u32,
+    /// The groups that it stands for.
+    pub weight: f32,
+    /// The chance that it is there.
+    pub presence: f32,
+}
+
 impl GroupCount {
     pub fn total(self) -> f64 {
         self.seen + self.unseen
     }
 }
 
-impl Tally {
+impl GroupTally {
     /// Adds a sampled row that stands for `weight` rows, and is there with the chance `presence`.
     #[inline]
     pub fn add(&mut self, group: u64, row: u32, weight: f32, presence: f32) {
@@ -55,30 +68,33 @@ impl Tally {
 
     pub fn count(&self) -> GroupCount {
         let sum = |part: fn(&Group) -> f32| self.groups.iter().map(|group| f64::from(part(group))).sum::<f64>();
-        let (once, twice, odds) = (sum(|group| group.met[1]), sum(|group| group.met[2]), sum(|group| group.odds));
+        let once = sum(|group| group.met[1]);
+        let twice = sum(|group| group.met[2]);
+        let odds = sum(|group| group.odds);
         let unseen = if odds > 0.0 { once * once / (2.0 * twice + once * once / odds) } else { 0.0 };
         // With no group met twice, a single stray row would stand for as many groups as it does for rows.
-        let few = if once < 3.0 && once < 0.5 * self.groups.len() as f64 { once } else { f64::MAX };
+        let are_strays = once < MIN_SINGLETONS && once < self.groups.len() as f64 / 2.0;
+        let few = if are_strays { once } else { f64::MAX };
         GroupCount { seen: sum(|group| 1.0 - group.met[0]), unseen: unseen.min(few), once }
     }
 
-    /// Per group its first row, the groups that it stands for, and the chance that it is there.
-    ///
-    /// The groups that were missed are most like those that were met once.
-    pub fn representatives(&self) -> impl Iterator<Item = (u32, f32, f32)> {
+    /// One for each group. The groups that were missed are most like those that were met once.
+    pub fn representatives(&self) -> impl Iterator<Item = Representative> {
         let count = self.count();
         let missed = (count.unseen / count.once.max(f64::MIN_POSITIVE)) as f32;
         self.groups.iter().filter(|group| group.met[0] < 1.0).map(move |group| {
             let presence = 1.0 - group.met[0];
-            (group.first_row, 1.0 + missed * group.met[1] / presence, presence)
+            Representative { first_row: group.first_row, weight: 1.0 + missed * group.met[1] / presence, presence }
         })
     }
 }
 
-impl FromIterator<Member> for Tally {
-    fn from_iter<I: IntoIterator<Item = Member>>(members: I) -> Tally {
-        let mut tally = Tally::default();
-        members.into_iter().for_each(|member| tally.add(member.group, member.row, member.weight, member.count));
+impl FromIterator<GroupMember> for GroupTally {
+    fn from_iter<I: IntoIterator<Item = GroupMember>>(members: I) -> GroupTally {
+        let mut tally = GroupTally::default();
+        for member in members {
+            tally.add(member.group, member.row, member.weight, member.count);
+        }
         tally
     }
 }
@@ -86,9 +102,9 @@ impl FromIterator<Member> for Tally {
 /// A sample of whole pages, with one member for each group on each page: rows that share a page were not met by luck.
 ///
 /// A page's largest run often goes on in pages that were not read, so only the others stand for further groups.
-pub fn by_page(members: impl Iterator<Item = Member>, page_of_rows: &[u32], page_weight: f32) -> Vec<Member> {
-    let mut members: Vec<Member> = members.collect();
-    let page = |member: &Member| page_of_rows[member.row as usize];
+pub fn by_page(members: impl Iterator<Item = GroupMember>, page_of_rows: &[u32], page_weight: f32) -> Vec<GroupMember> {
+    let mut members: Vec<GroupMember> = members.collect();
+    let page = |member: &GroupMember| page_of_rows[member.row as usize];
     members.sort_unstable_by_key(page);
     let mut merged = Vec::new();
     // Neighbouring pages count as one, or a run across their border would pass for a group that was met twice.
@@ -102,7 +118,7 @@ pub fn by_page(members: impl Iterator<Item = Member>, page_of_rows: &[u32], page
                 _ if largest == Some(run[0].group) => 1.0,
                 _ => page_weight,
             };
-            Member { weight, count: run.iter().map(|member| member.count).sum(), ..run[0] }
+            GroupMember { weight, count: run.iter().map(|member| member.count).sum(), ..run[0] }
         }));
     }
     merged
@@ -129,11 +145,11 @@ mod tests {
 
     /// Samples 200,000 rows, each with the chance `1 / weight`, and returns estimate / truth.
     fn error(group: impl Fn(u32) -> u64, weight: impl Fn(u32) -> f32) -> f64 {
-        let (mut random, mut tally) = (SmallRng::seed_from_u64(1), Tally::default());
+        let (mut random, mut tally) = (SmallRng::seed_from_u64(1), GroupTally::default());
         for row in (0..200_000).filter(|&row| random.random::<f32>() * weight(row) < 1.0) {
             tally.add(group(row), row, weight(row), 1.0);
         }
-        let stood_for: f64 = tally.representatives().map(|(_, weight, presence)| f64::from(weight * presence)).sum();
+        let stood_for: f64 = tally.representatives().map(|group| f64::from(group.weight * group.presence)).sum();
         assert!((stood_for / tally.count().total() - 1.0).abs() < 1e-3);
         tally.count().total() / (0..200_000).map(group).collect::<rustc_hash::FxHashSet<_>>().len() as f64
     }
@@ -161,8 +177,10 @@ mod tests {
 
     #[test]
     fn a_group_of_doubtful_rows_counts_at_the_chance_of_any() {
-        let mut tally = Tally::default();
-        (0..2).for_each(|row| tally.add(7, row, 1.0, 0.5));
+        let mut tally = GroupTally::default();
+        for row in 0..2 {
+            tally.add(7, row, 1.0, 0.5);
+        }
         assert_eq!(tally.count().total(), 0.75);
     }
 

@@ -1,8 +1,9 @@
-//! A join key made ready for estimation: how each value's unsampled rows are guessed, and where its values lie in
+//! A join key made ready for estimation: how each value's unsampled rows are imputed, and where its values lie in
 //! other keys. None of this depends on the query, so it is kept between queries.
 //!
 //! A value has `rest` unsampled rows: known exactly if it is heavy, else from the tail's average. They count at a
-//! shrunken mean: that of the value's `n` sampled rows, with one more row at the mean of all heavy, or all tail, values.
+//! shrunken mean: that of the value's `n` sampled rows, with one more row at the mean of all heavy, or all tail,
+//! values.
 //! That is linear in the sampled rows, so it comes down to one factor per row and one per value.
 
 use crate::synopsis::{Codes, Key, KeyValue, Weights};
@@ -12,10 +13,12 @@ use std::rc::{Rc, Weak};
 
 /// A key remembers its rows' places in this many other keys.
 const MAX_PARTNERS: usize = 12;
+/// Less than this many unsampled rows are rounding, and count as none.
+const HALF_A_ROW: f32 = 0.5;
 
 /// How the unsampled rows enter the counts. A negative sign marks a heavy value.
 #[derive(Default)]
-pub(super) struct Guesses {
+pub(super) struct Imputation {
     /// Per sampled row: the rows of its value that it stands for.
     pub stands_for: Vec<f32>,
     /// Per sampled row: its part in the mean of the heavy or of the tail values. Each kind sums to 1.
@@ -33,7 +36,7 @@ pub(super) struct Guesses {
 pub struct KeyIndex {
     pub(super) key: Rc<Key>,
     /// `None` if the table is whole.
-    pub(super) guesses: Option<Guesses>,
+    pub(super) imputation: Option<Imputation>,
     /// The table's rows with a value, if they were counted.
     pub(super) counted_rows: Option<f64>,
     /// Whether the order of the values is that of the column.
@@ -43,68 +46,89 @@ pub struct KeyIndex {
     own_bytes: Cell<usize>,
 }
 
-impl Guesses {
-    fn new(key: &Key, weights: &[f32]) -> Guesses {
+/// What the sample holds of one value.
+#[derive(Clone, Copy, Default)]
+struct SlotTally {
+    /// The sum of its rows' `weight - 1`.
+    excess_weight: f32,
+    /// Its rows that stand for others too.
+    weighted_rows: f32,
+    rows: f32,
+}
+
+impl Imputation {
+    fn new(key: &Key, weights: &[f32]) -> Imputation {
         let slots = key.values.len();
-        // Per slot: its rows' sum of `weight - 1`, how many have any, and how many rows it has in the sample.
-        let mut tallies = vec![[0.0_f32; 3]; slots + 1];
+        let mut tallies = vec![SlotTally::default(); slots + 1];
         with_codes!(&key.slots, codes => for (&slot, &weight) in codes.iter().zip(weights) {
             let tally = &mut tallies[slot as usize];
-            *tally = [tally[0] + weight - 1.0, tally[1] + f32::from(weight > 1.0), tally[2] + 1.0];
+            tally.excess_weight = tally.excess_weight + weight - 1.0;
+            tally.weighted_rows += f32::from(weight > 1.0);
+            tally.rows += 1.0;
         });
-        tallies[slots] = [0.0; 3];
+        tallies[slots] = SlotTally::default();
         let tail_degree = (key.tail_rows / key.tail_values.max(1.0)) as f32;
-        let mut rest: Vec<f32> = tallies[..slots].iter().map(|tally| (tail_degree - tally[2]).max(0.0)).collect();
-        key.heavy.iter().for_each(|&(slot, rows)| rest[slot as usize] = (rows - tallies[slot as usize][2]).max(0.0));
-        let heavy: f32 = key.heavy.iter().map(|&(slot, _)| tallies[slot as usize][0]).sum();
-        let tail = (tallies.iter().map(|tally| f64::from(tally[0])).sum::<f64>() as f32 - heavy).max(0.0);
-        let mut at_mean: Vec<f32> = rest.iter().zip(&tallies).map(|(rest, tally)| rest / (tally[1] + 1.0)).collect();
+        let mut rest: Vec<f32> = tallies[..slots].iter().map(|tally| (tail_degree - tally.rows).max(0.0)).collect();
+        for &(slot, rows) in key.heavy.iter() {
+            rest[slot as usize] = (rows - tallies[slot as usize].rows).max(0.0);
+        }
+        let heavy: f32 = key.heavy.iter().map(|&(slot, _)| tallies[slot as usize].excess_weight).sum();
+        let tail = (tallies.iter().map(|tally| f64::from(tally.excess_weight)).sum::<f64>() as f32 - heavy).max(0.0);
+        let mut at_mean: Vec<f32> =
+            rest.iter().zip(&tallies).map(|(rest, tally)| rest / (tally.weighted_rows + 1.0)).collect();
         // Per slot, what each unit of a row's `weight - 1` adds to its own value's rows, and to the mean.
         let mut rates: Vec<[f32; 2]> = at_mean
             .iter()
             .zip(&tallies)
-            .map(|(rows, tally)| [rows * tally[1] / tally[0].max(1e-9), 1.0 / tail.max(0.5)])
+            .map(|(rows, tally)| {
+                [rows * tally.weighted_rows / tally.excess_weight.max(crate::TINY as f32), 1.0 / tail.max(HALF_A_ROW)]
+            })
             .collect();
         for &(slot, _) in &key.heavy {
-            (at_mean[slot as usize], rates[slot as usize][1]) = (-at_mean[slot as usize], -1.0 / heavy.max(0.5));
+            (at_mean[slot as usize], rates[slot as usize][1]) = (-at_mean[slot as usize], -1.0 / heavy.max(HALF_A_ROW));
         }
         rates.push([0.0; 2]);
-        let per_row = |kind: usize, base: f32| with_codes!(&key.slots, codes => codes.iter().zip(weights).map(|(&slot, weight)| base + rates[slot as usize][kind] * (weight - 1.0)).collect());
+        let per_row = |kind: usize, base: f32| {
+            let rate = |slot: usize, weight: f32| base + rates[slot][kind] * (weight - 1.0);
+            with_codes!(&key.slots, codes => {
+                codes.iter().zip(weights).map(|(&slot, &weight)| rate(slot as usize, weight)).collect()
+            })
+        };
         let seen = (slots - key.heavy.len()) as f64;
         let presence = ((key.tail_values - seen) / (key.domain_tail_values - seen).max(1.0)).clamp(0.0, 1.0) as f32;
         at_mean.extend([0.0, presence * tail_degree]);
-        Guesses {
+        Imputation {
             stands_for: per_row(0, 1.0),
             in_mean: per_row(1, 0.0),
             at_mean,
             rest,
-            has_mean: [heavy > 0.5, tail > 0.5],
+            has_mean: [heavy > HALF_A_ROW, tail > HALF_A_ROW],
             presence,
         }
     }
 }
 
 impl KeyIndex {
-    fn with(key: Rc<Key>, guesses: Option<Guesses>, counted_rows: Option<f64>, ordered: bool) -> KeyIndex {
-        let floats = guesses.as_ref().map_or(0, |guesses| {
-            guesses.stands_for.len() + guesses.in_mean.len() + guesses.at_mean.len() + guesses.rest.len()
+    fn with(key: Rc<Key>, imputation: Option<Imputation>, counted_rows: Option<f64>, ordered: bool) -> KeyIndex {
+        let floats = imputation.as_ref().map_or(0, |imputation| {
+            imputation.stands_for.len() + imputation.in_mean.len() + imputation.at_mean.len() + imputation.rest.len()
         });
         KeyIndex {
             key,
-            guesses,
+            imputation,
             counted_rows,
             ordered,
             partners: RefCell::default(),
             degrees: OnceCell::new(),
-            own_bytes: Cell::new(4 * floats),
+            own_bytes: Cell::new(size_of::<f32>() * floats),
         }
     }
 
     /// For a key whose degrees were counted over the whole table.
     pub fn new(key: Rc<Key>, weights: &Weights, whole: bool, ordered: bool) -> KeyIndex {
         let counted = key.tail_rows + key.heavy.iter().map(|&(_, rows)| f64::from(rows)).sum::<f64>();
-        let guesses = (!whole).then(|| Guesses::new(&key, &weights.weights));
-        KeyIndex::with(key, guesses, Some(counted), ordered)
+        let imputation = (!whole).then(|| Imputation::new(&key, &weights.weights));
+        KeyIndex::with(key, imputation, Some(counted), ordered)
     }
 
     /// For values that only the sample knows: each sampled row simply counts at its weight.
@@ -114,7 +138,11 @@ impl KeyIndex {
         sorted.sort_unstable_by_key(|&(value, _)| value);
         let groups: Vec<&[(KeyValue, u32)]> = sorted.chunk_by(|a, b| a.0 == b.0).collect();
         let mut slots = vec![groups.len() as u32; values.len()];
-        groups.iter().zip(0..).for_each(|(group, slot)| group.iter().for_each(|&(_, row)| slots[row as usize] = slot));
+        for (group, slot) in groups.iter().zip(0..) {
+            for &(_, row) in *group {
+                slots[row as usize] = slot;
+            }
+        }
         let most = groups.iter().map(|group| group.len()).max().unwrap_or(0) as f64;
         let key = Key {
             values: groups.iter().map(|group| group[0].0).collect(),
@@ -126,9 +154,9 @@ impl KeyIndex {
             max_degree: if whole { most } else { f64::INFINITY },
             scatter: 1.0,
         };
-        let key_bytes = 8 * key.values.len() + key.slots.bytes();
-        let guesses = (!whole).then(|| Guesses { stands_for: weights.weights.clone(), ..Guesses::default() });
-        let index = KeyIndex::with(Rc::new(key), guesses, None, ordered);
+        let key_bytes = size_of::<KeyValue>() * key.values.len() + key.slots.bytes();
+        let imputation = (!whole).then(|| Imputation { stands_for: weights.weights.clone(), ..Imputation::default() });
+        let index = KeyIndex::with(Rc::new(key), imputation, None, ordered);
         index.own_bytes.set(index.own_bytes.get() + key_bytes);
         index
     }
@@ -179,14 +207,19 @@ impl KeyIndex {
     pub(super) fn degrees(&self) -> Rc<[f32]> {
         let count = || {
             let mut degrees = vec![0.0; self.places()];
-            with_codes!(&self.key.slots, codes => match &self.guesses {
-                None => codes.iter().for_each(|&slot| degrees[slot as usize] += 1.0),
-                Some(guesses) => codes.iter().zip(&guesses.stands_for).for_each(|(&slot, rows)| degrees[slot as usize] += rows),
+            with_codes!(&self.key.slots, codes => match &self.imputation {
+                None => for &slot in codes {
+                    degrees[slot as usize] += 1.0;
+                },
+                Some(imputation) => for (&slot, rows) in codes.iter().zip(&imputation.stands_for) {
+                    degrees[slot as usize] += rows;
+                },
             });
-            degrees
-                .iter_mut()
-                .zip(self.guesses.iter().flat_map(|guesses| &guesses.at_mean))
-                .for_each(|(degree, rows)| *degree += rows.abs());
+            if let Some(imputation) = &self.imputation {
+                for (degree, rows) in degrees.iter_mut().zip(&imputation.at_mean) {
+                    *degree += rows.abs();
+                }
+            }
             degrees[self.key.values.len()] = 0.0;
             self.own_bytes.set(self.own_bytes.get() + size_of_val(&degrees[..]));
             degrees.into()

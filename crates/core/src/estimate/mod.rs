@@ -3,98 +3,66 @@
 //! [`Estimator`] answers the search's questions. It takes what the tables' samples can tell by passing messages along
 //! the join tree, and covers the rest with one selectivity per condition.
 
-pub mod bags;
 mod corrected;
-mod delivery;
 mod estimator;
+pub mod group_sizes;
 pub mod groups;
-pub mod imagined;
-mod joined;
 mod key_index;
 mod key_range;
 mod matches;
+mod message_kernels;
 mod messages;
 pub mod pairs;
 mod sample;
-mod source;
-pub mod walk;
+mod sampled_join;
+mod selection;
+pub mod set_operations;
+mod sources;
+mod statistics;
+pub mod wander_join;
 
 pub use corrected::{Corrected, Corrector};
 pub use estimator::Estimator;
-pub use joined::{NO_ROW, SampledJoin};
 pub use key_index::KeyIndex;
 pub use matches::has_partner;
-pub use sample::{Sample, Selection};
-pub use source::{Column, Statistics, TableFacts};
+pub use sample::Sample;
+pub use sampled_join::{NO_ROW, SampledJoin};
+pub use selection::Selection;
+pub use sources::Sources;
+pub use statistics::{Statistics, TableFacts, TermRef};
 
 use crate::graph::{EdgeId, JoinKind, Role};
 use crate::relset::RelSet;
-use std::fmt;
+use crate::{Rows, Selectivity};
 
-/// Estimates stay below this, so that costs stay finite.
-pub const MAX_ROWS: f64 = 1e100;
-
-/// Where an estimate comes from: a set of the constants below.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Sources(u16);
-
-impl Sources {
-    pub const SYNOPSIS: Sources = Sources(1);
-    pub const PAGE_SAMPLE: Sources = Sources(2);
-    pub const INDEX: Sources = Sources(4);
-    pub const UNIQUE_KEY: Sources = Sources(8);
-    pub const CATALOG: Sources = Sources(16);
-    pub const POSTGRES: Sources = Sources(32);
-    pub const FEEDBACK: Sources = Sources(64);
-    pub const HINT: Sources = Sources(128);
-    pub const HISTOGRAM: Sources = Sources(256);
-    pub const CONSTANTS: Sources = Sources(512);
-    const NAMES: [&str; 10] = [
-        "synopsis",
-        "page sample",
-        "index probe",
-        "unique key",
-        "catalog",
-        "postgres",
-        "feedback",
-        "hint",
-        "histogram",
-        "constants",
-    ];
-}
-
-impl std::ops::BitOr for Sources {
-    type Output = Sources;
-
-    fn bitor(self, other: Sources) -> Sources {
-        Sources(self.0 | other.0)
-    }
-}
-
-impl fmt::Display for Sources {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let names: Vec<&str> = crate::relset::bits(self.0.into()).map(|bit| Sources::NAMES[bit]).collect();
-        out.write_str(&names.join(" + "))
-    }
-}
+/// A sample misses a value half the time when it has ln 2, about 0.7, times the rows that one sampled row stands for.
+pub const MEDIAN_UNSEEN: f64 = 0.7;
+/// Added to a pessimistic value: even exact counts are of the past, and a row or two may have come since.
+pub const STALE_ROWS: Rows = Rows::new(2.0);
+/// A pessimistic value lies this many standard deviations above its estimate.
+pub(crate) const PESSIMISM: f64 = 2.0;
+/// A filter or join that leaves more than this fraction of the rows is taken to drop none.
+const NEARLY_ALL: f64 = 0.9;
+/// Keeps an expected number of matching rows from zero where it divides.
+const FEWEST_MATCHES: f64 = 1e-12;
 
 /// A number of rows, and how far off it may be.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Estimate {
-    pub rows: f64,
+    pub rows: Rows,
     /// A value that would be unlucky but no surprise.
-    pub high: f64,
+    pub high: Rows,
     /// What the keys' degrees allow at most.
-    pub bound: f64,
+    pub bound: Rows,
     pub sources: Sources,
 }
 
 impl Estimate {
     /// An estimate that may be `spread` times too low.
-    pub fn new(rows: f64, spread: f64, bound: f64, sources: Sources) -> Estimate {
-        let bound = bound.clamp(1.0, MAX_ROWS);
+    pub fn new(rows: Rows, spread: f64, bound: Rows, sources: Sources) -> Estimate {
+        let bound = Rows::new(bound.get().clamp(1.0, Rows::MAX.get()));
         // `max` also turns NaN into 1.
-        let rows = rows.max(1.0).min(bound);
+        let rows = rows.max(Rows::ONE).min(bound);
         Estimate { rows, high: (rows * spread.max(1.0)).min(bound), bound, sources }
     }
 
@@ -105,8 +73,8 @@ impl Estimate {
 
     /// The value `caution` of the way from the estimate to its pessimistic value.
     #[inline]
-    pub fn hedged(&self, caution: f64) -> f64 {
-        self.rows + caution * (self.high - self.rows)
+    pub fn hedged(&self, caution: f64) -> Rows {
+        self.rows + (self.high - self.rows) * caution
     }
 }
 
@@ -124,7 +92,7 @@ pub struct JoinQuestion<'a> {
 /// What the search asks.
 pub trait Estimates {
     /// A relation's rows before its filters.
-    fn table_rows(&self, rel: usize) -> f64;
+    fn table_rows(&self, rel: usize) -> Rows;
 
     fn join(&mut self, question: &JoinQuestion) -> Estimate;
 
@@ -137,7 +105,7 @@ pub trait Estimates {
     }
 
     /// The rows of the unfiltered table `inner` that agree on `edges` with an average row of `outer`.
-    fn rows_per_key(&mut self, _outer: RelSet, _inner: RelSet, _edges: &[EdgeId]) -> Option<f64> {
+    fn rows_per_key(&mut self, _outer: RelSet, _inner: RelSet, _edges: &[EdgeId]) -> Option<Rows> {
         None
     }
 
@@ -147,21 +115,33 @@ pub trait Estimates {
         None
     }
 
-    /// The share of a scan of `table`, in the order of `edge`, that is read before `other` runs out of keys. Unless
-    /// the scan `is_alone`, the rows that pass its filters drive further work, and their share counts too.
-    fn share_up_to_last_key(&mut self, _edge: EdgeId, _table: usize, _is_alone: bool, _other: RelSet) -> f64 {
-        1.0
+    /// The fraction of a scan of `table`, in the order of `edge`, that is read before `other` runs out of keys. Unless
+    /// the scan `is_alone`, the rows that pass its filters drive further work, and their fraction counts too.
+    fn fraction_up_to_last_key(
+        &mut self,
+        _edge: EdgeId,
+        _table: usize,
+        _is_alone: bool,
+        _other: RelSet,
+    ) -> Selectivity {
+        Selectivity::ALL
     }
 }
 
 /// How many of `distinct` equally common values are left when `kept` of `rows` rows are picked at random.
-pub fn distinct_left(distinct: f64, rows: f64, kept: f64) -> f64 {
+pub fn distinct_left(distinct: f64, rows: Rows, kept: Rows) -> f64 {
+    let (rows, kept) = (rows.get(), kept.get());
     let distinct = distinct.min(rows).max(1.0);
     if kept >= rows {
         distinct
     } else {
         (distinct * (1.0 - (1.0 - kept / rows).powf(rows / distinct))).min(kept).max(1.0)
     }
+}
+
+/// How many times too low an estimate may be whose logarithm has this variance.
+fn spread_of(variance: f64) -> f64 {
+    (PESSIMISM * variance.sqrt()).exp()
 }
 
 #[cfg(test)]

@@ -1,27 +1,8 @@
-//! Filtering a table's sample, a column at a time.
-//!
-//! A comparison with a constant is a range of dictionary codes, so it runs as one loop over small integers whatever
-//! the column's type. Rows that a filter could not be run on pass at the rate of those that it could.
+//! A table's sample after its filters, as joins read it.
 
-use crate::synopsis::{Column, Weights};
-use crate::with_codes;
+use crate::synopsis::Weights;
 use std::cell::OnceCell;
-use std::ops::Range;
 use std::rc::Rc;
-
-/// A selection's bytes: the row fails, or passes as far as it could be tested.
-const FAILS: u8 = 0;
-const PASSES: u8 = 1;
-
-/// The sampled rows that pass the filters so far.
-#[derive(Clone)]
-pub struct Selection {
-    mask: Vec<u8>,
-    /// Per row the chance that it passes the filters that were not run on it; empty while all are 1.
-    chance: Vec<f32>,
-    /// The rows' weights, if rows of very different weights are mixed, as those of a union's arms are.
-    mixed: Option<Rc<Weights>>,
-}
 
 /// The sampled rows of a table that pass its filters.
 pub struct Sample {
@@ -34,7 +15,7 @@ pub struct Sample {
     /// The table's size now, over its size when it was sampled.
     pub growth: f64,
     /// If many rows pass: every row, with a chance of 0 for the others. Loops over these need no indirection.
-    padded: OnceCell<(Vec<u32>, Vec<f32>)>,
+    pub(super) dense: OnceCell<(Vec<u32>, Vec<f32>)>,
 }
 
 impl Sample {
@@ -44,221 +25,13 @@ impl Sample {
         if self.rows.len() == all || self.rows.len() < all / 2 {
             return (&self.rows, &self.pass);
         }
-        let (rows, pass) = self.padded.get_or_init(|| {
+        let (rows, pass) = self.dense.get_or_init(|| {
             let mut pass = vec![0.0; all];
-            self.rows.iter().zip(&self.pass).for_each(|(&row, &chance)| pass[row as usize] = chance);
+            for (&row, &chance) in self.rows.iter().zip(&self.pass) {
+                pass[row as usize] = chance;
+            }
             ((0..all as u32).collect(), pass)
         });
         (rows, pass)
     }
-}
-
-impl Selection {
-    pub fn all(rows: usize) -> Selection {
-        Selection { mask: vec![PASSES; rows], chance: Vec::new(), mixed: None }
-    }
-
-    /// Of the sampled rows those that are listed, each counted a number of times: the result of a subquery.
-    pub fn counted(weights: Rc<Weights>, listed: impl Iterator<Item = (u32, f32)>) -> Selection {
-        let rows = weights.weights.len();
-        let mut selection = Selection { mask: vec![FAILS; rows], chance: vec![0.0; rows], mixed: Some(weights) };
-        listed
-            .for_each(|(row, count)| (selection.mask[row as usize], selection.chance[row as usize]) = (PASSES, count));
-        selection
-    }
-
-    /// Rows that each pass with this chance.
-    pub fn by_chance(chance: Vec<f32>) -> Selection {
-        Selection { mask: chance.iter().map(|&chance| u8::from(chance > 0.0)).collect(), chance, mixed: None }
-    }
-
-    /// Per row the chance that it passes.
-    pub fn chances(&self) -> Vec<f32> {
-        let chance = |row: usize| self.chance.get(row).copied().unwrap_or(1.0);
-        self.mask.iter().enumerate().map(|(row, &keep)| f32::from(keep) * chance(row)).collect()
-    }
-
-    /// Keeps the rows whose code is in `range`, or with `outside` those whose code is a value's and not in it.
-    pub fn keep_range(&mut self, column: &Column, range: Range<usize>, outside: bool) {
-        let values = column.null_code();
-        if column.has_unknown {
-            let passes: Vec<bool> =
-                (0..=values).map(|code| code < values && range.contains(&code) != outside).collect();
-            return self.keep_listed(column, &passes);
-        }
-        self.keep_codes_within(column, range, !outside);
-        if outside {
-            self.keep_codes_within(column, 0..values, true);
-        }
-    }
-
-    /// Keeps the rows that are NULL, or those that are not.
-    pub fn keep_nulls(&mut self, column: &Column, nulls: bool) {
-        self.keep_codes_within(column, column.null_code()..column.unknown_code(), nulls);
-    }
-
-    /// Keeps the rows whose code passes. `passes` has an entry for each value and for NULL.
-    pub fn keep_listed(&mut self, column: &Column, passes: &[bool]) {
-        if column.has_unknown {
-            self.keep_codes(column, &mut |code| Some(passes[code]));
-        } else {
-            with_codes!(&column.codes, codes => self.mask.iter_mut().zip(codes).for_each(|(keep, &code)| *keep &= u8::from(passes[code as usize])));
-        }
-    }
-
-    fn keep_codes_within(&mut self, column: &Column, range: Range<usize>, wanted: bool) {
-        let mask = &mut self.mask;
-        with_codes!(&column.codes, codes => {
-            // Compare at the codes' own width, so that one instruction handles many rows.
-            match (narrow(codes, range.start), range.len()) {
-                (Some(first), 1..) => {
-                    let last = narrow(codes, range.len() - 1).map_or(!0, |span| first.saturating_add(span));
-                    mask.iter_mut().zip(codes).for_each(|(keep, &code)| *keep &= u8::from(((code >= first) & (code <= last)) == wanted));
-                }
-                _ if wanted => mask.fill(FAILS),
-                _ => {}
-            }
-        });
-    }
-
-    /// Keeps the rows whose code `test` accepts. It is asked once per code, and `None` means that it cannot tell.
-    pub fn keep_codes(&mut self, column: &Column, test: &mut dyn FnMut(usize) -> Option<bool>) -> bool {
-        const UNTESTED: u8 = 2;
-        const UNKNOWN: u8 = 3;
-        let mut answers = vec![UNTESTED; column.unknown_code()];
-        answers.push(UNKNOWN);
-        with_codes!(&column.codes, codes => self.keep_rows(|row| {
-            let answer = &mut answers[codes[row] as usize];
-            if *answer == UNTESTED {
-                *answer = test(codes[row] as usize).map_or(UNKNOWN, u8::from);
-            }
-            (*answer != UNKNOWN).then_some(*answer == PASSES)
-        }))
-    }
-
-    /// Keeps the rows that `test` accepts. Rows are tested in priority order; `None` means that it cannot tell.
-    ///
-    /// Returns whether enough rows were tested to say anything of the others.
-    #[inline]
-    pub fn keep_rows(&mut self, mut test: impl FnMut(usize) -> Option<bool>) -> bool {
-        let (mut unknown, mut tested, mut weight, mut passed) = (Vec::new(), 0_u32, 0.0_f32, 0.0_f32);
-        for row in self.rows() {
-            match test(row as usize) {
-                Some(passes) => {
-                    self.mask[row as usize] = u8::from(passes);
-                    // Once some rows are unknown, the later known ones are those with common values: no fair sample.
-                    let fair = u32::from(unknown.is_empty() || tested < 100);
-                    let own = fair as f32 * self.mixed.as_ref().map_or(1.0, |mixed| mixed.weights[row as usize]);
-                    (tested, weight, passed) = (tested + fair, weight + own, passed + own * f32::from(passes));
-                }
-                None => unknown.push(row),
-            }
-        }
-        if !unknown.is_empty() {
-            let rate = (passed / weight.max(1.0) * tested as f32 + 0.3) / (tested as f32 + 0.6);
-            self.chance.resize(self.mask.len(), 1.0);
-            unknown.iter().for_each(|&row| self.chance[row as usize] *= rate);
-        }
-        unknown.is_empty() || tested >= 10
-    }
-
-    pub fn intersect(&mut self, other: &Selection) {
-        self.mask.iter_mut().zip(&other.mask).for_each(|(ours, theirs)| *ours &= theirs);
-        if !other.chance.is_empty() {
-            self.chance.resize(self.mask.len(), 1.0);
-            self.chance.iter_mut().zip(&other.chance).for_each(|(ours, theirs)| *ours *= theirs);
-        }
-    }
-
-    /// The rows that may pass.
-    pub fn rows(&self) -> Vec<u32> {
-        let count = self.count();
-        if count == self.mask.len() {
-            return (0..count as u32).collect();
-        }
-        let mut rows = vec![0; count + 1];
-        let mut next = 0;
-        let (chunks, rest) = self.mask.as_chunks::<8>();
-        let mut take = |first: usize, keeps: &[u8]| {
-            for (offset, &keep) in keeps.iter().enumerate() {
-                rows[next] = (first + offset) as u32;
-                next += usize::from(keep);
-            }
-        };
-        chunks
-            .iter()
-            .enumerate()
-            .filter(|(_, chunk)| u64::from_ne_bytes(**chunk) != 0)
-            .for_each(|(at, chunk)| take(at * 8, chunk));
-        take(chunks.len() * 8, rest);
-        rows.pop();
-        rows
-    }
-
-    /// How many rows may pass.
-    pub fn count(&self) -> usize {
-        self.mask
-            .chunks(255)
-            .map(|chunk| usize::from(chunk.iter().fold(0_u8, |sum, &keep| sum.wrapping_add(keep))))
-            .sum()
-    }
-
-    /// Whether every filter was run on every row.
-    pub fn is_certain(&self) -> bool {
-        self.chance.is_empty()
-    }
-
-    /// The table's rows that the passing rows stand for.
-    pub fn total(&self, weights: &Weights) -> f64 {
-        if !self.chance.is_empty() {
-            return self
-                .rows()
-                .iter()
-                .map(|&row| f64::from(weights.weights[row as usize] * self.chance[row as usize]))
-                .sum();
-        }
-        // Sixteen running sums, since floating-point additions in one chain cannot be done side by side.
-        let ((masks, mask_rest), (chunks, rest)) = (self.mask.as_chunks::<16>(), weights.weights.as_chunks::<16>());
-        let mut sums = [0.0_f32; 16];
-        for (mask, weights) in masks.iter().zip(chunks) {
-            (0..16).for_each(|lane| sums[lane] += f32::from(mask[lane]) * weights[lane]);
-        }
-        sums.into_iter()
-            .chain(mask_rest.iter().zip(rest).map(|(&keep, weight)| f32::from(keep) * weight))
-            .map(f64::from)
-            .sum()
-    }
-
-    /// The passing rows, each counted `share` times for the filters that the sample cannot run.
-    pub fn to_sample(&self, weights: Rc<Weights>, whole: bool, share: f64, growth: f64) -> Sample {
-        let rows = self.rows();
-        let pass = match self.chance.is_empty() {
-            true => vec![share as f32; rows.len()],
-            false => rows.iter().map(|&row| self.chance[row as usize] * share as f32).collect(),
-        };
-        Sample { weights, whole, rows, pass, growth, padded: OnceCell::new() }
-    }
-
-    /// The share of these rows that comes, in a sorted column's order, before the first of `wanted`.
-    ///
-    /// What chance alone would put there is not counted: the first of ten sampled rows is not the table's first.
-    pub fn share_before(&self, wanted: &Sample, column: &Column, descending: bool, nulls_first: bool) -> f64 {
-        let place = |row: u32| column.place_in_order(row as usize, descending, nulls_first);
-        let Some(first) = wanted.rows.iter().map(|&row| place(row)).min() else { return 0.0 };
-        let (mut before, mut all) = (0.0, 0.0);
-        // A few thousand rows place the first match closely enough.
-        let rows = self.rows();
-        for &row in rows.iter().step_by(rows.len() / 4096 + 1) {
-            let weight = f64::from(wanted.weights.weights[row as usize]);
-            all += weight;
-            before += if place(row) < first { weight } else { 0.0 };
-        }
-        let by_chance = if wanted.whole { 0.0 } else { 2.0 / (wanted.rows.len() as f64 + 3.0) };
-        (before / f64::max(all, 1.0) - by_chance).max(0.0)
-    }
-}
-
-/// A code at the width of `_codes`, if it fits.
-fn narrow<T: TryFrom<usize>>(_codes: &[T], code: usize) -> Option<T> {
-    T::try_from(code).ok()
 }

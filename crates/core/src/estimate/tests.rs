@@ -4,45 +4,52 @@ use crate::synopsis::{self, Codes, Dictionary, Weights};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::rc::Rc;
 
-/// Per row: its value on the edge to the table before, on the edge to the table after, and whether it passes.
-type Rows = Vec<(Option<u64>, Option<u64>, bool)>;
+/// A row's value on the edge to the table before, on the edge to the table after, and whether it passes.
+#[derive(Clone, Copy)]
+struct Row {
+    before: Option<u64>,
+    after: Option<u64>,
+    passes: bool,
+}
+
+type Table = Vec<Row>;
 
 /// Whole tables in a chain, in which edge `n` joins table `n` to the next.
-struct Chain(Vec<Rows>);
+struct Chain(Vec<Table>);
 
 fn whole(rows: usize) -> Rc<Weights> {
     Rc::new(Weights { weights: vec![1.0; rows] })
 }
 
 impl Statistics for Chain {
-    fn keys(&mut self, pairs: &[(Column, Column)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)> {
-        let key = |column: Column| {
+    fn keys(&mut self, pairs: &[(TermRef, TermRef)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)> {
+        let key = |column: TermRef| {
             let rows = &self.0[column.edge as usize + column.term];
-            let values: Vec<_> = rows.iter().map(|row| if column.term == 0 { row.1 } else { row.0 }).collect();
+            let values: Vec<_> = rows.iter().map(|row| if column.term == 0 { row.after } else { row.before }).collect();
             Rc::new(KeyIndex::from_sample(&values, &whole(rows.len()), true, true))
         };
         Some((key(pairs[0].0), key(pairs[0].1)))
     }
 
-    fn selectivity(&mut self, _: &[(Column, Column)]) -> (f64, Sources) {
+    fn selectivity(&mut self, _: &[(TermRef, TermRef)]) -> (Selectivity, Sources) {
         panic!("whole samples need no catalog")
     }
 
-    fn null_fraction(&mut self, _: Column) -> f64 {
+    fn null_fraction(&mut self, _: TermRef) -> Selectivity {
         panic!("whole samples need no catalog")
     }
 }
 
-fn random_tables(seed: u64, count: usize) -> Vec<Rows> {
+fn random_tables(seed: u64, count: usize) -> Vec<Table> {
     let mut rng = SmallRng::seed_from_u64(seed);
     let mut row = |_| {
         let (a, b) = (rng.random_range(0..6_u64).pow(2) / 4, rng.random_range(0..8));
-        (Some(a), Some((a + b) / 2).filter(|_| b > 0), a < 2 || rng.random_bool(0.3))
+        Row { before: Some(a), after: (b > 0).then_some((a + b) / 2), passes: a < 2 || rng.random_bool(0.3) }
     };
     (0..count).map(|table| (0..20 + 15 * (table % 3)).map(&mut row).collect()).collect()
 }
 
-fn estimator(tables: &[Rows]) -> (Rc<Graph>, Estimator) {
+fn estimator(tables: &[Table]) -> (Rc<Graph>, Estimator) {
     let edge = |at: usize| Edge {
         rels: RelSet::single(at).with(at + 1),
         terms: [at, at + 1]
@@ -57,14 +64,14 @@ fn estimator(tables: &[Rows]) -> (Rc<Graph>, Estimator) {
         edges: (0..tables.len() - 1).map(edge).collect(),
         ..Graph::default()
     });
-    let facts = |rows: &Rows| {
+    let facts = |rows: &Table| {
         let mut selection = Selection::all(rows.len());
-        selection.keep_rows(|row| Some(rows[row].2));
-        let estimate = Estimate::new(selection.count() as f64, 1.0, f64::MAX, Sources::SYNOPSIS);
+        selection.keep_rows(|row| rows[row].passes.into());
+        let estimate = Estimate::new(Rows::new(selection.count() as f64), 1.0, Rows::UNBOUNDED, Sources::SYNOPSIS);
         TableFacts {
-            fraction: 1.0,
+            rows_per_call: Rows::ONE,
             estimate,
-            all_rows: rows.len() as f64,
+            all_rows: Rows::new(rows.len() as f64),
             sample: Some(Rc::new(selection.to_sample(whole(rows.len()), true, 1.0, 1.0))),
         }
     };
@@ -72,13 +79,20 @@ fn estimator(tables: &[Rows]) -> (Rc<Graph>, Estimator) {
 }
 
 /// The rows of the join of `tables` whose first has this value.
-fn matches(tables: &[Rows], value: Option<u64>) -> usize {
+fn matches(tables: &[Table], value: Option<u64>) -> usize {
     let Some((first, rest)) = tables.split_first() else { return 1 };
-    first.iter().filter(|row| row.2 && value.is_some() && row.0 == value).map(|row| matches(rest, row.1)).sum()
+    first
+        .iter()
+        .filter(|row| row.passes && value.is_some() && row.before == value)
+        .map(|row| matches(rest, row.after))
+        .sum()
 }
 
 fn ask(graph: &Graph, estimator: &mut Estimator, left: RelSet, right: RelSet, kind: JoinKind) -> f64 {
-    estimator.join(&JoinQuestion { left, right, kind, complete: true, conditions: &graph.conditions(left, right) }).rows
+    estimator
+        .join(&JoinQuestion { left, right, kind, complete: true, conditions: &graph.conditions(left, right) })
+        .rows
+        .get()
 }
 
 #[test]
@@ -87,7 +101,8 @@ fn whole_tables_give_exact_join_sizes() {
         let tables = random_tables(seed, 4);
         let (graph, mut estimator) = estimator(&tables);
         for last in 1..4 {
-            let actual: usize = tables[0].iter().filter(|row| row.2).map(|row| matches(&tables[1..=last], row.1)).sum();
+            let actual: usize =
+                tables[0].iter().filter(|row| row.passes).map(|row| matches(&tables[1..=last], row.after)).sum();
             assert_eq!(
                 ask(&graph, &mut estimator, RelSet::below(last), RelSet::single(last), JoinKind::Inner),
                 actual.max(1) as f64
@@ -100,7 +115,8 @@ fn whole_tables_give_exact_join_sizes() {
 fn whole_tables_give_exact_outer_semi_and_anti_joins() {
     for seed in 0..20 {
         let tables = random_tables(seed, 2);
-        let counts: Vec<usize> = tables[0].iter().filter(|row| row.2).map(|row| matches(&tables[1..], row.1)).collect();
+        let counts: Vec<usize> =
+            tables[0].iter().filter(|row| row.passes).map(|row| matches(&tables[1..], row.after)).collect();
         let alone = counts.iter().filter(|&&count| count == 0).count();
         for (kind, actual) in [
             (JoinKind::Left, counts.iter().sum::<usize>() + alone),
@@ -115,18 +131,23 @@ fn whole_tables_give_exact_outer_semi_and_anti_joins() {
 }
 
 #[test]
-fn a_probe_is_sized_by_the_keys_that_reach_it() {
-    let outer = vec![(None, Some(1), true), (None, Some(2), false), (None, Some(3), false)];
-    let inner: Rows = [1; 98].into_iter().chain([2, 3]).map(|key| (Some(key), None, key > 1)).collect();
-    assert_eq!(estimator(&[outer, inner]).1.rows_per_key(RelSet::single(0), RelSet::single(1), &[0]), Some(98.0));
+fn a_parameterized_scan_is_sized_by_the_keys_that_reach_it() {
+    let outer = (1..=3).map(|key| Row { before: None, after: Some(key), passes: key == 1 }).collect();
+    let inner: Table =
+        [1; 98].into_iter().chain([2, 3]).map(|key| Row { before: Some(key), after: None, passes: key > 1 }).collect();
+    assert_eq!(
+        estimator(&[outer, inner]).1.rows_per_key(RelSet::single(0), RelSet::single(1), &[0]),
+        Some(Rows::new(98.0))
+    );
 }
 
 #[test]
 fn a_merge_stops_at_the_other_sides_last_key_and_at_nulls() {
-    let limit: Rows = (0..100).map(|key| (None, Some(key), key < 25)).collect();
-    let read: Rows = (0..100).map(|key| (Some(key).filter(|key| key % 2 == 0), None, true)).collect();
-    let share = estimator(&[limit, read]).1.share_up_to_last_key(0, 1, true, RelSet::single(0));
-    assert!((share - 0.13).abs() < 0.01, "{share}");
+    let limit: Table = (0..100).map(|key| Row { before: None, after: Some(key), passes: key < 25 }).collect();
+    let read: Table =
+        (0..100).map(|key| Row { before: (key % 2 == 0).then_some(key), after: None, passes: true }).collect();
+    let fraction = estimator(&[limit, read]).1.fraction_up_to_last_key(0, 1, true, RelSet::single(0)).get();
+    assert!((fraction - 0.13).abs() < 0.01, "{fraction}");
 }
 
 #[test]
@@ -159,6 +180,6 @@ fn code_ranges_select_as_a_plain_loop_does() {
 #[test]
 fn untested_rows_pass_at_the_rate_of_the_tested() {
     let mut selection = Selection::all(1000);
-    assert!(selection.keep_rows(|row| (row < 200).then_some(row % 4 == 0)));
+    assert!(selection.keep_rows(|row| if row < 200 { (row % 4 == 0).into() } else { crate::Verdict::Unknown }));
     assert!((selection.total(&whole(1000)) - 250.0).abs() < 2.0);
 }

@@ -1,6 +1,6 @@
 //! When a table has changed so much that counts taken on it no longer hold.
 
-/// The share of a table that may change. Autovacuum analyzes at the same point by default.
+/// The fraction of a table that may change. Autovacuum analyzes at the same point by default.
 const TOLERANCE: f64 = 0.1;
 
 /// What can be known of a table's data without reading it.

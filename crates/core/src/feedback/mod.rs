@@ -1,15 +1,15 @@
 //! Learning from executions: how a sub-plan is recognised, where its rows are kept, and when they are forgotten.
 
 mod drift;
-mod race;
+mod plan_trial;
 mod signatures;
 pub mod slots;
 #[cfg(test)]
 mod tests;
 
 pub use drift::TableState;
-pub use race::{Race, Side};
-pub use signatures::{Link, Signatures};
+pub use plan_trial::{PlanTrial, Planner};
+pub use signatures::{Predicate, Signatures};
 
 /// Something that returns rows, on one state of its tables' data.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,12 +29,12 @@ impl Subject {
 
     /// A whole of the given kind, which no sum of other parts will equal.
     pub fn sealed(self, kind: u64) -> Subject {
-        Subject { signature: mix(self.signature, kind), ..self }
+        Subject { signature: hash_combine(self.signature, kind), ..self }
     }
 }
 
 /// Adds a word to a hash. Sums of results must not collide, so every bit has to reach every other.
-pub fn mix(hash: u64, word: u64) -> u64 {
+pub fn hash_combine(hash: u64, word: u64) -> u64 {
     /// 2^64 over the golden ratio: odd, and without a pattern in its bits.
     const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
     let stir = |value: u64| {

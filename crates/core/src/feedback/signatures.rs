@@ -1,10 +1,10 @@
-//! Names any set of a level's relations, so that the same join is recognised in another order or another query.
+//! Names any set of a query block's relations, so that the same join is recognised in another order or another query.
 
 use super::Subject;
 use crate::relset::RelSet;
 
 /// Something between relations. A missing subject marks a part that nothing may be learned about.
-pub enum Link {
+pub enum Predicate {
     /// Expressions that are equal. It counts in a set that has two of them, and only with those.
     Equal(Vec<(RelSet, Option<Subject>)>),
     /// It counts in a set that has all these relations.
@@ -13,25 +13,25 @@ pub enum Link {
 
 pub struct Signatures {
     pub relations: Vec<Option<Subject>>,
-    pub links: Vec<Link>,
+    pub predicates: Vec<Predicate>,
 }
 
 impl Signatures {
-    /// Without links yet. Relations that are alike, as in a self-join, are told apart by their order.
+    /// Without predicates yet. Relations that are alike, as in a self-join, are told apart by their order.
     pub fn new(relations: &[Option<Subject>]) -> Signatures {
         let numbered = |(at, subject): (usize, &Option<Subject>)| {
             Some((*subject)?.sealed(relations[..at].iter().filter(|earlier| *earlier == subject).count() as u64))
         };
-        Signatures { relations: relations.iter().enumerate().map(numbered).collect(), links: Vec::new() }
+        Signatures { relations: relations.iter().enumerate().map(numbered).collect(), predicates: Vec::new() }
     }
 
     pub fn of(&self, set: RelSet) -> Option<Subject> {
         let mut whole = set.iter().try_fold(Subject::default(), |sum, rel| Some(sum.and(self.relations[rel]?)))?;
-        for link in &self.links {
-            match link {
-                Link::Condition(rels, subject) if rels.is_subset(set) => whole = whole.and((*subject)?),
-                Link::Condition(..) => {}
-                Link::Equal(terms) => {
+        for predicate in &self.predicates {
+            match predicate {
+                Predicate::Condition(rels, subject) if rels.is_subset(set) => whole = whole.and((*subject)?),
+                Predicate::Condition(..) => {}
+                Predicate::Equal(terms) => {
                     let mut within = terms.iter().filter(|(rels, _)| rels.is_subset(set));
                     if within.clone().count() > 1 {
                         let sum = within.try_fold(Subject::default(), |sum, (_, term)| Some(sum.and((*term)?)))?;

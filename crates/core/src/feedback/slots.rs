@@ -2,7 +2,7 @@
 //!
 //! A key has [`WAYS`] slots to choose from, and takes the one that was written longest ago.
 
-use super::{Subject, mix};
+use super::{Subject, hash_combine};
 
 /// With this many, a store that is half full loses about one entry in a hundred.
 pub const WAYS: usize = 8;
@@ -37,7 +37,7 @@ impl<T> Slot<T> {
 }
 
 fn ways(slots: usize, owner: Owner, subject: Subject) -> std::ops::Range<usize> {
-    let hash = mix(subject.signature, u64::from(owner.database) << 32 | u64::from(owner.role));
+    let hash = hash_combine(subject.signature, u64::from(owner.database) << 32 | u64::from(owner.role));
     let first = hash as usize % (slots / WAYS) * WAYS;
     first..first + WAYS
 }

@@ -5,7 +5,7 @@ use crate::relset::RelSet;
 const OWNER: Owner = Owner { database: 1, role: 10 };
 
 fn subject(name: u64) -> Subject {
-    Subject { signature: mix(0, name), version: 0 }
+    Subject { signature: hash_combine(0, name), version: 0 }
 }
 
 #[test]
@@ -33,17 +33,17 @@ fn entry_serves_only_its_owner_its_version_and_its_day() {
 
 #[test]
 fn join_is_recognised_inside_a_larger_query_in_another_order() {
-    let level = |names: &[u64]| {
-        let mut level = Signatures::new(&names.iter().map(|&name| Some(subject(name))).collect::<Vec<_>>());
+    let block = |names: &[u64]| {
+        let mut block = Signatures::new(&names.iter().map(|&name| Some(subject(name))).collect::<Vec<_>>());
         let terms = names.iter().enumerate().map(|(at, name)| (RelSet::single(at), Some(subject(100 + name))));
-        level.links.push(Link::Equal(terms.collect()));
-        level
+        block.predicates.push(Predicate::Equal(terms.collect()));
+        block
     };
-    let (small, mut large) = (level(&[1, 2]), level(&[2, 3, 1]));
+    let (small, mut large) = (block(&[1, 2]), block(&[2, 3, 1]));
     let pair = RelSet::single(0).with(2);
     assert_eq!(small.of(RelSet::below(2)), large.of(pair));
     assert_ne!(large.of(RelSet::below(2)), large.of(pair));
-    large.links.push(Link::Condition(pair, Some(subject(200))));
+    large.predicates.push(Predicate::Condition(pair, Some(subject(200))));
     assert_ne!(small.of(RelSet::below(2)), large.of(pair));
     large.relations[1] = None;
     assert_eq!(large.of(RelSet::below(3)), None);
@@ -62,12 +62,15 @@ fn table_drifts_after_a_tenth_has_changed() {
 
 /// Who plans each of eight runs. A time of `None` is a run that never finishes.
 fn sides(our_ms: Option<f64>, stock_ms: Option<f64>, stock_shape: u64) -> String {
-    let mut race = Race::default();
+    let mut trial = PlanTrial::default();
     let run = |_| {
-        let side = if race.wants_trial() { Side::Stock } else { race.winner() };
-        let (ms, shape, letter) = if side == Side::Ours { (our_ms, 1, 'o') } else { (stock_ms, stock_shape, 's') };
-        race.start(side, shape);
-        ms.into_iter().for_each(|ms| race.finish(side, ms));
+        let planner = if trial.wants_trial() { Planner::Stock } else { trial.winner() };
+        let (ms, shape, letter) =
+            if planner == Planner::Ours { (our_ms, 1, 'o') } else { (stock_ms, stock_shape, 's') };
+        trial.start(planner, shape);
+        if let Some(ms) = ms {
+            trial.finish(planner, ms);
+        }
         letter
     };
     (0..8).map(run).collect()

@@ -139,14 +139,12 @@ pub enum Correction {
 impl Correction {
     /// The corrected estimate: finite, and at least one row.
     pub fn apply(self, rows: f64) -> f64 {
-        /// PostgreSQL's own ceiling on row estimates, which keeps costs finite.
-        const MAX_ROWS: f64 = 1e100;
         let corrected = match self {
             Correction::Absolute(count) => count,
             Correction::Add(count) => rows + count,
             Correction::Multiply(factor) => rows * factor,
         };
-        corrected.round().clamp(1.0, MAX_ROWS)
+        corrected.round().clamp(1.0, crate::Rows::MAX.get())
     }
 }
 
@@ -161,7 +159,9 @@ impl Hints {
             Some(text) if text.contains("/*") => Hints::refused(text, "a hint comment cannot hold another comment"),
             Some(text) => Hints::parse(text),
         };
-        hints.rejected.extend(comments.next().map(|text| Rejected::new(text, "only the first hint comment is read")));
+        if let Some(text) = comments.next() {
+            hints.rejected.push(Rejected::new(text, "only the first hint comment is read"));
+        }
         hints
     }
 

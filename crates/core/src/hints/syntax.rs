@@ -50,7 +50,9 @@ impl<'a> Reader<'a> {
         }
         let mut arguments = Vec::new();
         while !self.skip(')') {
-            self.remaining().ok_or("a closing parenthesis is missing")?;
+            if self.remaining().is_none() {
+                return Err("a closing parenthesis is missing".into());
+            }
             arguments.push(if self.skip('(') {
                 Argument::Group(self.group(depth + 1)?)
             } else {
@@ -76,7 +78,9 @@ impl<'a> Reader<'a> {
     }
 
     fn skip(&mut self, wanted: char) -> bool {
-        self.remaining().and_then(|rest| rest.strip_prefix(wanted)).map(|rest| self.rest = rest).is_some()
+        let Some(rest) = self.remaining().and_then(|rest| rest.strip_prefix(wanted)) else { return false };
+        self.rest = rest;
+        true
     }
 
     fn take_until(&mut self, ends: impl Fn(char) -> bool) -> &'a str {

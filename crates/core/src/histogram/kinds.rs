@@ -3,7 +3,7 @@
 //! A bucket reaches from its least value to its greatest, so a value between two buckets has no rows.
 
 use super::{Frequency, Histogram, v_optimal};
-use crate::catalog::buckets::Bucket;
+use crate::histogram::Bucket;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -39,18 +39,21 @@ pub(super) fn cut<'a>(
 ) -> Vec<Bucket> {
     let Some(first) = values.next() else { return Vec::new() };
     starts(first, 0.0);
-    let open = |it: &Frequency| (it.value, it.value, f64::from(it.rows), f64::from(it.distinct));
-    let close = |(low, high, rows, distinct)| Bucket { values: low..=high, rows, distinct };
-    let (mut buckets, mut last, mut closed_rows) = (Vec::new(), open(first), 0.0);
+    let open =
+        |it: &Frequency| Bucket { values: it.value..=it.value, rows: it.rows.into(), distinct: it.distinct.into() };
+    let mut buckets = Vec::new();
+    let (mut last, mut closed_rows) = (open(first), 0.0);
     for it in values {
-        if starts(it, closed_rows + last.2) {
-            closed_rows += last.2;
-            buckets.push(close(std::mem::replace(&mut last, open(it))));
+        if starts(it, closed_rows + last.rows) {
+            closed_rows += last.rows;
+            buckets.push(std::mem::replace(&mut last, open(it)));
         } else {
-            last = (last.0, it.value, last.2 + f64::from(it.rows), last.3 + f64::from(it.distinct));
+            last.values = *last.values.start()..=it.value;
+            last.rows += f64::from(it.rows);
+            last.distinct += f64::from(it.distinct);
         }
     }
-    buckets.push(close(last));
+    buckets.push(last);
     buckets
 }
 
@@ -69,7 +72,9 @@ fn equi_width(values: &[Frequency], limit: usize) -> Vec<Bucket> {
 
 /// The rule of an equi-depth histogram: a value goes to the bucket that its middle row falls in.
 pub(super) fn at_depths(rows: f64, limit: usize) -> impl FnMut(&Frequency, f64) -> bool {
-    let (depth, mut place, mut next) = (rows / limit as f64, 0.0_f64, 0.0);
+    let depth = rows / limit as f64;
+    let mut place = 0.0_f64;
+    let mut next = 0.0;
     move |it, before| {
         let middle = before + f64::from(it.rows) / 2.0;
         let starts = middle >= next;

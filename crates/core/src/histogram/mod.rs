@@ -1,20 +1,22 @@
 //! Histograms whose buckets count their own rows and distinct values, for values too rare for a sample.
 //!
-//! A value is an `i64` here: a number that keeps its type's order, or else a hash. A [`Tally`] counts a column in the
-//! full pass, a [`Kind`] cuts its values into buckets, and a [`Guess`] from those is weighed against the sample.
+//! A value is an `i64` here: a number that keeps its type's order, or else a hash. A [`ValueCounter`] counts a column
+//! in the full pass, a [`Kind`] cuts its values into buckets, and a [`HistogramEstimate`] from those is weighed against
+//! the sample.
 
-mod guess;
+mod buckets;
+mod counter;
+mod estimate;
 mod kinds;
-mod tally;
 #[cfg(test)]
 mod tests;
 mod v_optimal;
 
-pub use guess::Guess;
+pub use buckets::Bucket;
+pub use counter::{Frequency, ValueCounter};
+pub use estimate::HistogramEstimate;
 pub use kinds::Kind;
-pub use tally::{Frequency, Tally};
 
-use crate::catalog::buckets::{self, Bucket};
 use std::ops::RangeInclusive;
 
 /// One value's rows may well be none or twice its bucket's average.
@@ -37,27 +39,27 @@ fn overlapping<'a>(buckets: &'a [Bucket], range: &RangeInclusive<i64>) -> &'a [B
 }
 
 impl Histogram {
-    pub fn equal(&self, value: i64) -> Guess {
+    pub fn equal(&self, value: i64) -> HistogramEstimate {
         let found = match overlapping(&self.singles, &(value..=value)) {
             [] => overlapping(&self.spans, &(value..=value)),
             single => single,
         };
         let is_exact = found.iter().all(|bucket| bucket.values.start() == bucket.values.end());
-        Guess::new(buckets::rows_equal(found, value), if is_exact { 0.0 } else { VALUE_ERROR })
+        HistogramEstimate::new(buckets::rows_equal(found, value), if is_exact { 0.0 } else { VALUE_ERROR })
     }
 
-    pub fn between(&self, range: RangeInclusive<i64>) -> Guess {
+    pub fn between(&self, range: RangeInclusive<i64>) -> HistogramEstimate {
         let (low, high) = (*range.start(), *range.end());
         if low >= high {
-            return if low == high { self.equal(low) } else { Guess::default() };
+            return if low == high { self.equal(low) } else { HistogramEstimate::default() };
         }
         let part = |bucket: &Bucket| {
             let rows = buckets::rows_between(std::slice::from_ref(bucket), range.clone());
             if range.contains(bucket.values.start()) && range.contains(bucket.values.end()) {
-                Guess::new(rows, 0.0)
+                HistogramEstimate::new(rows, 0.0)
             } else {
                 // Values may be far apart, as whole days are among microseconds, and a query tends to name one.
-                Guess::new(rows.max(bucket.rows / bucket.distinct.max(1.0)), STRETCH_ERROR)
+                HistogramEstimate::new(rows.max(bucket.rows / bucket.distinct.max(1.0)), STRETCH_ERROR)
             }
         };
         [&self.singles, &self.spans].into_iter().flat_map(|buckets| overlapping(buckets, &range)).map(part).sum()

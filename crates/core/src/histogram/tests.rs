@@ -1,4 +1,4 @@
-//! Each kind against worked examples and brute force, and the tally against exact counts.
+//! Each kind against worked examples and brute force, and the counter against exact counts.
 
 use super::*;
 use crate::synopsis::format::{decode, encode};
@@ -13,9 +13,11 @@ fn counted(rows: &[u32]) -> Vec<Frequency> {
 }
 
 fn tallied(values: impl Iterator<Item = i64>, memory: usize, scale: f64) -> Vec<Frequency> {
-    let mut tally = Tally::new(memory);
-    values.for_each(|value| tally.add(value));
-    tally.finish(scale)
+    let mut counter = ValueCounter::new(memory);
+    for value in values {
+        counter.add(value);
+    }
+    counter.finish(scale)
 }
 
 fn totals(values: &[Frequency]) -> (f64, f64) {
@@ -35,7 +37,7 @@ fn each_kind_cuts_where_its_rule_says() {
     let compressed = Kind::Compressed.build(&counted(&[2, 2, 90, 2, 2, 2, 2]), 3);
     assert_eq!(bounds(&compressed.spans), [0..=3, 4..=6]);
     assert_eq!([2, 3, 7].map(|value| compressed.equal(value).rows), [90.0, 2.0, 0.0]);
-    assert_eq!(compressed.between(0..=3), Guess { rows: 96.0, variance: 0.0 });
+    assert_eq!(compressed.between(0..=3), HistogramEstimate { rows: 96.0, variance: 0.0 });
 }
 
 #[test]
@@ -64,7 +66,9 @@ fn v_optimal_is_close_to_the_best_of_all_cuts() {
         let mean = f64::from(rows.iter().sum::<u32>()) / rows.len() as f64;
         rows.iter().map(|&rows| (f64::from(rows) - mean).powi(2)).sum::<f64>()
     };
-    let (mut random, mut found, mut best) = (SmallRng::seed_from_u64(2), 0.0, 0.0);
+    let mut random = SmallRng::seed_from_u64(2);
+    let mut found = 0.0;
+    let mut best = 0.0;
     for _ in 0..200 {
         let rows: Vec<u32> = (0..16).map(|_| 100 / random.random_range(1..50)).collect();
         let cuts = (1..16).flat_map(|a| (a + 1..16).map(move |b| (a, b)));
@@ -81,7 +85,9 @@ fn tally_is_exact_while_the_values_fit() {
     let mut random = SmallRng::seed_from_u64(3);
     let column: Vec<i64> = (0..20_000).map(|_| random.random::<i64>() >> random.random_range(40..64)).collect();
     let mut expected = BTreeMap::<i64, f32>::new();
-    column.iter().for_each(|&value| *expected.entry(value).or_default() += 1.0);
+    for &value in column.iter() {
+        *expected.entry(value).or_default() += 1.0;
+    }
     let found = tallied(column.into_iter(), 1 << 20, 1.0);
     assert!(found.iter().map(|it| (it.value, it.rows)).eq(expected));
 }
@@ -104,9 +110,9 @@ fn page_sample_scales_the_values_that_it_saw_once() {
 
 #[test]
 fn sample_has_a_say_only_where_the_histogram_is_in_doubt() {
-    assert_eq!(Guess::new(10.0, 1.0).blended(1.0, 31.0, 31.0).rows, 15.25);
-    assert_eq!(Guess::new(10.0, 0.0).blended(1.0, 31.0, 31.0).rows, 10.0);
-    assert_eq!(Guess::new(10.0, 1.0).blended(3.0, 3.0, 1.0).rows, 3.0);
+    assert_eq!(HistogramEstimate::new(10.0, 1.0).blended(1.0, 31.0, 31.0).rows, 15.25);
+    assert_eq!(HistogramEstimate::new(10.0, 0.0).blended(1.0, 31.0, 31.0).rows, 10.0);
+    assert_eq!(HistogramEstimate::new(10.0, 1.0).blended(3.0, 3.0, 1.0).rows, 3.0);
 }
 
 #[test]

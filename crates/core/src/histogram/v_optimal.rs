@@ -6,16 +6,18 @@
 
 use super::Frequency;
 use super::kinds::{at_depths, cut, frequent, rows};
-use crate::catalog::buckets::Bucket;
+use crate::histogram::Bucket;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 /// Per final bucket, the frequent values and the equi-depth cuts that the joining starts from.
 const FINENESS: usize = 2;
+/// Each frequent value makes up to two cuts, and each depth one. With no more values than that, each gets a bucket.
+const CUTS_PER_FINE_BUCKET: usize = 3;
 
 fn fine_buckets(values: &[Frequency], limit: usize) -> Vec<Bucket> {
     let (is_frequent, mut after_frequent) = (frequent(values, limit), false);
-    let (mut at_depth, are_few) = (at_depths(rows(values.iter()), limit), values.len() <= 3 * limit);
+    let (mut at_depth, are_few) = (at_depths(rows(values.iter()), limit), values.len() <= CUTS_PER_FINE_BUCKET * limit);
     cut(values.iter(), |it, before| {
         at_depth(it, before) | std::mem::replace(&mut after_frequent, is_frequent(it)) | is_frequent(it) | are_few
     })
@@ -23,7 +25,7 @@ fn fine_buckets(values: &[Frequency], limit: usize) -> Vec<Bucket> {
 
 /// The error that joining adds, then the rows, so that among equally frequent values buckets grow evenly. The bits of
 /// floats that are not negative sort as the floats do.
-fn price(a: &Bucket, b: &Bucket) -> (u32, u32) {
+fn cost(a: &Bucket, b: &Bucket) -> (u32, u32) {
     let gap = a.rows / a.distinct - b.rows / b.distinct;
     let error = gap * gap * a.distinct * b.distinct / (a.distinct + b.distinct);
     ((error as f32).to_bits(), ((a.rows + b.rows) as f32).to_bits())
@@ -35,7 +37,7 @@ pub(super) fn buckets(values: &[Frequency], limit: usize) -> Vec<Bucket> {
     // A list linked both ways. A bucket that was joined to the one before it has no `next`.
     let mut next: Vec<Option<usize>> = (1..=count).map(Some).collect();
     let mut previous: Vec<usize> = (0..count).map(|at| at.saturating_sub(1)).collect();
-    let offer = |buckets: &[Bucket], left: usize, right: usize| Reverse((price(&buckets[left], &buckets[right]), left));
+    let offer = |buckets: &[Bucket], left: usize, right: usize| Reverse((cost(&buckets[left], &buckets[right]), left));
     let mut offers: BinaryHeap<_> = (1..count).map(|right| offer(&buckets, right - 1, right)).collect();
     let mut remaining = count;
     while remaining > limit

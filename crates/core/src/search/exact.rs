@@ -88,14 +88,14 @@ pub(super) fn search(memo: &mut Memo, nodes: &Nodes) -> Option<EntryId> {
     let mut table: FxHashMap<RelSet, EntryId> =
         nodes.entries.iter().enumerate().map(|(node, &entry)| (RelSet::single(node), entry)).collect();
     if memo.left_deep {
-        let mut level: Vec<RelSet> = (0..nodes.entries.len()).map(RelSet::single).collect();
-        while !level.is_empty() {
-            for set in std::mem::take(&mut level) {
+        let mut layer: Vec<RelSet> = (0..nodes.entries.len()).map(RelSet::single).collect();
+        while !layer.is_empty() {
+            for set in std::mem::take(&mut layer) {
                 for node in (nodes.around(set) - set).iter() {
                     if let Some(joined) = memo.join(table[&set], nodes.entries[node])
                         && table.insert(set.with(node), joined).is_none()
                     {
-                        level.push(set.with(node));
+                        layer.push(set.with(node));
                     }
                 }
             }

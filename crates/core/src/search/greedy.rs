@@ -7,55 +7,82 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 /// A join tree over nodes: the first are the leaves, and each later one joins two earlier ones.
-pub(super) struct Outline {
+pub(super) struct GreedyTree {
     pub leaves: usize,
     pub joins: Vec<(usize, usize)>,
     pub root: EntryId,
 }
 
-/// Always joins the two trees with the smallest result.
-pub(super) fn search(memo: &mut Memo, nodes: &Nodes) -> Option<Outline> {
-    // Per tree that is still on its own: its entry, its leaves and their neighbours.
-    let mut trees: Vec<Option<(EntryId, RelSet, RelSet)>> = Vec::new();
-    let mut candidates = BinaryHeap::new();
-    let mut add =
-        |memo: &mut Memo, trees: &mut Vec<Option<(EntryId, RelSet, RelSet)>>, tree: (EntryId, RelSet, RelSet)| {
-            for (at, other) in trees.iter().enumerate() {
-                if let Some(rows) =
-                    other.filter(|other| other.1.overlaps(tree.2)).and_then(|other| memo.rows_of_join(other.0, tree.0))
-                {
-                    // Positive numbers order as their bits do. Ties go to the newest tree, which keeps a pipeline going.
-                    candidates.push((Reverse(rows.max(1.0).to_bits()), trees.len(), Reverse(at)));
-                }
-            }
-            trees.push(Some(tree));
-            if trees.len() < nodes.entries.len() {
-                return None;
-            }
-            while let Some((_, b, Reverse(a))) = candidates.pop() {
-                if let (Some(first), Some(second)) = (trees[a], trees[b])
-                    && let Some(entry) = memo.join(first.0, second.0)
-                {
-                    (trees[a], trees[b]) = (None, None);
-                    return Some(((a, b), (entry, first.1 | second.1, first.2 | second.2)));
-                }
-            }
-            None
-        };
-    let mut next = None;
-    for (node, &entry) in nodes.entries.iter().enumerate() {
-        next = add(memo, &mut trees, (entry, RelSet::single(node), nodes.neighbours[node]));
-    }
-    let mut joins = Vec::new();
-    while let Some((pair, tree)) = next {
-        joins.push(pair);
-        next = add(memo, &mut trees, tree);
-    }
-    let (root, ..) = (*trees.last()?)?;
-    (joins.len() + 1 == nodes.entries.len()).then_some(Outline { leaves: nodes.entries.len(), joins, root })
+/// A tree that has not become part of a larger one yet.
+#[derive(Clone, Copy)]
+struct Subtree {
+    entry: EntryId,
+    leaves: RelSet,
+    neighbours: RelSet,
 }
 
-impl Outline {
+/// A join of two subtrees. The greatest has the smallest result; ties go to the newest tree, which keeps a pipeline
+/// going.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    /// Positive numbers order as their bits do.
+    rows: Reverse<u64>,
+    newer: usize,
+    older: Reverse<usize>,
+}
+
+#[derive(Default)]
+struct Forest {
+    /// By node; `None` once it has been joined.
+    trees: Vec<Option<Subtree>>,
+    candidates: BinaryHeap<Candidate>,
+}
+
+impl Forest {
+    fn add(&mut self, memo: &mut Memo, tree: Subtree) {
+        for (at, other) in self.trees.iter().enumerate() {
+            if let Some(other) = other
+                && other.leaves.overlaps(tree.neighbours)
+                && let Some(rows) = memo.rows_of_join(other.entry, tree.entry)
+            {
+                let rows = Reverse(rows.max(1.0).to_bits());
+                self.candidates.push(Candidate { rows, newer: self.trees.len(), older: Reverse(at) });
+            }
+        }
+        self.trees.push(Some(tree));
+    }
+
+    /// Makes the smallest join that has a plan, and returns its inputs' nodes.
+    fn join_smallest(&mut self, memo: &mut Memo) -> Option<(usize, usize)> {
+        while let Some(Candidate { newer, older: Reverse(older), .. }) = self.candidates.pop() {
+            if let (Some(first), Some(second)) = (self.trees[older], self.trees[newer])
+                && let Some(entry) = memo.join(first.entry, second.entry)
+            {
+                (self.trees[older], self.trees[newer]) = (None, None);
+                let (leaves, neighbours) = (first.leaves | second.leaves, first.neighbours | second.neighbours);
+                self.add(memo, Subtree { entry, leaves, neighbours });
+                return Some((older, newer));
+            }
+        }
+        None
+    }
+}
+
+/// Always joins the two trees with the smallest result.
+pub(super) fn search(memo: &mut Memo, nodes: &Nodes) -> Option<GreedyTree> {
+    let mut forest = Forest::default();
+    for (node, &entry) in nodes.entries.iter().enumerate() {
+        forest.add(memo, Subtree { entry, leaves: RelSet::single(node), neighbours: nodes.neighbours[node] });
+    }
+    let joins: Vec<_> = std::iter::from_fn(|| forest.join_smallest(memo)).collect();
+    if joins.len() + 1 != nodes.entries.len() {
+        return None;
+    }
+    let root = (*forest.trees.last()?)?.entry;
+    Some(GreedyTree { leaves: nodes.entries.len(), joins, root })
+}
+
+impl GreedyTree {
     /// The leaves from left to right, each join's larger input first. Every subtree is a stretch of this order.
     pub fn leaf_order(&self) -> Vec<usize> {
         let mut orders: Vec<Vec<usize>> = (0..self.leaves).map(|leaf| vec![leaf]).collect();

@@ -96,7 +96,10 @@ pub fn check(graph: &Graph, a: RelSet, b: RelSet, has_lateral: bool) -> Option<L
         return None;
     }
     let legal = found.map_or(INNER, |(_, legal)| legal);
-    (!has_lateral || lateral_allows(graph, a, b, legal)).then_some(legal)
+    if has_lateral && !lateral_allows(graph, a, b, legal) {
+        return None;
+    }
+    Some(legal)
 }
 
 /// The relations that a join of `set` may take parameters from: those that it cannot be joined to piece by piece.

@@ -1,13 +1,18 @@
 //! Linearized search (Neumann and Radke, 2018): put the inputs in a good order, then find the best bushy tree in
 //! which every subtree is a stretch of that order.
 //!
-//! The order comes from IKKBZ, which minimises the sum of intermediate sizes of a left-deep plan on a tree-shaped graph.
+//! The order comes from IKKBZ, which minimises the sum of intermediate sizes of a left-deep plan on a tree-shaped
+//! graph.
 
 use super::exact::Nodes;
 use super::{EntryId, Memo};
 
 /// IKKBZ is run from this many starting points, the smallest inputs; a large one rarely leads the best order.
 const STARTS: usize = 16;
+/// Sizes are held below this, so that the product of any two is finite.
+const MAX_GROWTH: f64 = 1e150;
+/// And above this, so that it is not zero.
+const MIN_GROWTH: f64 = 1e-150;
 
 /// Inputs that follow each other, with the factor by which they grow one row and the rows that they produce for it.
 #[derive(Clone)]
@@ -24,8 +29,8 @@ impl Run {
     }
 
     fn append(&mut self, next: Run) {
-        self.cost = (self.cost + self.growth * next.cost).min(1e150);
-        self.growth = (self.growth * next.growth).clamp(1e-150, 1e150);
+        self.cost = (self.cost + self.growth * next.cost).min(MAX_GROWTH);
+        self.growth = (self.growth * next.growth).clamp(MIN_GROWTH, MAX_GROWTH);
         self.nodes.extend(next.nodes);
     }
 }
@@ -37,16 +42,20 @@ fn spanning_tree(memo: &mut Memo, nodes: &Nodes, rows: &[f64]) -> Vec<Vec<(usize
         for b in neighbours.iter().filter(|&b| b > a) {
             // A pair that cannot be joined on its own is taken to keep the larger input's size.
             let joined = memo.rows_of_join(nodes.entries[a], nodes.entries[b]).unwrap_or(rows[a].max(rows[b]));
-            joins.push((joined / (rows[a] * rows[b]), a, b));
+            joins.push((joined / (rows[a] * rows[b]), [a, b]));
         }
     }
     joins.sort_by(|a, b| a.0.total_cmp(&b.0));
     let mut group: Vec<usize> = (0..rows.len()).collect();
     let mut tree = vec![Vec::new(); rows.len()];
-    for (selectivity, a, b) in joins {
+    for (selectivity, [a, b]) in joins {
         let (from, to) = (group[a], group[b]);
         if from != to {
-            group.iter_mut().filter(|group| **group == from).for_each(|group| *group = to);
+            for member in &mut group {
+                if *member == from {
+                    *member = to;
+                }
+            }
             tree[a].push((b, selectivity));
             tree[b].push((a, selectivity));
         }
@@ -60,7 +69,7 @@ fn runs(tree: &[Vec<(usize, f64)>], rows: &[f64], node: usize, parent: usize, se
     let mut below: Vec<Run> =
         children.flat_map(|&(child, selectivity)| runs(tree, rows, child, node, selectivity)).collect();
     below.sort_by(|a, b| a.rank().total_cmp(&b.rank()));
-    let growth = (rows[node] * selectivity).max(1e-9);
+    let growth = (rows[node] * selectivity).max(crate::TINY);
     let mut head = Run { nodes: vec![node], growth, cost: growth };
     // What would rather come before this node cannot, so it follows at once.
     let mut below = below.into_iter().peekable();

@@ -9,6 +9,9 @@ use crate::relset::RelSet;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+/// Interrupts are checked once in this many joins, which take well under a millisecond.
+const JOINS_PER_INTERRUPT_CHECK: u32 = 64;
+
 pub type EntryId = u32;
 
 /// The edges that take effect in one join.
@@ -31,9 +34,9 @@ pub(super) struct Entry {
     pub neighbours: RelSet,
     /// What a plan of this set must take parameters from, and what it may.
     pub lateral: RelSet,
-    pub sources: RelSet,
+    pub parameter_sources: RelSet,
     pub estimate: Estimate,
-    /// The rows that plans are priced at: the estimate, leaning towards its pessimistic value.
+    /// The rows that plans are costed at: the estimate, leaning towards its pessimistic value.
     pub rows: f64,
     pub output_width: f64,
     pub width: f64,
@@ -44,6 +47,14 @@ pub(super) struct Entry {
     pub cheapest: Option<PlanId>,
     /// Its place among the problem's inputs, if it is one.
     pub input: Option<usize>,
+}
+
+/// A join that may be made, with its inputs as the query has them.
+pub(super) struct LegalJoin {
+    pub left: EntryId,
+    pub right: EntryId,
+    pub legal: Legal,
+    pub conditions: Conditions,
 }
 
 pub struct Memo<'a> {
@@ -139,9 +150,9 @@ impl<'a> Memo<'a> {
                         operator: Operator::Access(access.tag),
                         entry: at as EntryId,
                         cost: access.cost,
-                        share: if access.requires == entry.lateral { 1.0 } else { access.rows / entry.rows },
+                        fraction: if access.requires == entry.lateral { 1.0 } else { access.rows / entry.rows },
                         order: access.order,
-                        tendency: if access.order.is_none() { access.tendency } else { access.order },
+                        likely_order: if access.order.is_none() { access.likely_order } else { access.order },
                         requires: access.requires,
                         workers: access.workers,
                         parallel_safe: access.parallel_safe,
@@ -149,7 +160,7 @@ impl<'a> Memo<'a> {
                 }
             }
             if !self.parallel {
-                self.add_standing_probes(at as EntryId);
+                self.add_parameterized_scans(at as EntryId);
             }
         }
     }
@@ -163,7 +174,7 @@ impl<'a> Memo<'a> {
         mut open: SmallVec<[Open; 6]>,
     ) -> EntryId {
         let graph = self.problem.graph;
-        let rows = estimate.hedged(self.problem.model.caution());
+        let rows = estimate.hedged(self.problem.model.caution()).get();
         open.retain(|open| {
             open.distinct = open.distinct.min(rows as f32);
             !graph.edges[open.edge as usize].rels.is_subset(rels)
@@ -173,7 +184,7 @@ impl<'a> Memo<'a> {
             rels,
             neighbours: neighbours - rels,
             lateral,
-            sources: legality::parameter_sources(graph, rels) | lateral,
+            parameter_sources: legality::parameter_sources(graph, rels) | lateral,
             estimate,
             rows,
             output_width,
@@ -206,23 +217,27 @@ impl<'a> Memo<'a> {
         self.entry(id).estimate
     }
 
-    /// The plans of a set that are best in some respect, for a reader who may stop after `share` of the rows.
-    pub fn useful_plans(&self, id: EntryId, share: f64) -> Vec<PlanId> {
+    /// The plans of a set that are best in some respect, for a reader who may stop after `fraction` of the rows.
+    pub fn useful_plans(&self, id: EntryId, fraction: f64) -> Vec<PlanId> {
         let plans = &self.entry(id).plans;
-        let is_best = |id: PlanId, share: f64| {
+        let is_best = |id: PlanId, fraction: f64| {
             let plan = self.plan(id);
-            let at_share = |plan: &Plan| Plan { cost: Cost::new(0.0, plan.cost.part(share)), ..*plan };
+            let at_fraction = |plan: &Plan| Plan { cost: Cost::new(0.0, plan.cost.part(fraction)), ..*plan };
             !plans.iter().any(|&other| {
-                at_share(self.plan(other)).dominates(&at_share(plan), false)
-                    && !at_share(plan).dominates(&at_share(self.plan(other)), false)
+                at_fraction(self.plan(other)).dominates(&at_fraction(plan), false)
+                    && !at_fraction(plan).dominates(&at_fraction(self.plan(other)), false)
             })
         };
-        plans.iter().copied().filter(|&plan| is_best(plan, 1.0) || (share > 0.0 && is_best(plan, share))).collect()
+        plans
+            .iter()
+            .copied()
+            .filter(|&plan| is_best(plan, 1.0) || (fraction > 0.0 && is_best(plan, fraction)))
+            .collect()
     }
 
-    /// The rows of one execution that a plan was priced at.
-    pub fn priced_rows(&self, plan: &Plan) -> f64 {
-        self.entry(plan.entry).rows * plan.share
+    /// The rows of one execution that a plan was costed at.
+    pub fn costed_rows(&self, plan: &Plan) -> f64 {
+        self.entry(plan.entry).rows * plan.fraction
     }
 
     /// The cheapest plans for the whole problem that lost, cheapest first.
@@ -242,9 +257,9 @@ impl<'a> Memo<'a> {
 
     /// The join of two sets with its left input first, if it is legal.
     #[inline]
-    fn classify(&mut self, a: EntryId, b: EntryId) -> Option<(EntryId, EntryId, Legal, Conditions)> {
+    fn classify(&mut self, a: EntryId, b: EntryId) -> Option<LegalJoin> {
         self.joins += 1;
-        if self.joins.is_multiple_of(64) {
+        if self.joins.is_multiple_of(JOINS_PER_INTERRUPT_CHECK) {
             (self.problem.check_interrupts)();
         }
         let legal = legality::check(self.problem.graph, self.rels(a), self.rels(b), self.has_lateral)?;
@@ -254,34 +269,34 @@ impl<'a> Memo<'a> {
         let shared = few.open.iter().filter(|open| many.distinct(open.edge).is_some());
         let role =
             |open: &Open| Some((open.edge, self.problem.graph.edges[open.edge as usize].role(left.rels, right.rels)?));
-        Some((a, b, legal, shared.filter_map(role).collect()))
+        Some(LegalJoin { left: a, right: b, legal, conditions: shared.filter_map(role).collect() })
     }
 
-    fn ask(&mut self, left: EntryId, right: EntryId, legal: Legal, conditions: &Conditions) -> Estimate {
+    fn ask(&mut self, join: &LegalJoin) -> Estimate {
         self.estimates.join(&JoinQuestion {
-            left: self.rels(left),
-            right: self.rels(right),
-            kind: legal.kind,
-            complete: legal.direct,
-            conditions,
+            left: self.rels(join.left),
+            right: self.rels(join.right),
+            kind: join.legal.kind,
+            complete: join.legal.direct,
+            conditions: &join.conditions,
         })
     }
 
-    /// The rows that a join would be priced at, without planning it; `None` if it is not legal.
+    /// The rows that a join would be costed at, without planning it; `None` if it is not legal.
     pub(super) fn rows_of_join(&mut self, a: EntryId, b: EntryId) -> Option<f64> {
-        let (left, right, legal, conditions) = self.classify(a, b)?;
-        Some(self.ask(left, right, legal, &conditions).rows)
+        let join = self.classify(a, b)?;
+        Some(self.ask(&join).rows.get())
     }
 
     /// Offers every way to join two sets, and returns their union if it has a plan.
     pub(super) fn join(&mut self, a: EntryId, b: EntryId) -> Option<EntryId> {
         let rels = self.rels(a) | self.rels(b);
-        let (left, right, legal, conditions) = self.classify(a, b)?;
+        let join = self.classify(a, b)?;
         let id = match self.by_rels.get(&rels) {
             Some(&id) => id,
             None => {
-                let estimate = self.ask(left, right, legal, &conditions);
-                let (left, right) = (self.entry(left), self.entry(right));
+                let estimate = self.ask(&join);
+                let (left, right) = (self.entry(join.left), self.entry(join.right));
                 let mut open: SmallVec<[Open; 6]> = left.open.iter().chain(&right.open).copied().collect();
                 open.sort_by_key(|open| open.edge);
                 open.dedup_by_key(|open| open.edge);
@@ -297,13 +312,13 @@ impl<'a> Memo<'a> {
         // A join makes no new values, so each way to reach the set may tighten their number.
         let mut open = std::mem::take(&mut self.entries[id as usize].open);
         for open in &mut open {
-            open.distinct = [left, right]
+            open.distinct = [join.left, join.right]
                 .iter()
                 .filter_map(|&side| self.entry(side).distinct(open.edge))
                 .fold(open.distinct, f32::min);
         }
         self.entries[id as usize].open = open;
-        self.offer_joins(id, left, right, legal, &conditions);
+        self.offer_joins(id, &join);
         (!self.entry(id).plans.is_empty()).then_some(id)
     }
 
@@ -359,7 +374,9 @@ impl<'a> Memo<'a> {
         {
             entry.cheapest = Some(id);
         }
-        let (rows, width, is_all) = (entry.rows, entry.width, entry.rels == self.all);
+        let rows = entry.rows;
+        let width = entry.width;
+        let is_all = entry.rels == self.all;
         self.plans.push(plan);
         // The server itself gathers the last join, perhaps after aggregating in the workers.
         if plan.workers > 0 && !(is_all && self.all.len() == self.problem.graph.relations.len()) {

@@ -5,22 +5,23 @@
 
 mod exact;
 mod greedy;
+mod hash_joins;
 mod legality;
 mod linear;
-mod loops;
 mod memo;
-mod merges;
+mod merge_joins;
+mod nested_loops;
 mod operators;
 mod order;
+mod parameterized;
 mod plan;
-mod probes;
 mod problem;
 mod strategy;
 
 pub use memo::{EntryId, Memo};
 pub use order::Order;
 pub use plan::{Deduplicate, Method, Operator, Plan, PlanId};
-pub use problem::{Access, Allowed, Input, Probe, Problem};
+pub use problem::{Access, Allowed, Input, Parameterization, ParameterizedScan, Problem};
 pub use strategy::{Solution, Strategy, Tree, solve};
 
 #[cfg(test)]

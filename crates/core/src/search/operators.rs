@@ -1,13 +1,12 @@
-//! The ways to run one join, with either input outside: what all operators share, and hash joins.
+//! The ways to run one join, with either input outside: what all join operators have in common.
 
-use super::legality::Legal;
-use super::memo::Conditions;
+use super::memo::{Conditions, LegalJoin};
 use super::{Allowed, Deduplicate, EntryId, Memo, Method, Operator, Order, Plan, PlanId};
 use crate::cost::{Cost, Join, Stream};
 use crate::graph::{Edge, JoinKind, Role};
 
 /// One join with its inputs in their places.
-pub(super) struct Step<'c> {
+pub(super) struct OrientedJoin<'c> {
     pub result: EntryId,
     pub outer: EntryId,
     pub inner: EntryId,
@@ -21,7 +20,7 @@ pub(super) struct Step<'c> {
     pub allowed: Allowed,
 }
 
-impl Step<'_> {
+impl OrientedJoin<'_> {
     /// Whether an outer row is done with at its first match.
     pub fn first_match_only(&self) -> bool {
         matches!(self.kind, JoinKind::Semi | JoinKind::Anti) && !self.flipped
@@ -43,18 +42,12 @@ pub(super) struct Split {
 }
 
 impl Memo<'_> {
-    pub(super) fn offer_joins(
-        &mut self,
-        result: EntryId,
-        left: EntryId,
-        right: EntryId,
-        legal: Legal,
-        conditions: &Conditions,
-    ) {
+    pub(super) fn offer_joins(&mut self, result: EntryId, join: &LegalJoin) {
+        let &LegalJoin { left, right, legal, ref conditions } = join;
         let problem = self.problem;
         let allowed = if problem.exceptions.is_empty() { None } else { problem.exceptions.get(&self.rels(result)) };
         let allowed = *allowed.unwrap_or(&problem.allowed);
-        let mut step = Step {
+        let mut step = OrientedJoin {
             result,
             outer: left,
             inner: right,
@@ -73,7 +66,7 @@ impl Memo<'_> {
         if legal.direct {
             self.offer_step(&step);
             if flips {
-                self.offer_step(&Step { outer: right, inner: left, flipped: true, ..step });
+                self.offer_step(&OrientedJoin { outer: right, inner: left, flipped: true, ..step });
             }
         }
         if legal.deduplicated {
@@ -81,8 +74,8 @@ impl Memo<'_> {
             step.groups =
                 right_entry.open.iter().map(|open| f64::from(open.distinct)).product::<f64>().min(right_entry.rows);
             step.kind = JoinKind::Inner;
-            self.offer_step(&Step { deduplicate: Deduplicate::Inner, ..step });
-            self.offer_step(&Step {
+            self.offer_step(&OrientedJoin { deduplicate: Deduplicate::Inner, ..step });
+            self.offer_step(&OrientedJoin {
                 outer: right,
                 inner: left,
                 flipped: true,
@@ -92,7 +85,7 @@ impl Memo<'_> {
         }
     }
 
-    fn offer_step(&mut self, step: &Step) {
+    fn offer_step(&mut self, step: &OrientedJoin) {
         let (outer, inner) = (self.entry(step.outer), self.entry(step.inner));
         if (self.left_deep && inner.input.is_none())
             || outer.lateral.overlaps(inner.rels)
@@ -110,13 +103,13 @@ impl Memo<'_> {
             let plan = *self.plan(id);
             let is_cheapest = Some(id) == cheapest;
             let usable = !plan.requires.overlaps(inner_rels)
-                && (plan.requires.is_empty() || plan.requires.overlaps(self.entry(step.result).sources))
+                && (plan.requires.is_empty() || plan.requires.overlaps(self.entry(step.result).parameter_sources))
                 && (is_cheapest || step.deduplicate != Deduplicate::Outer)
                 && (plan.workers == 0 || (!step.emits_inner() && self.entry(step.result).lateral.is_empty()));
             if !usable {
                 continue;
             }
-            // A dearer outer plan that differs only in its order helps no operator that loses the order.
+            // A more expensive outer plan that differs only in its order helps no operator that loses the order.
             let stands_out =
                 is_cheapest || plan.order.is_none() || plan.workers > 0 || self.problem.stops_early || self.parallel;
             if let Some(independent) = independent {
@@ -132,28 +125,26 @@ impl Memo<'_> {
                 if stands_out || keeps_order {
                     self.offer_loops(step, id);
                 }
-                self.offer_probes(step, id);
+                self.offer_parameterized_loops(step, id);
             }
         }
     }
 
     /// Whether the user has fixed which input of this join is the outer one.
-    fn is_forced_otherwise(&self, step: &Step) -> bool {
+    fn is_forced_otherwise(&self, step: &OrientedJoin) -> bool {
         self.forced_outer.is_some_and(|outer| outer != step.outer)
     }
 
-    pub(super) fn split(&self, step: &Step, is_key: impl Fn(&Edge) -> bool) -> Split {
+    pub(super) fn split(&self, step: &OrientedJoin, is_key: impl Fn(&Edge) -> bool) -> Split {
         let mut split = Split { selectivity: 1.0, ..Split::default() };
         for &(edge, role) in step.conditions {
             let edge = &self.problem.graph.edges[edge as usize];
-            if role != Role::Filter
-                && is_key(edge)
-                && (step.kind == JoinKind::Inner || step.kind == JoinKind::Semi || !edge.after_join)
-            {
+            let decides_match = matches!(step.kind, JoinKind::Inner | JoinKind::Semi) || !edge.after_join;
+            if role != Role::Filter && is_key(edge) && decides_match {
                 split.keys += 1.0;
             } else {
                 split.operators += edge.operators;
-                split.selectivity *= edge.selectivity;
+                split.selectivity *= edge.selectivity.get();
             }
         }
         split
@@ -161,9 +152,9 @@ impl Memo<'_> {
 
     /// A plan's rows as one process sees them, without duplicates if the step asks for that.
     #[inline]
-    pub(super) fn stream(&self, step: &Step, plan: &Plan) -> Stream {
+    pub(super) fn stream(&self, step: &OrientedJoin, plan: &Plan) -> Stream {
         let entry = self.entry(plan.entry);
-        let mut stream = Stream { cost: plan.cost, rows: entry.rows * plan.share, width: entry.width };
+        let mut stream = Stream { cost: plan.cost, rows: entry.rows * plan.fraction, width: entry.width };
         if plan.workers > 0 {
             stream.rows /= self.problem.model.speedup(plan.workers);
         }
@@ -174,8 +165,8 @@ impl Memo<'_> {
         stream
     }
 
-    /// The share of the outer rows that find a match, in a semi or anti join.
-    pub(super) fn matched_share(&self, step: &Step) -> f64 {
+    /// The fraction of the outer rows that find a match, in a semi or anti join.
+    pub(super) fn matched_fraction(&self, step: &OrientedJoin) -> f64 {
         let left = if step.flipped { step.inner } else { step.outer };
         let kept = (self.entry(step.result).rows / self.entry(left).rows).min(1.0);
         if step.kind == JoinKind::Anti { 1.0 - kept } else { kept }
@@ -183,22 +174,29 @@ impl Memo<'_> {
 
     /// The rows that one process returns when `outer` drives the join.
     #[inline]
-    pub(super) fn output_rows(&self, step: &Step, outer: &Plan) -> f64 {
-        let rows = self.entry(step.result).rows * outer.share;
+    pub(super) fn output_rows(&self, step: &OrientedJoin, outer: &Plan) -> f64 {
+        let rows = self.entry(step.result).rows * outer.fraction;
         if outer.workers > 0 { rows / self.problem.model.speedup(outer.workers) } else { rows }
     }
 
     #[inline]
-    pub(super) fn keyed_join(&self, step: &Step, plan: &Plan, outer: Stream, inner: Stream, split: Split) -> Join {
+    pub(super) fn keyed_join(
+        &self,
+        step: &OrientedJoin,
+        plan: &Plan,
+        outer: Stream,
+        inner: Stream,
+        split: Split,
+    ) -> Join {
         let rows = self.output_rows(step, plan);
         let matches = match step.kind {
-            JoinKind::Semi | JoinKind::Anti if step.flipped => outer.rows.max(inner.rows * self.matched_share(step)),
-            JoinKind::Semi | JoinKind::Anti => outer.rows * self.matched_share(step),
+            JoinKind::Semi | JoinKind::Anti if step.flipped => outer.rows.max(inner.rows * self.matched_fraction(step)),
+            JoinKind::Semi | JoinKind::Anti => outer.rows * self.matched_fraction(step),
             _ => rows,
         };
         let all_pairs = outer.rows * self.entry(step.inner).rows;
         let pairs = if split.operators > 0.0 {
-            (matches / split.selectivity.max(1e-9)).min(all_pairs.max(matches))
+            (matches / split.selectivity.max(crate::TINY)).min(all_pairs.max(matches))
         } else {
             matches
         };
@@ -209,7 +207,7 @@ impl Memo<'_> {
     #[inline]
     pub(super) fn joined(
         &self,
-        step: &Step,
+        step: &OrientedJoin,
         method: Method,
         outer: PlanId,
         inner: (PlanId, &Plan),
@@ -221,9 +219,13 @@ impl Memo<'_> {
             operator: Operator::Join { method, outer, inner: inner.0, deduplicate: step.deduplicate },
             entry: step.result,
             cost,
-            share: plan.share,
+            fraction: plan.fraction,
             order,
-            tendency: if order.is_none() && step.deduplicate != Deduplicate::Outer { plan.tendency } else { order },
+            likely_order: if order.is_none() && step.deduplicate != Deduplicate::Outer {
+                plan.likely_order
+            } else {
+                order
+            },
             requires: plan.requires | (inner.1.requires - self.rels(step.outer)),
             workers: plan.workers,
             parallel_safe: plan.parallel_safe && inner.1.parallel_safe,
@@ -232,39 +234,17 @@ impl Memo<'_> {
 
     /// The order in which an outer plan's rows reach the join.
     #[inline]
-    pub(super) fn outer_order(&self, step: &Step, plan: &Plan) -> Order {
+    pub(super) fn outer_order(&self, step: &OrientedJoin, plan: &Plan) -> Order {
         if step.deduplicate == Deduplicate::Outer { Order::NONE } else { plan.order }
     }
 
     /// Whether `inner` can run once, whole, beside `outer`.
     #[inline]
-    pub(super) fn fits_beside(&self, step: &Step, outer: &Plan, inner: PlanId) -> bool {
+    pub(super) fn fits_beside(&self, step: &OrientedJoin, outer: &Plan, inner: PlanId) -> bool {
         let (plan, entry) = (self.plan(inner), self.entry(step.inner));
         plan.workers == 0
             && plan.requires == entry.lateral
             && (outer.workers == 0 || plan.parallel_safe)
             && (step.deduplicate != Deduplicate::Inner || entry.cheapest == Some(inner))
-    }
-
-    fn offer_hash_joins(&mut self, step: &Step, outer: PlanId, cheapest: PlanId, split: Split) {
-        let plan = *self.plan(outer);
-        let offer = |memo: &mut Self, inner: PlanId| {
-            let inner_plan = memo.plan(inner);
-            let model = memo.problem.model;
-            let join = memo.keyed_join(step, &plan, memo.stream(step, &plan), memo.stream(step, inner_plan), split);
-            let cost = model.hash_join(&join, model.speedup(inner_plan.workers)).penalized_unless(step.allowed.hash);
-            let method = Method::Hash { shared: inner_plan.workers > 0 };
-            memo.offer(memo.joined(step, method, outer, (inner, inner_plan), cost, Order::NONE));
-        };
-        if plan.workers == 0 {
-            return offer(self, cheapest);
-        }
-        let can_share = step.allowed.parallel_hash && step.deduplicate == Deduplicate::Neither;
-        for at in 0..self.entry(step.inner).plans.len() {
-            let inner = self.entry(step.inner).plans[at];
-            if self.fits_beside(step, &plan, inner) || (can_share && self.plan(inner).workers > 0) {
-                offer(self, inner);
-            }
-        }
     }
 }

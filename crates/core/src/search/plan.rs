@@ -4,6 +4,11 @@ use super::{EntryId, Order};
 use crate::cost::{Cost, IndexMethod};
 use crate::relset::RelSet;
 
+/// A quicker start is worth a plan of its own only if the gain is plain: beyond this factor.
+const STARTUP_TOLERANCE: f64 = 1.05;
+/// And beyond this cost, which is about that of a few rows.
+const STARTUP_SLACK: f64 = 0.05;
+
 pub type PlanId = u32;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,8 +39,8 @@ pub enum Deduplicate {
 pub enum Operator {
     /// The [`Access`](super::Access) with this tag.
     Access(u32),
-    /// The [`Probe`](super::Probe) whose supplier has this tag.
-    Probe(u32, IndexMethod),
+    /// The [`ParameterizedScan`](super::ParameterizedScan) whose parameterization has this tag.
+    ParameterizedScan(u32, IndexMethod),
     Join {
         method: Method,
         outer: PlanId,
@@ -50,11 +55,11 @@ pub struct Plan {
     pub operator: Operator,
     pub entry: EntryId,
     pub cost: Cost,
-    /// The share of its set's rows that one execution returns: below 1 only if it takes parameters.
-    pub share: f64,
+    /// The fraction of its set's rows that one execution returns: below 1 only if it takes parameters.
+    pub fraction: f64,
     pub order: Order,
     /// The order that its rows tend to come in. It makes look-ups cheaper, and nothing relies on it.
-    pub tendency: Order,
+    pub likely_order: Order,
     pub requires: RelSet,
     pub workers: u16,
     pub parallel_safe: bool,
@@ -70,10 +75,9 @@ impl Plan {
         self.cost.total <= other.cost.total * TOLERANCE
             && (self.workers == 0) == (other.workers == 0)
             && self.order.satisfies(other.order)
-            // A quicker start is worth a plan of its own only if the gain is plain.
-            && (!startup_counts || self.cost.startup <= other.cost.startup * 1.05 + 0.05)
+            && (!startup_counts || self.cost.startup <= other.cost.startup * STARTUP_TOLERANCE + STARTUP_SLACK)
             && (self.parallel_safe || !other.parallel_safe)
-            && self.share <= other.share
+            && self.fraction <= other.fraction
             && self.requires.is_subset(other.requires)
     }
 

@@ -8,7 +8,7 @@ use crate::relset::RelSet;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-/// A way to read an input, already priced.
+/// A way to read an input, already costed.
 #[derive(Clone, Debug, Default)]
 pub struct Access {
     /// The caller's name for it.
@@ -18,7 +18,7 @@ pub struct Access {
     pub rows: f64,
     pub order: Order,
     /// The order that the rows tend to come in without any promise, because the table lies in it.
-    pub tendency: Order,
+    pub likely_order: Order,
     /// The relations whose current row it needs.
     pub requires: RelSet,
     /// If not 0, each of that many workers and their leader returns a part of the rows.
@@ -26,23 +26,31 @@ pub struct Access {
     pub parallel_safe: bool,
 }
 
-/// A way to look up a table's rows for one outer row. Its price depends on the keys that reach it.
+/// A way to look up a table's rows for one outer row. Its cost depends on the keys that reach it.
 #[derive(Clone, Debug)]
-pub struct Probe {
+pub struct ParameterizedScan {
     /// The edges that the index answers.
     pub edges: SmallVec<[EdgeId; 2]>,
-    /// The sets of relations that can supply the keys, best first, each with the caller's name for that path.
-    pub suppliers: Vec<(RelSet, u32)>,
+    /// Best first.
+    pub parameterizations: Vec<Parameterization>,
     /// The methods that can run it, and whether each is allowed.
     pub methods: SmallVec<[(IndexMethod, bool); 2]>,
     /// The scan for an average key.
     pub scan: Scan,
     pub index: IndexUse,
-    /// The share of a key's rows that the table's own index conditions keep.
+    /// The fraction of a key's rows that the table's own index conditions keep.
     pub kept: f64,
     /// Whether a key has at most one row.
     pub unique: bool,
     pub parallel_safe: bool,
+}
+
+/// Relations that together can give a parameterized scan its keys.
+#[derive(Clone, Copy, Debug)]
+pub struct Parameterization {
+    pub rels: RelSet,
+    /// The caller's name for the path that takes its keys from them.
+    pub tag: u32,
 }
 
 /// A table, or a join that was planned before.
@@ -51,7 +59,7 @@ pub struct Input {
     pub rels: RelSet,
     pub estimate: Estimate,
     pub accesses: Vec<Access>,
-    pub probes: Vec<Probe>,
+    pub parameterized_scans: Vec<ParameterizedScan>,
 }
 
 /// The operators that may be used. One that may not still runs where nothing else can.

@@ -31,10 +31,15 @@ const FORCED_PAIRS: usize = 3_000_000;
 /// The estimate and the plans of one more set cost about as much as this many pairs.
 const PAIRS_PER_SET: usize = 4;
 
-/// A set takes about a kilobyte with its plans, so a forced search counts it dearer to bound its memory.
+/// A set takes about a kilobyte with its plans, so a forced search counts it more expensive to bound its memory.
 const FORCED_PAIRS_PER_SET: usize = 40;
+/// A linearized search that the user has chosen has a tenth of [`FORCED_PAIRS`].
+const FORCED_LINEAR_PAIRS: usize = FORCED_PAIRS / 10;
+/// The inputs of one piece of a greedy tree that is planned again. Two leave no choice, and ten make too many pairs.
+const WINDOWS: std::ops::RangeInclusive<u32> = 3..=9;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Strategy {
     Auto,
     Bushy,
@@ -163,17 +168,20 @@ impl Search<'_> {
         }
         let count = nodes.entries.len();
         let most = MAX_PAIRS_PER_INPUT * count;
-        let Some(outline) = greedy::search(&mut self.memo, &nodes) else {
-            let root = nodes.fits(most, PAIRS_PER_SET, false).then(|| exact::search(&mut self.memo, &nodes))?;
+        let Some(greedy_tree) = greedy::search(&mut self.memo, &nodes) else {
+            if !nodes.fits(most, PAIRS_PER_SET, false) {
+                return None;
+            }
+            let root = exact::search(&mut self.memo, &nodes);
             return self.found(root, Strategy::Bushy);
         };
-        let root = Some(outline.root);
-        self.tighten(outline.root);
+        let root = Some(greedy_tree.root);
+        self.tighten(greedy_tree.root);
         if !self.memo.parallel {
             self.memo.estimates.expect_cost(self.memo.bound);
         }
-        let worth = ((self.memo.cost(outline.root) * PAIRS_PER_COST) as usize).clamp(MIN_PAIRS, most);
-        let mut budget = if self.asked == Strategy::Auto { worth } else { FORCED_PAIRS / 10 };
+        let worth = ((self.memo.cost(greedy_tree.root) * PAIRS_PER_COST) as usize).clamp(MIN_PAIRS, most);
+        let mut budget = if self.asked == Strategy::Auto { worth } else { FORCED_LINEAR_PAIRS };
         let per_set = PAIRS_PER_SET + self.memo.estimates.rows_handled_per_set() / SAMPLED_ROWS_PER_PAIR;
         if is_free && nodes.fits(budget, per_set, false) {
             exact::search(&mut self.memo, &nodes);
@@ -183,18 +191,21 @@ impl Search<'_> {
         if self.asked == Strategy::Linearized || (is_free && count * count <= budget) {
             let order = linear::ikkbz_order(&mut self.memo, &nodes);
             let by_rank = linear::search(&mut self.memo, &nodes, &order, cross, &mut budget);
-            self.tighten(outline.root);
+            self.tighten(greedy_tree.root);
             // The greedy tree's order is legal whatever the outer joins are, and its stretches differ.
-            if linear::search(&mut self.memo, &nodes, &outline.leaf_order(), cross, &mut budget).or(by_rank).is_some() {
+            if linear::search(&mut self.memo, &nodes, &greedy_tree.leaf_order(), cross, &mut budget)
+                .or(by_rank)
+                .is_some()
+            {
                 return self.found(root, Strategy::Linearized);
             }
             budget = worth / 2;
         }
         // The widest window whose pieces would fit the budget even as cliques, which have 3^n / 2 pairs.
         if let Some(window) =
-            (3..=9).rev().find(|&window| 3_usize.pow(window) / 2 * count.div_ceil(window as usize - 1) <= budget)
+            WINDOWS.rev().find(|&window| 3_usize.pow(window) / 2 * count.div_ceil(window as usize - 1) <= budget)
         {
-            outline.improve(&mut self.memo, &nodes, window as usize, cross);
+            greedy_tree.improve(&mut self.memo, &nodes, window as usize, cross);
         }
         self.found(root, Strategy::Greedy)
     }

@@ -4,6 +4,7 @@ use crate::cost::{Calibrated, Constants, Cost, CostModel, Join, Postgres, Settin
 use crate::estimate::{Estimate, Estimates, JoinQuestion, Sources};
 use crate::graph::{Edge, Graph, JoinKind, Relation, SpecialJoin, Term};
 use crate::relset::RelSet;
+use crate::{Rows, Selectivity};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::cell::Cell;
 
@@ -29,7 +30,7 @@ impl World {
             hashable: true,
             mergeable: true,
             operators: 1.0,
-            selectivity,
+            selectivity: Selectivity::new(selectivity),
             ..Edge::default()
         };
         let relations = vec![Relation { output_width: 8.0, ..Relation::default() }; rows.len()];
@@ -53,8 +54,9 @@ impl World {
 
     fn size(&self, set: RelSet) -> f64 {
         let edges = self.graph.edges.iter().filter(|edge| edge.rels.is_subset(set));
-        (set.iter().map(|rel| self.rows[rel]).product::<f64>() * edges.map(|edge| edge.selectivity).product::<f64>())
-            .max(1.0)
+        (set.iter().map(|rel| self.rows[rel]).product::<f64>()
+            * edges.map(|edge| edge.selectivity.get()).product::<f64>())
+        .max(1.0)
     }
 
     fn scan(&self, rel: usize) -> Cost {
@@ -64,9 +66,9 @@ impl World {
     fn problem<'a>(&'a self, model: &'a dyn CostModel) -> Problem<'a> {
         let input = |rel: usize| Input {
             rels: set(&[rel]),
-            estimate: Estimate::new(self.rows[rel], 1.0, f64::MAX, Sources::CATALOG),
+            estimate: Estimate::new(Rows::new(self.rows[rel]), 1.0, Rows::UNBOUNDED, Sources::CATALOG),
             accesses: vec![Access { tag: rel as u32, cost: self.scan(rel), rows: self.rows[rel], ..Access::default() }],
-            probes: Vec::new(),
+            parameterized_scans: Vec::new(),
         };
         Problem {
             graph: &self.graph,
@@ -129,12 +131,12 @@ impl World {
 }
 
 impl Estimates for World {
-    fn table_rows(&self, rel: usize) -> f64 {
-        self.rows[rel]
+    fn table_rows(&self, rel: usize) -> Rows {
+        Rows::new(self.rows[rel])
     }
 
     fn join(&mut self, question: &JoinQuestion) -> Estimate {
-        Estimate::new(self.size(question.left | question.right), 1.0, f64::MAX, Sources::CATALOG)
+        Estimate::new(Rows::new(self.size(question.left | question.right)), 1.0, Rows::UNBOUNDED, Sources::CATALOG)
     }
 }
 
@@ -230,7 +232,7 @@ fn cross_product_waits_until_no_predicate_is_left() {
 }
 
 #[test]
-fn a_dearer_scan_survives_for_its_interesting_order() {
+fn a_more_expensive_scan_survives_for_its_interesting_order() {
     let world = World::new(&[1e6, 1e6], &[(0, 1, 1e-6)]);
     let model = &models()[0];
     let mut problem = Problem { wanted: Order::NONE.then(0, 0), ..world.problem(&**model) };
@@ -260,7 +262,7 @@ fn a_loop_that_is_cheap_only_at_one_row_needs_a_sure_estimate() {
     let (world, model) = (World::new(&[1.0, 1e5], &[(0, 1, 1e-5)]), &models()[2]);
     let method = |high: f64| {
         let mut problem = world.problem(&**model);
-        problem.inputs[0].estimate.high = high;
+        problem.inputs[0].estimate.high = Rows::new(high);
         let mut estimates = world.clone();
         let Solution { memo, root, .. } = solve(&problem, &mut estimates, Strategy::Bushy, None).unwrap();
         let Operator::Join { method, outer, .. } = memo.plan(memo.useful_plans(root, 0.0)[0]).operator else {
@@ -295,7 +297,9 @@ fn outer_joins_reorder_only_as_the_identities_allow() {
 
 #[test]
 fn two_hundred_tables_get_the_same_plan_each_time_within_the_budget() {
-    let (world, model, checks) = (World::random(1, 200, 20), &models()[2], Cell::new(0));
+    let world = World::random(1, 200, 20);
+    let model = &models()[2];
+    let checks = Cell::new(0);
     let count = || checks.set(checks.get() + 1);
     let problem = Problem { check_interrupts: &count, ..world.problem(&**model) };
     let first = best(&world, &problem, Strategy::Auto, None);

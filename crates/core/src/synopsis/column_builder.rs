@@ -7,6 +7,8 @@ use std::hash::BuildHasher;
 
 const NULL: u32 = u32::MAX;
 const UNKNOWN: u32 = u32::MAX - 1;
+/// An entry of the map of known values, with its control byte.
+const BYTES_PER_KNOWN: usize = size_of::<(u64, u32)>() + 1;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Value<'a> {
@@ -51,14 +53,14 @@ impl Dictionary {
 
     pub fn bytes(&self) -> usize {
         match self {
-            Dictionary::Words(words) => words.len() * 8,
-            Dictionary::Blobs { starts, words } => starts.len() * 4 + words.len() * 8,
+            Dictionary::Words(words) => size_of_val(&words[..]),
+            Dictionary::Blobs { starts, words } => size_of_val(&starts[..]) + size_of_val(&words[..]),
         }
     }
 }
 
 /// Compares two entries of a dictionary by their codes.
-pub type Order<'a> = &'a dyn Fn(&Dictionary, usize, usize) -> Ordering;
+pub type Comparator<'a> = &'a dyn Fn(&Dictionary, usize, usize) -> Ordering;
 
 pub struct ColumnBuilder {
     codes: Vec<u32>,
@@ -115,14 +117,16 @@ impl ColumnBuilder {
 
     /// Moves each row to its place; every place is named once.
     pub fn move_rows(&mut self, places: impl Iterator<Item = usize>) {
-        places.zip(self.codes.clone()).for_each(|(place, code)| self.codes[place] = code);
+        for (place, code) in places.zip(self.codes.clone()) {
+            self.codes[place] = code;
+        }
     }
 
     pub fn bytes(&self) -> usize {
-        self.dictionary.bytes() + self.codes.len() * 4 + self.known.capacity() * 17
+        self.dictionary.bytes() + self.codes.len() * size_of::<u32>() + self.known.capacity() * BYTES_PER_KNOWN
     }
 
-    pub fn finish(self, order: Option<Order>) -> Column {
+    pub fn finish(self, order: Option<Comparator>) -> Column {
         let ColumnBuilder { mut codes, mut dictionary, .. } = self;
         let size = dictionary.len() as u32;
         let mut renumbered: Vec<u32> = (0..size).collect();

@@ -16,6 +16,8 @@ const SKETCHES: usize = 64;
 
 /// Groups that are compared by their values although none of their tables is being built.
 const BYSTANDERS: usize = 256;
+/// A unique key must hold this fraction of a group's values to be taken for the one that it refers to.
+const MIN_CONTAINED: f64 = 0.5;
 
 /// Names a key across the partitions of a table, whose column numbers may differ.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -57,14 +59,14 @@ pub struct Outline {
 
 /// One table's key, by its places in the outlines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Member {
+pub struct DomainMember {
     pub outline: usize,
     pub key: usize,
 }
 
 pub struct Domains {
-    of_member: FxHashMap<Member, usize>,
-    members: FxHashMap<usize, Vec<Member>>,
+    of_member: FxHashMap<DomainMember, usize>,
+    members: FxHashMap<usize, Vec<DomainMember>>,
 }
 
 impl Domains {
@@ -72,9 +74,9 @@ impl Domains {
     pub fn infer(
         outlines: &[Outline],
         wanted: impl Fn(u32) -> bool,
-        sketch: impl FnMut(Member) -> Option<Sketch>,
+        sketch: impl FnMut(DomainMember) -> Option<Sketch>,
     ) -> Domains {
-        let mut graph = Graph::declared(outlines);
+        let mut graph = KeyClasses::declared(outlines);
         graph.link_equal_names();
         graph.link_by_values(wanted, sketch);
         let mut domains = Domains { of_member: FxHashMap::default(), members: FxHashMap::default() };
@@ -86,27 +88,57 @@ impl Domains {
         domains
     }
 
-    pub fn of(&self, member: Member) -> usize {
+    pub fn of(&self, member: DomainMember) -> usize {
         self.of_member[&member]
     }
 
-    pub fn members(&self, domain: usize) -> &[Member] {
+    pub fn members(&self, domain: usize) -> &[DomainMember] {
         &self.members[&domain]
     }
 }
 
 /// Disjoint sets of key names. A name that is only referenced has no members.
-struct Graph<'a> {
+struct KeyClasses<'a> {
     outlines: &'a [Outline],
-    nodes: Vec<Vec<Member>>,
+    nodes: Vec<Vec<DomainMember>>,
     leaders: Vec<usize>,
 }
 
-impl<'a> Graph<'a> {
-    fn declared(outlines: &'a [Outline]) -> Graph<'a> {
-        let mut graph = Graph { outlines, nodes: Vec::new(), leaders: Vec::new() };
+/// A node, described by its first member.
+#[derive(Clone, Copy)]
+struct Described<'a> {
+    node: usize,
+    table: &'a Outline,
+    key: &'a KeyOutline,
+}
+
+/// Keys are compared only within one schema, and with the same operator families.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Scope<'a> {
+    schema: u32,
+    families: &'a [u32],
+}
+
+impl<'a> Scope<'a> {
+    fn of(table: &Outline, key: &'a KeyOutline) -> Scope<'a> {
+        Scope { schema: table.schema, families: &key.families }
+    }
+}
+
+/// How well a unique key fits a group that may refer to it.
+struct Match {
+    node: usize,
+    /// Whether its table is named in the group's column.
+    is_named: bool,
+    /// The values that both have, over those that either has.
+    similarity: f64,
+}
+
+impl<'a> KeyClasses<'a> {
+    fn declared(outlines: &'a [Outline]) -> KeyClasses<'a> {
+        let mut graph = KeyClasses { outlines, nodes: Vec::new(), leaders: Vec::new() };
         let mut numbers = FxHashMap::default();
-        let mut node = |graph: &mut Graph, name: &'a KeyName| {
+        let mut node = |graph: &mut KeyClasses, name: &'a KeyName| {
             *numbers.entry(name).or_insert_with(|| {
                 graph.leaders.push(graph.nodes.len());
                 graph.nodes.push(Vec::new());
@@ -116,7 +148,7 @@ impl<'a> Graph<'a> {
         for (outline, table) in outlines.iter().enumerate() {
             for (key, about) in table.keys.iter().enumerate() {
                 let child = node(&mut graph, &about.name);
-                graph.nodes[child].push(Member { outline, key });
+                graph.nodes[child].push(DomainMember { outline, key });
                 for name in &about.references {
                     let parent = node(&mut graph, name);
                     graph.link(child, parent);
@@ -139,44 +171,46 @@ impl<'a> Graph<'a> {
         self.leaders[a.max(b)] = a.min(b);
     }
 
-    fn about(&self, member: Member) -> (&'a Outline, &'a KeyOutline) {
+    fn about(&self, member: DomainMember) -> (&'a Outline, &'a KeyOutline) {
         let table = &self.outlines[member.outline];
         (table, &table.keys[member.key])
     }
 
     /// The nodes that have members, each described by its first.
-    fn described(&self) -> Vec<(usize, &'a Outline, &'a KeyOutline)> {
+    fn described(&self) -> Vec<Described<'a>> {
         let firsts = self.nodes.iter().enumerate().filter_map(|(node, members)| Some((node, *members.first()?)));
-        firsts.map(|(node, first)| (node, self.about(first).0, self.about(first).1)).collect()
+        firsts.map(|(node, first)| Described { node, table: self.about(first).0, key: self.about(first).1 }).collect()
     }
 
     fn link_equal_names(&mut self) {
         let described = self.described();
-        let label = |table: &Outline, key: &'a KeyOutline| (table.schema, &key.name.columns, &key.families);
-        let loose = described.iter().filter(|(_, _, key)| !key.unique && key.references.is_empty());
-        let loose: FxHashMap<_, _> = loose.map(|&(node, table, key)| (label(table, key), node)).collect();
-        for (node, table, key) in described {
+        let label = |table: &Outline, key: &'a KeyOutline| (Scope::of(table, key), &key.name.columns);
+        let loose = described.iter().filter(|Described { key, .. }| !key.unique && key.references.is_empty());
+        let loose: FxHashMap<_, _> = loose.map(|&Described { node, table, key }| (label(table, key), node)).collect();
+        for Described { node, table, key } in described {
             if let Some(&other) = loose.get(&label(table, key)) {
                 self.link(node, other);
             }
         }
     }
 
-    fn link_by_values(&mut self, wanted: impl Fn(u32) -> bool, mut sketch: impl FnMut(Member) -> Option<Sketch>) {
+    fn link_by_values(&mut self, wanted: impl Fn(u32) -> bool, mut sketch: impl FnMut(DomainMember) -> Option<Sketch>) {
         let mut by_size = FxHashMap::<_, Vec<(f64, usize)>>::default();
         let mut by_name = FxHashMap::<_, Vec<(f64, usize)>>::default();
         let mut anchored = FxHashSet::default();
-        for (node, table, key) in self.described() {
+        for Described { node, table, key } in self.described() {
             if key.unique || !key.references.is_empty() {
                 anchored.insert(self.find(node));
             }
             if key.unique {
                 let size = self.nodes[node].iter().map(|&member| self.about(member).1.distinct).sum();
-                by_size.entry((table.schema, &key.families)).or_default().push((size, node));
-                by_name.entry((table.schema, &key.families, stem(&table.name))).or_default().push((size, node));
+                by_size.entry(Scope::of(table, key)).or_default().push((size, node));
+                by_name.entry((Scope::of(table, key), stem(&table.name))).or_default().push((size, node));
             }
         }
-        by_size.values_mut().for_each(|parents| parents.sort_by(|a, b| a.0.total_cmp(&b.0)));
+        for parents in by_size.values_mut() {
+            parents.sort_by(|a, b| a.0.total_cmp(&b.0));
+        }
         let mut groups = vec![Vec::new(); self.nodes.len()];
         for node in 0..self.nodes.len() {
             let leader = self.find(node);
@@ -185,17 +219,19 @@ impl<'a> Graph<'a> {
             }
         }
 
-        let mut united = |members: &[Member]| {
+        let mut united = |members: &[DomainMember]| {
             let mut all = Sketch::default();
             let some = members.iter().step_by(members.len().div_ceil(SKETCHES));
-            some.filter_map(|&member| sketch(member)).for_each(|one| all.unite(&one));
+            for one in some.filter_map(|&member| sketch(member)) {
+                all.unite(&one);
+            }
             all
         };
         let schemas: FxHashSet<u32> = self.outlines.iter().filter(|t| wanted(t.table)).map(|t| t.schema).collect();
         let (mut loaded, mut bystanders) = (FxHashMap::default(), 0);
         for (leader, group) in groups.iter().enumerate().filter(|(_, group)| !group.is_empty()) {
             let (table, key) = self.about(group[0]);
-            let Some(parents) = by_size.get(&(table.schema, &key.families)) else { continue };
+            let Some(parents) = by_size.get(&Scope::of(table, key)) else { continue };
             if !group.iter().any(|&member| wanted(self.about(member).0.table)) {
                 if bystanders == BYSTANDERS || !schemas.contains(&table.schema) {
                     continue;
@@ -205,22 +241,26 @@ impl<'a> Graph<'a> {
             let values = united(group);
             let size = values.distinct();
             let named = substrings(&key.name.columns[0].to_lowercase())
-                .filter_map(|part| by_name.get(&(table.schema, &key.families, part.to_owned())))
+                .filter_map(|part| by_name.get(&(Scope::of(table, key), part.to_owned())))
                 .flatten()
                 .map(|&parent| (true, parent))
                 .collect::<Vec<_>>();
-            let near = parents[parents.partition_point(|parent| parent.0 < size / 2.0)..].iter().take(CANDIDATES);
+            let near =
+                parents[parents.partition_point(|parent| parent.0 < size * MIN_CONTAINED)..].iter().take(CANDIDATES);
             if loaded.len() > BYSTANDERS {
                 loaded.clear();
             }
             let scores = named.into_iter().chain(near.map(|&parent| (false, parent))).filter_map(|(named, parent)| {
                 let theirs = loaded.entry(parent.1).or_insert_with(|| united(&self.nodes[parent.1]));
                 // Where the sketches cannot tell, the name alone decides.
-                let share = values.share_within(theirs).unwrap_or(if named && size > 0.0 { 1.0 } else { 0.0 });
-                (share >= 0.5).then_some((named, share * size / (size + parent.0 - share * size).max(1.0), parent.1))
+                let fraction = values.fraction_within(theirs).unwrap_or(if named && size > 0.0 { 1.0 } else { 0.0 });
+                let similarity = fraction * size / (size + parent.0 - fraction * size).max(1.0);
+                (fraction >= MIN_CONTAINED).then_some(Match { node: parent.1, is_named: named, similarity })
             });
-            if let Some((_, _, parent)) = scores.max_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))) {
-                self.link(leader, parent);
+            if let Some(best) =
+                scores.max_by(|a, b| a.is_named.cmp(&b.is_named).then(a.similarity.total_cmp(&b.similarity)))
+            {
+                self.link(leader, best.node);
             }
         }
     }

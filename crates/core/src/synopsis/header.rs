@@ -17,7 +17,7 @@ pub struct KeyInfo {
     pub columns: Vec<i16>,
     /// Whether a unique index covered exactly these columns.
     pub unique: bool,
-    /// Tells which keys' profiles chose the heavy values; see [`super::Shares::sources`].
+    /// Tells which keys' profiles chose the heavy values; see [`super::DomainFrequencies::sources`].
     pub sources: u64,
 }
 

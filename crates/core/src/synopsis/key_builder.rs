@@ -1,35 +1,35 @@
 //! The second pass over a key: exact counts of the heavy values, and each row's importance.
 
-use super::{Codes, Key, KeyValue, Profile, Shares};
+use super::{Codes, DomainFrequencies, Key, KeyValue, Profile};
 
-/// Seen in fewer rows of a page sample, a value's count is mostly chance, and the tail's average serves better.
+/// ValueCount in fewer rows of a page sample, a value's count is mostly chance, and the tail's average serves better.
 const MIN_SAMPLED_ROWS: u64 = 4;
 
 pub struct KeyBuilder<'a> {
-    shares: &'a Shares,
+    frequencies: &'a DomainFrequencies,
     distinct: f64,
     max_degree: f64,
     scatter: f64,
     /// Makes the importance of all rows add up to 1.
-    importance_per_share: f64,
+    importance_per_frequency: f64,
     heavy_rows: Vec<u64>,
     rows: u64,
-    /// The value before and what `shares` said of it, as tables are often in a key's order.
+    /// The value before and what `frequencies` said of it, as tables are often in a key's order.
     last: (KeyValue, (f32, Option<u16>)),
 }
 
 impl<'a> KeyBuilder<'a> {
-    pub fn new(profile: &Profile, shares: &'a Shares) -> KeyBuilder<'a> {
-        let sum = shares.sum_over(profile);
+    pub fn new(profile: &Profile, frequencies: &'a DomainFrequencies) -> KeyBuilder<'a> {
+        let sum = frequencies.sum_over(profile);
         KeyBuilder {
-            shares,
+            frequencies,
             distinct: profile.distinct,
             max_degree: profile.max_degree,
             scatter: profile.scatter,
-            importance_per_share: if sum > 0.0 { 1.0 / sum } else { 0.0 },
-            heavy_rows: vec![0; shares.heavy.len()],
+            importance_per_frequency: if sum > 0.0 { 1.0 / sum } else { 0.0 },
+            heavy_rows: vec![0; frequencies.heavy.len()],
             rows: 0,
-            last: (0, shares.of(0)),
+            last: (0, frequencies.of(0)),
         }
     }
 
@@ -37,19 +37,19 @@ impl<'a> KeyBuilder<'a> {
     #[inline]
     pub fn add(&mut self, value: KeyValue) -> f64 {
         if value != self.last.0 {
-            self.last = (value, self.shares.of(value));
+            self.last = (value, self.frequencies.of(value));
         }
-        let (share, place) = self.last.1;
+        let (frequency, place) = self.last.1;
         self.rows += 1;
         if let Some(place) = place {
             self.heavy_rows[usize::from(place)] += 1;
         }
-        f64::from(share) * self.importance_per_share
+        f64::from(frequency) * self.importance_per_frequency
     }
 
     /// `sampled` has the sampled rows' values. Each row that was added stands for `scale` rows.
     pub fn finish(&self, sampled: &[Option<KeyValue>], scale: f64) -> Key {
-        let counts = self.shares.heavy.iter().zip(&self.heavy_rows);
+        let counts = self.frequencies.heavy.iter().zip(&self.heavy_rows);
         let heavy: Vec<(KeyValue, f64)> = counts
             .filter_map(|(&value, &rows)| match rows {
                 _ if scale <= 1.0 => Some((value, rows as f64)),
@@ -63,7 +63,7 @@ impl<'a> KeyBuilder<'a> {
         Key {
             tail_rows,
             tail_values,
-            domain_tail_values: (self.shares.distinct - heavy.len() as f64).max(tail_values),
+            domain_tail_values: (self.frequencies.distinct - heavy.len() as f64).max(tail_values),
             max_degree: heavy.iter().map(|entry| entry.1).fold(self.max_degree, f64::max),
             scatter: self.scatter,
             ..slotted(sampled, &heavy)

@@ -1,7 +1,8 @@
 //! One synopsis for a parent table, made of its children's.
 //!
-//! Each child gives an even share of its sampled rows, more if it is larger, and their weights grow to match. Of very
-//! many children only some are read, each with a chance in proportion to its rows, and those stand for the rest.
+//! Each child gives an evenly spaced part of its sampled rows, more if it is larger, and their weights grow to match.
+//! Of very many children only some are read, each with a chance in proportion to its rows, and those stand for the
+//! rest.
 
 use super::key_builder::slotted;
 use super::{Column, ColumnBuilder, Key, KeyValue, Value, Weights};
@@ -15,9 +16,11 @@ const MAX_CHILDREN: usize = 64;
 
 /// A merged column's room for blobs. Without a limit it could hold as much as all the children's together.
 const BLOB_BYTES_PER_ROW: usize = 160;
+/// Without this margin, rounding could leave a claim that fits just short of its cap.
+const ROUNDING_MARGIN: f64 = 1.0 + 1e-9;
 
 /// A child that is read.
-pub struct Share {
+pub struct ChildSample {
     pub child: usize,
     /// How many children like it this one stands for.
     pub stands_for: f64,
@@ -27,7 +30,7 @@ pub struct Share {
 }
 
 pub struct Merge {
-    pub shares: Vec<Share>,
+    pub samples: Vec<ChildSample>,
     pub sample_rows: usize,
 }
 
@@ -49,26 +52,28 @@ impl Merge {
         let mut places: Vec<u32> = (0..quotas.iter().sum::<usize>() as u32).collect();
         places.shuffle(&mut random);
         let (sample_rows, mut places) = (places.len(), places.into_iter());
-        let shares = chosen.into_iter().zip(quotas).map(|((child, stands_for), quota)| {
+        let samples = chosen.into_iter().zip(quotas).map(|((child, stands_for), quota)| {
             // Evenly spaced in priority order, so that important and ordinary rows keep their proportions.
             let (sampled, start) = (children[child].1, random.random_range(0..children[child].1));
             let kept = (0..quota).map(|step| ((step * sampled + start) / quota) as u32);
             let mut rows: Vec<_> = kept.zip(&mut places).collect();
             rows.sort_unstable_by_key(|&(_, place)| place);
-            Share { child, stands_for, rows, sampled }
+            ChildSample { child, stands_for, rows, sampled }
         });
-        Merge { shares: shares.collect(), sample_rows }
+        Merge { samples: samples.collect(), sample_rows }
     }
 
     /// `load` gives a child's part, here and below; without one the parent has none.
     pub fn weights(&self, mut load: impl FnMut(usize) -> Option<Weights>) -> Option<Weights> {
         let mut weights = vec![1.0; self.sample_rows];
-        for share in &self.shares {
-            let child = load(share.child)?.weights;
-            let kept: f64 = share.rows.iter().map(|&(row, _)| f64::from(child[row as usize])).sum();
-            let all: f64 = child[..share.sampled].iter().copied().map(f64::from).sum();
-            let factor = (share.stands_for * all / kept).max(1.0) as f32;
-            share.rows.iter().for_each(|&(row, place)| weights[place as usize] = child[row as usize] * factor);
+        for sample in &self.samples {
+            let child = load(sample.child)?.weights;
+            let kept: f64 = sample.rows.iter().map(|&(row, _)| f64::from(child[row as usize])).sum();
+            let all: f64 = child[..sample.sampled].iter().copied().map(f64::from).sum();
+            let factor = (sample.stands_for * all / kept).max(1.0) as f32;
+            for &(row, place) in sample.rows.iter() {
+                weights[place as usize] = child[row as usize] * factor;
+            }
         }
         Some(Weights { weights })
     }
@@ -77,10 +82,10 @@ impl Merge {
     /// those of the last rows, as in a table's own sample.
     pub fn column(&self, by_value: bool, mut load: impl FnMut(usize) -> Option<Column>) -> Option<ColumnBuilder> {
         let mut builder = ColumnBuilder::new(by_value, 0);
-        for share in &self.shares {
-            let child = load(share.child)?;
-            builder.allow_more(BLOB_BYTES_PER_ROW * share.rows.len());
-            for &(row, _) in &share.rows {
+        for sample in &self.samples {
+            let child = load(sample.child)?;
+            builder.allow_more(BLOB_BYTES_PER_ROW * sample.rows.len());
+            for &(row, _) in &sample.rows {
                 builder.push(match child.codes.get(row as usize) {
                     code if code == child.null_code() => Value::Null,
                     code if code == child.unknown_code() => Value::Unknown,
@@ -88,45 +93,46 @@ impl Merge {
                 });
             }
         }
-        builder.move_rows(self.shares.iter().flat_map(|share| &share.rows).map(|&(_, place)| place as usize));
+        builder.move_rows(self.samples.iter().flat_map(|sample| &sample.rows).map(|&(_, place)| place as usize));
         Some(builder)
     }
 
     /// `disjoint` says that no value occurs in two children.
     pub fn key(&self, disjoint: bool, mut load: impl FnMut(usize) -> Option<Key>) -> Option<Key> {
         let (mut sampled, mut heavy) = (vec![None; self.sample_rows], FxHashMap::<KeyValue, (f64, usize)>::default());
-        let (mut rows, mut values, mut most_values, mut domain_values) = (0.0, 0.0, 0.0f64, 0.0f64);
+        let (mut rows, mut values) = (0.0, 0.0);
+        let (mut most_values, mut domain_values) = (0.0f64, 0.0f64);
         let (mut max_degree, mut scatter) = (0.0f64, 0.0);
-        for share in &self.shares {
-            let child = load(share.child)?;
-            for &(row, place) in &share.rows {
+        for sample in &self.samples {
+            let child = load(sample.child)?;
+            for &(row, place) in &sample.rows {
                 sampled[place as usize] = child.values.get(child.slots.get(row as usize)).copied();
             }
             let (mut child_rows, mut child_values) = (child.tail_rows, child.tail_values);
-            let times = if disjoint { 1.0 } else { share.stands_for };
+            let times = if disjoint { 1.0 } else { sample.stands_for };
             for &(slot, count) in &child.heavy {
                 let entry = heavy.entry(child.values[slot as usize]).or_default();
                 *entry = (entry.0 + f64::from(count) * times, entry.1 + 1);
                 child_rows += f64::from(count);
                 child_values += f64::from(count.min(1.0));
             }
-            rows += child_rows * share.stands_for;
-            values += child_values * share.stands_for;
-            scatter += child.scatter * child_rows * share.stands_for;
+            rows += child_rows * sample.stands_for;
+            values += child_values * sample.stands_for;
+            scatter += child.scatter * child_rows * sample.stands_for;
             most_values = most_values.max(child_values);
             domain_values = domain_values.max(child.domain_tail_values + child.heavy.len() as f64);
             max_degree =
                 if disjoint { max_degree.max(child.max_degree) } else { max_degree + child.max_degree * times };
         }
         // A count is whole if every child has its part of it, or if the one child that can have the value does.
-        let all_read = self.shares.iter().all(|share| share.stands_for <= 1.0);
-        let whole = |&(count, children): &(f64, usize)| match disjoint {
-            true => count > 0.0 || all_read && children == self.shares.len(),
-            false => children == self.shares.len(),
+        let all_read = self.samples.iter().all(|sample| sample.stands_for <= 1.0);
+        let whole = |&(count, children): &(f64, usize)| {
+            let is_in_all = children == self.samples.len();
+            if disjoint { count > 0.0 || (all_read && is_in_all) } else { is_in_all }
         };
         let mut heavy: Vec<_> = heavy.into_iter().filter(|it| whole(&it.1)).map(|(value, it)| (value, it.0)).collect();
         heavy.sort_unstable_by_key(|entry| entry.0);
-        // The children's keys share a domain, so together they have no more values than it has.
+        // The children's keys sample a domain, so together they have no more values than it has.
         let values = if disjoint { values } else { values.min(domain_values).max(most_values) };
         let tail_rows = (rows - heavy.iter().map(|entry| entry.1).sum::<f64>()).max(0.0);
         let tail_values = (values - heavy.iter().filter(|entry| entry.1 > 0.0).count() as f64).max(1.0).min(tail_rows);
@@ -141,15 +147,15 @@ impl Merge {
     }
 }
 
-/// Divides `total` among claims given as (size, cap): in proportion to size, with what a cap cuts off going to the rest.
+/// Divides `total` among claims given as (size, cap): in proportion to size, with what a cap cuts off going to the
+/// rest.
 fn divide(mut total: f64, claims: &[(f64, f64)]) -> Vec<f64> {
     let size = |at: usize| claims[at].0.max(1.0);
     let mut order: Vec<usize> = (0..claims.len()).collect();
     order.sort_by(|&a, &b| (claims[a].1 / size(a)).total_cmp(&(claims[b].1 / size(b))));
     let (mut parts, mut sizes) = (vec![0.0; claims.len()], order.iter().map(|&at| size(at)).sum::<f64>());
     for at in order {
-        // Without the margin, rounding could leave a claim that fits just short of its cap.
-        parts[at] = (total * size(at) / sizes * (1.0 + 1e-9)).min(claims[at].1);
+        parts[at] = (total * size(at) / sizes * ROUNDING_MARGIN).min(claims[at].1);
         total -= parts[at];
         sizes -= size(at);
     }

@@ -135,6 +135,7 @@ pub struct Key {
     pub domain_tail_values: f64,
     /// The most rows that any one value has.
     pub max_degree: f64,
-    /// Of the rows that are not the first of their value, the share on another page than the one before with that value.
+    /// Of the rows that are not the first of their value, the fraction on another page than the one before with that
+    /// value.
     pub scatter: f64,
 }

@@ -27,7 +27,7 @@ const BYTES_PER_VALUE: usize = 96;
 /// Fewer counters than this could not even find the heavy values.
 const MIN_VALUES: usize = 1024;
 
-struct Seen {
+struct ValueCount {
     rows: u32,
     /// `rows`, less what every pruning since the value came has taken off.
     credit: u32,
@@ -37,7 +37,7 @@ struct Seen {
 pub struct Counter {
     unique: bool,
     capacity: usize,
-    seen: FxHashMap<KeyValue, Seen>,
+    seen: FxHashMap<KeyValue, ValueCount>,
     pruned: bool,
     sketch: Sketch,
     rows: u64,
@@ -60,13 +60,13 @@ impl Counter {
         } else if let Some(seen) = self.seen.get_mut(&value) {
             self.repeats += 1;
             self.jumps += u64::from(seen.page != page);
-            *seen = Seen { rows: seen.rows.saturating_add(1), credit: seen.credit.saturating_add(1), page };
+            *seen = ValueCount { rows: seen.rows.saturating_add(1), credit: seen.credit.saturating_add(1), page };
         } else {
             if self.seen.len() >= self.capacity {
                 self.prune();
             }
             self.sketch.add(value);
-            self.seen.insert(value, Seen { rows: 1, credit: 1, page });
+            self.seen.insert(value, ValueCount { rows: 1, credit: 1, page });
         }
     }
 
@@ -75,7 +75,8 @@ impl Counter {
         let median = *credits.select_nth_unstable(self.seen.len() / 2).1;
         // Emptied and refilled, because removals would leave marks that make the table grow.
         let kept: Vec<_> = self.seen.drain().filter(|(_, seen)| seen.credit > median).collect();
-        self.seen.extend(kept.into_iter().map(|(value, seen)| (value, Seen { credit: seen.credit - median, ..seen })));
+        self.seen
+            .extend(kept.into_iter().map(|(value, seen)| (value, ValueCount { credit: seen.credit - median, ..seen })));
         self.pruned = true;
     }
 

@@ -24,7 +24,9 @@ impl Default for Sketch {
 impl FromIterator<KeyValue> for Sketch {
     fn from_iter<I: IntoIterator<Item = KeyValue>>(values: I) -> Sketch {
         let mut sketch = Sketch::default();
-        values.into_iter().for_each(|value| sketch.add(value));
+        for value in values {
+            sketch.add(value);
+        }
         sketch.settle();
         sketch
     }
@@ -63,8 +65,8 @@ impl Sketch {
         self.hashes.len() as f64 * (u64::MAX as f64 / self.limit.max(1) as f64)
     }
 
-    /// The share of this set's values that `other` has too, or `None` if `other` is too much larger to tell.
-    pub fn share_within(&self, other: &Sketch) -> Option<f64> {
+    /// The fraction of this set's values that `other` has too, or `None` if `other` is too much larger to tell.
+    pub fn fraction_within(&self, other: &Sketch) -> Option<f64> {
         let ours = &self.hashes[..self.hashes.partition_point(|&hash| hash <= other.limit)];
         let common = ours.iter().filter(|hash| other.hashes.binary_search(hash).is_ok()).count();
         (!ours.is_empty()).then(|| common as f64 / ours.len() as f64)

@@ -13,22 +13,26 @@ fn skewed(rows: usize, values: u64, seed: u64) -> Vec<KeyValue> {
 
 fn counts(values: &[KeyValue]) -> BTreeMap<KeyValue, u32> {
     let mut counts = BTreeMap::new();
-    values.iter().for_each(|&value| *counts.entry(value).or_default() += 1);
+    for &value in values.iter() {
+        *counts.entry(value).or_default() += 1;
+    }
     counts
 }
 
 pub(super) fn profile(values: &[KeyValue], memory: usize) -> Profile {
     let mut counter = Counter::new(false, memory);
-    values.iter().enumerate().for_each(|(row, &value)| counter.add(value, row as u32 / 100));
+    for (row, &value) in values.iter().enumerate() {
+        counter.add(value, row as u32 / 100);
+    }
     counter.finish(1 << 15, 1.0)
 }
 
 /// The key of a table that is alone in its domain, with its first rows as the sample.
 pub(super) fn key(values: &[KeyValue], sampled: usize) -> Key {
-    let (profile, mut shares) = (profile(values, 1 << 24), SharesBuilder::default());
-    shares.add(0, &profile, values.len() as f64);
-    let shares = shares.finish();
-    let mut builder = KeyBuilder::new(&profile, &shares);
+    let (profile, mut frequencies) = (profile(values, 1 << 24), FrequenciesBuilder::default());
+    frequencies.add(0, &profile, values.len() as f64);
+    let frequencies = frequencies.finish();
+    let mut builder = KeyBuilder::new(&profile, &frequencies);
     let importance: f64 = values.iter().map(|&value| builder.add(value)).sum();
     assert!((importance - 1.0).abs() < 1e-3, "{importance}");
     builder.finish(&values[..sampled].iter().copied().map(Some).collect::<Vec<_>>(), 1.0)
@@ -59,7 +63,9 @@ fn frequent_values_survive_a_full_counter() {
     let (found, exact) = (profile(&values, 0), counts(&values));
     assert!(found.frequent.len() <= 1024 && exact.len() > 50_000);
     let listed = BTreeMap::from_iter(found.frequent);
-    (1..=20).for_each(|value| near(listed[&value].into(), exact[&value].into(), 0.05));
+    for value in 1..=20 {
+        near(listed[&value].into(), exact[&value].into(), 0.05);
+    }
     near(found.distinct, exact.len() as f64, 0.07);
 }
 
@@ -73,7 +79,7 @@ fn scatter_tells_clustered_keys_from_spread_ones() {
 fn sketches_measure_size_and_overlap() {
     let (large, half_inside) = (Sketch::from_iter(0..100_000), Sketch::from_iter(75_000..125_000));
     near(large.distinct(), 100_000.0, 0.07);
-    near(half_inside.share_within(&large).unwrap(), 0.5, 0.1);
+    near(half_inside.fraction_within(&large).unwrap(), 0.5, 0.1);
     assert_eq!(Sketch::from_iter(0..500).distinct(), 500.0);
 }
 
@@ -82,10 +88,14 @@ fn heavy_counts_and_the_tail_add_up_to_the_table() {
     let values = skewed(100_000, 100_000, 3);
     let (key, exact) = (key(&values, 500), counts(&values));
     assert_eq!(key.heavy.len(), 4096);
-    key.heavy.iter().for_each(|&(slot, rows)| assert_eq!(rows, exact[&key.values[slot as usize]] as f32));
+    for &(slot, rows) in key.heavy.iter() {
+        assert_eq!(rows, exact[&key.values[slot as usize]] as f32);
+    }
     assert_eq!(key.tail_rows + key.heavy.iter().map(|entry| f64::from(entry.1)).sum::<f64>(), 100_000.0);
     assert_eq!(key.tail_values, (exact.len() - 4096) as f64);
-    (0..500).for_each(|row| assert_eq!(key.values[key.slots.get(row)], values[row]));
+    for (row, &value) in values[..500].iter().enumerate() {
+        assert_eq!(key.values[key.slots.get(row)], value);
+    }
 }
 
 #[test]
@@ -93,7 +103,9 @@ fn weighted_sums_are_unbiased_and_important_rows_are_certain() {
     let mut total = 0.0;
     for seed in 0..200 {
         let mut sampler = Sampler::new(100, seed);
-        (1..=2000).for_each(|row| sampler.offer(row, 1.0 / f64::from(row)));
+        for row in 1..=2000 {
+            sampler.offer(row, 1.0 / f64::from(row));
+        }
         let (rows, weights) = sampler.finish(1.0);
         assert_eq!((rows.len(), weights[rows.iter().position(|&row| row == 1).unwrap()]), (100, 1.0));
         total += rows.iter().zip(weights).filter(|(row, _)| *row % 2 == 0).map(|it| f64::from(it.1)).sum::<f64>();
@@ -111,9 +123,9 @@ fn pages_are_all_read_or_evenly_sampled() {
 #[test]
 fn rows_past_the_budget_are_unknown_but_nulls_stay_null() {
     let mut builder = ColumnBuilder::new(false, 24);
-    [Value::Blob(b"b"), Value::Blob(b"b"), Value::Blob(b"a"), Value::Blob(b"b"), Value::Null]
-        .into_iter()
-        .for_each(|value| builder.push(value));
+    for value in [Value::Blob(b"b"), Value::Blob(b"b"), Value::Blob(b"a"), Value::Blob(b"b"), Value::Null] {
+        builder.push(value);
+    }
     let column = builder.finish(Some(&|it, a, b| format!("{:?}", it.get(a)).cmp(&format!("{:?}", it.get(b)))));
     assert_eq!(column.codes, Codes::U8(vec![1, 1, 0, 3, 2]));
     assert!(column.has_unknown && column.sorted);
@@ -144,7 +156,12 @@ fn infer(keys: &[(&str, &str, bool, std::ops::Range<u64>)]) -> (Vec<usize>, usiz
             Some(keys[member.outline].3.clone().collect())
         },
     );
-    ((0..keys.len()).map(|outline| domains.members(domains.of(Member { outline, key: 0 }))[0].outline).collect(), loads)
+    (
+        (0..keys.len())
+            .map(|outline| domains.members(domains.of(DomainMember { outline, key: 0 }))[0].outline)
+            .collect(),
+        loads,
+    )
 }
 
 #[test]
@@ -181,7 +198,9 @@ fn merged_children_keep_their_rows_values_and_counts() {
     assert!((1000..=1002).contains(&weights.len()));
     let column = merge.column(true, |child| {
         let mut builder = ColumnBuilder::new(true, 0);
-        (0..[3000, 1000][child]).for_each(|_| builder.push(Value::Word(child as u64)));
+        for _ in 0..[3000, 1000][child] {
+            builder.push(Value::Word(child as u64));
+        }
         Some(builder.finish(None))
     });
     let column = column.unwrap().finish(None);
@@ -200,7 +219,9 @@ fn a_merged_column_of_wide_values_keeps_its_first_rows_from_every_child() {
     let column = merge.column(false, |child| {
         let mut builder = ColumnBuilder::new(false, usize::MAX);
         let wide = |row: u16| [[child as u8; 2], row.to_le_bytes()].concat().repeat(400);
-        (0..500).for_each(|row| builder.push(Value::Blob(&wide(row))));
+        for row in 0..500 {
+            builder.push(Value::Blob(&wide(row)));
+        }
         Some(builder.finish(None))
     });
     let column = column.unwrap().finish(None);
@@ -217,7 +238,7 @@ fn a_merged_column_of_wide_values_keeps_its_first_rows_from_every_child() {
 fn a_few_of_many_children_stand_for_all() {
     let children: Vec<_> = (1..=1000).map(|child| (if child == 500 { 1e6 } else { f64::from(child) }, 1)).collect();
     let merge = Merge::new(&children, 1000);
-    assert!(merge.shares.len() <= 65 && merge.shares.iter().any(|it| (it.child, it.stands_for) == (499, 1.0)));
+    assert!(merge.samples.len() <= 65 && merge.samples.iter().any(|it| (it.child, it.stands_for) == (499, 1.0)));
     let weights = merge.weights(|child| Some(Weights { weights: vec![children[child].0 as f32] })).unwrap();
     near(weights.weights.into_iter().map(f64::from).sum(), 1.5e6, 0.01);
 }

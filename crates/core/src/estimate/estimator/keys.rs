@@ -1,34 +1,34 @@
 //! What the equalities of one join amount to: measured on the samples where they can be, else from the catalog.
 
 use super::Estimator;
-use crate::estimate::matches::Side;
-use crate::estimate::messages::{Messages, Pairs};
-use crate::estimate::{Column, JoinQuestion, Sample, Sources, TableFacts};
+use crate::estimate::matches::JoinInput;
+use crate::estimate::messages::{CATALOG_VARIANCE, Messages, Pairs};
+use crate::estimate::{JoinQuestion, Sample, Sources, TableFacts, TermRef};
 use crate::graph::EdgeId;
 use crate::relset::RelSet;
+use crate::{Rows, Selectivity};
 use smallvec::SmallVec;
 
-/// The relative variance that a condition adds when only the catalog has judged it.
-pub const CATALOG_DOUBT: f64 = 0.25;
+/// The relative variance that a condition adds when it was measured on only a part of the tables that it joins.
+const NEARBY_VARIANCE: f64 = 0.1;
+/// What it adds when the samples hold none of the join's rows: as much as a count of one row has.
+const MISSED_VARIANCE: f64 = 1.0;
 
-/// The relative variance that it adds when it was measured on only a part of the tables that it joins.
-const NEARBY_DOUBT: f64 = 0.1;
-
-pub struct Effect {
-    pub selectivity: f64,
+pub struct KeyEffect {
+    pub selectivity: Selectivity,
     /// The inner join's size, if it was measured as a whole.
-    pub rows: Option<f64>,
+    pub rows: Option<Rows>,
     /// The most rows that the samples could have missed, if they found none.
-    ceiling: Option<f64>,
+    ceiling: Option<Rows>,
     /// Where the left and the right input meet, if samples cover all the equalities.
-    pub meeting: Option<[Side; 2]>,
-    pub doubt: f64,
+    pub meeting: Option<[JoinInput; 2]>,
+    pub variance: f64,
     pub sources: Sources,
 }
 
 impl Estimator {
     /// The term of an edge that speaks for one side: one that is not behind a special join, with the fewest values.
-    pub(super) fn speaker(&self, edge: EdgeId, side: RelSet, default: usize) -> Column {
+    pub(super) fn representative_term(&self, edge: EdgeId, side: RelSet, default: usize) -> TermRef {
         let graph = &self.messages.graph;
         let terms = &graph.edges[edge as usize].terms;
         let depth = |rels: RelSet| {
@@ -44,80 +44,81 @@ impl Estimator {
         } else {
             None
         };
-        Column { edge, term: best.map_or(default, |(at, _)| at) }
+        TermRef { edge, term: best.map_or(default, |(at, _)| at) }
     }
 
-    fn rels_of(&self, column: Column) -> RelSet {
+    fn rels_of(&self, column: TermRef) -> RelSet {
         self.messages.graph.edges[column.edge as usize].terms[column.term].rels
     }
 
-    pub(super) fn sampled_rel(&self, column: Column) -> Option<usize> {
-        self.rels_of(column)
-            .only()
-            .filter(|&rel| self.messages.equalities[rel].iter().any(|equality| equality.0 == column.edge))
+    pub(super) fn sampled_rel(&self, column: TermRef) -> Option<usize> {
+        self.rels_of(column).only().filter(|&rel| self.messages.has_equality(rel, column.edge))
     }
 
-    fn catalog_selectivity(&mut self, pairs: Pairs) -> (f64, Sources) {
+    fn catalog_selectivity(&mut self, pairs: Pairs) -> (Selectivity, Sources) {
         let statistics = &mut self.messages.statistics;
         *self.selectivities.entry(pairs).or_insert_with_key(|pairs| statistics.selectivity(pairs))
     }
 
-    /// The share of a key's rows that an earlier equality within `side` has kept by dropping its NULLs. The catalog's
-    /// selectivity is for whole tables, and would drop them again.
-    fn already_not_null(&mut self, side: RelSet, key: impl Iterator<Item = Column>) -> f64 {
+    /// The fraction of a key's rows that an earlier equality within `side` has kept by dropping its NULLs. The
+    /// catalog's selectivity is for whole tables, and would drop them again.
+    fn already_not_null(&mut self, side: RelSet, key: impl Iterator<Item = TermRef>) -> f64 {
         let Messages { graph, statistics, .. } = &mut self.messages;
-        let was_joined = |column: &Column| {
+        let was_joined = |column: &TermRef| {
             graph.edges[column.edge as usize].terms.iter().filter(|term| term.rels.is_subset(side)).nth(1).is_some()
         };
-        1.0 - key.filter(was_joined).map(|column| statistics.null_fraction(column)).fold(0.0, f64::max)
+        1.0 - key.filter(was_joined).map(|column| statistics.null_fraction(column).get()).fold(0.0, f64::max)
     }
 
     /// Measures the first of `keys` that has samples on both sides, and removes the keys that this covers.
-    fn measure_keys(&mut self, question: &JoinQuestion, keys: &mut Pairs, effect: &mut Effect) -> Option<()> {
-        let (a, b) =
-            keys.iter().find_map(|&(left, right)| Some((self.sampled_rel(left)?, self.sampled_rel(right)?)))?;
+    fn measure_keys(&mut self, question: &JoinQuestion, keys: &mut Pairs, effect: &mut KeyEffect) {
+        let sampled = keys.iter().find_map(|&(left, right)| Some((self.sampled_rel(left)?, self.sampled_rel(right)?)));
+        let Some((a, b)) = sampled else { return };
         let is_last = (question.left | question.right).len() == self.peers.len();
         let (left, right) = (self.around(a, question.left, is_last), self.around(b, question.right, is_last));
         let joined = self.measure(left | right);
-        if joined.rows <= 0.0 && joined.doubt > 0.0 {
+        if joined.rows <= Rows::ZERO && joined.variance > 0.0 {
             // The samples have missed it. So it is small or new, but how large only the catalog can say.
             let weight = |rel: usize| {
                 let TableFacts { all_rows, sample, .. } = &self.messages.tables[rel];
                 let unseen =
                     |sample: &Sample| (1.0 / sample.weights.weights.len() as f64).max(1.0 - 1.0 / sample.growth);
-                sample.as_deref().map_or(1.0, |sample| all_rows * unseen(sample))
+                sample.as_deref().map_or(Rows::ONE, |sample| *all_rows * unseen(sample))
             };
-            effect.ceiling = ((left | right) == (question.left | question.right))
-                .then(|| (left | right).iter().map(weight).fold(1.0, f64::max));
-            effect.doubt += 1.0;
-            return None;
+            if (left | right) == (question.left | question.right) {
+                effect.ceiling = Some((left | right).iter().map(weight).fold(Rows::ONE, Rows::max));
+            }
+            effect.variance += MISSED_VARIANCE;
+            return;
         }
         if left == question.left && right == question.right {
             effect.rows = Some(joined.rows);
         } else {
-            let pairs = self.measure(left).rows * self.measure(right).rows;
-            effect.selectivity = (pairs > 0.0).then(|| joined.rows / pairs)?;
-            effect.doubt += NEARBY_DOUBT;
+            let pairs = self.measure(left).rows.cross(self.measure(right).rows);
+            if pairs > Rows::ZERO {
+                effect.selectivity = Selectivity::new(joined.rows / pairs);
+            } else {
+                return;
+            }
+            effect.variance += NEARBY_VARIANCE;
         }
-        let covers = |edge: EdgeId, side: RelSet| {
-            side.iter().any(|rel| self.messages.equalities[rel].iter().any(|equality| equality.0 == edge))
-        };
+        let covers = |edge: EdgeId, side: RelSet| side.iter().any(|rel| self.messages.has_equality(rel, edge));
         keys.retain(|(column, _)| !(covers(column.edge, left) && covers(column.edge, right)));
-        effect.meeting = keys.is_empty().then_some([(a, left), (b, right)]);
-        effect.doubt += joined.doubt;
+        effect.meeting =
+            keys.is_empty().then_some([JoinInput { key_rel: a, rels: left }, JoinInput { key_rel: b, rels: right }]);
+        effect.variance += joined.variance;
         effect.sources =
             (left | right).iter().fold(effect.sources, |all, rel| all | self.messages.tables[rel].estimate.sources);
-        Some(())
     }
 
     /// The effect of the equalities in `keys`.
-    pub(super) fn key_effect(&mut self, question: &JoinQuestion, mut keys: Pairs) -> Effect {
-        let mut effect = Effect {
-            selectivity: 1.0,
+    pub(super) fn key_effect(&mut self, question: &JoinQuestion, mut keys: Pairs) -> KeyEffect {
+        let mut effect = KeyEffect {
+            selectivity: Selectivity::ALL,
             rows: None,
             ceiling: None,
             meeting: None,
-            doubt: 0.0,
+            variance: 0.0,
             sources: Sources::default(),
         };
         self.measure_keys(question, &mut keys, &mut effect);
@@ -131,16 +132,16 @@ impl Estimator {
             let not_null = self.already_not_null(question.left, group.iter().map(|pair| pair.0))
                 * self.already_not_null(question.right, group.iter().map(|pair| pair.1));
             let (selectivity, sources) = self.catalog_selectivity(group);
-            let selectivity = (selectivity / not_null.max(f64::MIN_POSITIVE)).min(1.0);
+            let selectivity =
+                Selectivity::new(selectivity.get() / not_null.max(f64::MIN_POSITIVE)).min(Selectivity::ALL);
             effect.selectivity *= selectivity;
             effect.rows = effect.rows.map(|rows| rows * selectivity);
-            effect.doubt += CATALOG_DOUBT;
-            effect.sources = effect.sources | sources;
+            effect.variance += CATALOG_VARIANCE;
+            effect.sources |= sources;
         }
         if let Some(ceiling) = effect.ceiling {
-            effect.rows = Some(
-                ceiling.min(effect.selectivity * self.known(question.left).rows * self.known(question.right).rows),
-            );
+            let (left, right) = (self.known(question.left).rows, self.known(question.right).rows);
+            effect.rows = Some(ceiling.min((left * effect.selectivity).cross(right)));
         }
         effect
     }

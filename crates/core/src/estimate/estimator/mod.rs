@@ -9,9 +9,10 @@ mod keys;
 
 use super::messages::{Messages, Pairs};
 use super::{Estimate, Estimates, JoinQuestion, Sources, Statistics, TableFacts};
-use super::{delivery, key_range};
+use super::{key_range, message_kernels};
 use crate::graph::{EdgeId, Graph, JoinKind};
 use crate::relset::RelSet;
+use crate::{Rows, Selectivity};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use std::rc::Rc;
@@ -31,12 +32,28 @@ const NEARBY: usize = 2;
 
 /// No estimate is hedged against an error larger than this: beyond it every plan looks bad.
 const MAX_SPREAD: f64 = 20.0;
+/// Past this many times the budget, and [`OVERRUN_ROWS`] more, even the nearby tables are too many.
+const MAX_OVERRUN: usize = 4;
+/// What a query without any budget may still spend on nearby tables.
+const OVERRUN_ROWS: usize = 1_000_000;
+/// A join that the samples miss from this many roots is missed from the others too.
+const MAX_ROOTS: usize = 3;
+/// Where no value of a key has more rows than this, the average is right whichever values are looked up.
+const EVEN_DEGREE: f64 = 2.0;
 
 /// A size that was measured on samples.
 #[derive(Clone, Copy)]
 struct Measured {
-    rows: f64,
-    doubt: f64,
+    rows: Rows,
+    variance: f64,
+}
+
+/// A merge join's read of `table` in the order of `edge`, which ends with the keys of `limit`.
+#[derive(PartialEq, Eq, Hash)]
+struct MergeScan {
+    edge: EdgeId,
+    table: usize,
+    limit: usize,
 }
 
 pub struct Estimator {
@@ -44,14 +61,14 @@ pub struct Estimator {
     known: FxHashMap<RelSet, Estimate>,
     measured: FxHashMap<RelSet, Measured>,
     /// The lateral joins that return under one row per call.
-    fractions: FxHashMap<RelSet, f64>,
+    rows_per_call: FxHashMap<RelSet, Rows>,
     /// Per relation, those that are joined to it by inner joins alone.
     peers: Vec<RelSet>,
     /// The rows that message passing may handle before it turns to nearby tables only.
     budget: usize,
-    selectivities: FxHashMap<Pairs, (f64, Sources)>,
-    per_key: FxHashMap<(RelSet, Pairs), Option<f64>>,
-    key_ranges: FxHashMap<(EdgeId, usize, usize), key_range::Shares>,
+    selectivities: FxHashMap<Pairs, (Selectivity, Sources)>,
+    per_key: FxHashMap<(RelSet, Pairs), Option<Rows>>,
+    key_ranges: FxHashMap<MergeScan, key_range::ReadFractions>,
 }
 
 impl Estimator {
@@ -68,7 +85,7 @@ impl Estimator {
         Estimator {
             known: tables.iter().enumerate().map(|(rel, table)| (RelSet::single(rel), table.estimate)).collect(),
             measured: FxHashMap::default(),
-            fractions: FxHashMap::default(),
+            rows_per_call: FxHashMap::default(),
             peers: (0..tables.len()).map(peers).collect(),
             budget: if tables.len() <= MAX_WHOLE_QUERY { FIRST_BUDGET } else { 0 },
             selectivities: FxHashMap::default(),
@@ -82,26 +99,29 @@ impl Estimator {
     pub fn known(&self, set: RelSet) -> Estimate {
         self.known.get(&set).copied().unwrap_or_else(|| {
             let parts = set.iter().map(|rel| self.messages.tables[rel].estimate.rows);
-            Estimate::new(parts.fold(1.0, f64::max), MAX_SPREAD, f64::MAX, Sources::CATALOG)
+            Estimate::new(parts.fold(Rows::ONE, Rows::max), MAX_SPREAD, Rows::UNBOUNDED, Sources::CATALOG)
         })
     }
 
     /// The sampled tables of `side` that are inner-joined to `rel`: all of them, or the nearest.
     fn around(&self, rel: usize, side: RelSet, is_last_join: bool) -> RelSet {
         let within = side & self.peers[rel];
-        let neighbours =
-            |rel: usize| self.messages.equalities[rel].iter().map(|equality| equality.2).collect::<RelSet>();
+        let neighbours = |rel: usize| self.messages.neighbours(rel);
         if self.messages.work < self.budget || (is_last_join && self.budget > 0) {
             return crate::graph::reachable(rel, within, neighbours);
         }
         // The neighbour that is filtered hardest says the most about which keys are left.
-        let share = |rel: &usize| {
-            (self.messages.tables[*rel].estimate.rows / self.messages.tables[*rel].all_rows.max(1.0)).to_bits()
+        let fraction = |rel: &usize| {
+            (self.messages.tables[*rel].estimate.rows / self.messages.tables[*rel].all_rows.max(Rows::ONE)).to_bits()
         };
         let mut near = RelSet::single(rel);
-        // Past a few times the budget, even those are too many.
-        for _ in 1..if self.messages.work < 4 * self.budget + 1_000_000 { NEARBY } else { 1 } {
-            near |= ((neighbours(rel) & within) - near).iter().min_by_key(share).into_iter().collect();
+        if self.messages.work >= MAX_OVERRUN * self.budget + OVERRUN_ROWS {
+            return near;
+        }
+        for _ in 1..NEARBY {
+            if let Some(next) = ((neighbours(rel) & within) - near).iter().min_by_key(fraction) {
+                near = near.with(next);
+            }
         }
         near
     }
@@ -113,12 +133,12 @@ impl Estimator {
         }
         let mut roots: SmallVec<[usize; 12]> = set.iter().collect();
         roots.sort_by_key(|&rel| self.messages.rank(rel));
-        let mut measured = Measured { rows: 0.0, doubt: 0.0 };
-        for &root in roots.iter().take(3) {
+        let mut measured = Measured { rows: Rows::ZERO, variance: 0.0 };
+        for &root in roots.iter().take(MAX_ROOTS) {
             let Some(sample) = self.messages.sample(root) else { continue };
             let values = self.messages.values(root, &sample, set);
-            measured = Measured { rows: values.sum(&sample), doubt: values.doubt_with(&sample) };
-            if measured.rows > 0.0 || measured.doubt == 0.0 {
+            measured = Measured { rows: Rows::new(values.sum(&sample)), variance: values.variance_with(&sample) };
+            if measured.rows > Rows::ZERO || measured.variance == 0.0 {
                 break;
             }
         }
@@ -128,17 +148,18 @@ impl Estimator {
 }
 
 impl Estimates for Estimator {
-    fn table_rows(&self, rel: usize) -> f64 {
+    fn table_rows(&self, rel: usize) -> Rows {
         self.messages.tables[rel].all_rows
     }
 
     fn join(&mut self, question: &JoinQuestion) -> Estimate {
         let set = question.left | question.right;
-        self.known.get(&set).copied().unwrap_or_else(|| {
-            let estimate = self.estimate_join(question);
-            self.known.insert(set, estimate);
-            estimate
-        })
+        if let Some(&known) = self.known.get(&set) {
+            return known;
+        }
+        let estimate = self.estimate_join(question);
+        self.known.insert(set, estimate);
+        estimate
     }
 
     fn rows_handled_per_set(&self) -> usize {
@@ -151,19 +172,17 @@ impl Estimates for Estimator {
         }
     }
 
-    fn rows_per_key(&mut self, outer: RelSet, inner: RelSet, edges: &[EdgeId]) -> Option<f64> {
+    fn rows_per_key(&mut self, outer: RelSet, inner: RelSet, edges: &[EdgeId]) -> Option<Rows> {
         let inner = inner.only()?;
-        let has_all = |rel: &usize| {
-            edges.iter().all(|edge| self.messages.equalities[*rel].iter().any(|equality| equality.0 == *edge))
-        };
-        let root =
-            outer.iter().filter(has_all).min_by_key(|&rel| self.messages.rank(rel)).filter(|_| has_all(&inner))?;
+        let has_all = |rel: &usize| edges.iter().all(|edge| self.messages.has_equality(*rel, *edge));
+        if !has_all(&inner) {
+            return None;
+        }
+        let root = outer.iter().filter(has_all).min_by_key(|&rel| self.messages.rank(rel))?;
         let mut pairs = self.messages.pairs(root, inner);
         pairs.retain(|(column, _)| edges.contains(&column.edge));
-        let link = self.messages.link(&pairs)?;
-        let key = link.1.key();
-        // Where no value stands out, the average is right whichever keys arrive.
-        if key.max_degree <= 2.0 {
+        let key_pair = self.messages.key_pair(&pairs)?;
+        if key_pair.child.key().max_degree <= EVEN_DEGREE {
             return None;
         }
         let asked = (self.around(root, outer, false), pairs);
@@ -173,8 +192,12 @@ impl Estimates for Estimator {
         let (sample, table) = (self.messages.sample(root)?, self.messages.sample(inner)?);
         let values = self.messages.values(root, &sample, asked.0);
         self.messages.work += values.rows.len();
-        let fetched = values.mean(&sample, delivery::look_up(&link.0, &link.1, &link.1.degrees(), &values.rows));
-        let answer = fetched.map(|rows| rows * table.growth / self.messages.domain_growth(&asked.1, &sample, &table));
+        let fetched = values.mean(
+            &sample,
+            message_kernels::look_up(&key_pair.parent, &key_pair.child, &key_pair.child.degrees(), &values.rows),
+        );
+        let answer =
+            fetched.map(|rows| Rows::new(rows * table.growth / self.messages.domain_growth(&asked.1, &sample, &table)));
         self.per_key.insert(asked, answer);
         answer
     }
@@ -183,17 +206,17 @@ impl Estimates for Estimator {
         self.messages.sampled_join(wanted, &self.peers, whole_only)
     }
 
-    fn share_up_to_last_key(&mut self, edge: EdgeId, table: usize, is_alone: bool, other: RelSet) -> f64 {
-        let holds = |rel: &usize| self.messages.equalities[*rel].iter().any(|equality| equality.0 == edge);
+    fn fraction_up_to_last_key(&mut self, edge: EdgeId, table: usize, is_alone: bool, other: RelSet) -> Selectivity {
+        let holds = |rel: &usize| self.messages.has_equality(*rel, edge);
         // The smallest table on the other side limits its keys the most. Joins can only lower the last one further.
-        let limit = other.iter().filter(holds).min_by_key(|&rel| self.messages.tables[rel].estimate.rows as u64);
-        let Some(limit) = limit.filter(|_| holds(&table)) else { return 1.0 };
+        let limit = other.iter().filter(holds).min_by_key(|&rel| self.messages.tables[rel].estimate.rows.get() as u64);
+        let Some(limit) = limit.filter(|_| holds(&table)) else { return Selectivity::ALL };
         let messages = &mut self.messages;
-        let shares = *self.key_ranges.entry((edge, table, limit)).or_insert_with(|| {
+        let fractions = *self.key_ranges.entry(MergeScan { edge, table, limit }).or_insert_with(|| {
             let mut pairs = messages.pairs(table, limit);
             pairs.retain(|(column, _)| column.edge == edge);
-            key_range::shares(messages, &pairs, table, limit).unwrap_or(key_range::Shares::ALL)
+            key_range::read_fractions(messages, &pairs, table, limit).unwrap_or(key_range::ReadFractions::ALL)
         });
-        if is_alone { shares.scanned } else { shares.scanned.max(shares.passing) }
+        if is_alone { fractions.scanned } else { fractions.scanned.max(fractions.passing) }
     }
 }

@@ -84,7 +84,7 @@ impl<'a> Reader<'a> {
         self.fixed().map(u64::from_le_bytes)
     }
 
-    /// A count or a share: finite and not negative.
+    /// A count or a fraction: finite and not negative.
     pub(super) fn float(&mut self) -> Result<f64, Damage> {
         let float = f64::from_bits(self.number()?);
         require(float.is_finite() && float >= 0.0).map(|()| float)
@@ -100,7 +100,10 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn numbers<T>(&mut self, convert: impl Fn(u64) -> T) -> Result<Vec<T>, Damage> {
-        let (stepped, mut base, [width], bytes) = (self.flag()?, self.number()?, self.fixed()?, self.bytes()?);
+        let stepped = self.flag()?;
+        let mut base = self.number()?;
+        let [width] = self.fixed()?;
+        let bytes = self.bytes()?;
         let mut next = |stored: u64| {
             let number = base.wrapping_add(stored);
             base = if stepped { number } else { base };

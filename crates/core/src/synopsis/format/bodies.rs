@@ -1,7 +1,7 @@
 //! The body of each kind of part, and what must hold for it to be read.
 
 use super::{Damage, Part, Reader, Writer, require};
-use crate::catalog::buckets::Bucket;
+use crate::histogram::Bucket;
 use crate::histogram::Histogram;
 use crate::synopsis::{Codes, Column, Dictionary, Header, Key, Outline, Profile, Sketch, Weights};
 use crate::with_codes;

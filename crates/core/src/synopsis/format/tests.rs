@@ -8,7 +8,9 @@ use rand::{Rng, SeedableRng};
 
 fn column(values: impl Iterator<Item = Value<'static>>, by_value: bool) -> Column {
     let mut builder = ColumnBuilder::new(by_value, 1 << 20);
-    values.chain([Value::Null, Value::Unknown]).for_each(|value| builder.push(value));
+    for value in values.chain([Value::Null, Value::Unknown]) {
+        builder.push(value);
+    }
     builder.finish(None)
 }
 
@@ -31,14 +33,20 @@ fn fuzz<T: Part + PartialEq + fmt::Debug>(part: T, read: impl Fn(&T)) {
             match random.random_range(0..8) {
                 0 => altered.truncate(at + 1),
                 1 => altered.insert(at, random.random()),
-                2 => altered[at..].iter_mut().take(8).for_each(|byte| *byte = 0xff),
+                2 => {
+                    for byte in altered[at..].iter_mut().take(8) {
+                        *byte = 0xff;
+                    }
+                }
                 3 => altered[at] = 0,
                 _ => altered[at] = random.random(),
             }
         }
         let checksum = crc32fast::hash(&altered[8..]);
         altered[4..8].copy_from_slice(&checksum.to_le_bytes());
-        decode(&altered).iter().for_each(|(part, _)| read(part));
+        for (part, _) in decode(&altered).iter() {
+            read(part);
+        }
     }
 }
 
@@ -68,9 +76,9 @@ fn keys_and_weights_of_any_bytes_are_refused_or_safe_to_read() {
         assert!(key.heavy.iter().all(|&(slot, rows)| (slot as usize) < key.values.len() && rows.is_finite()));
     });
     fuzz(profile(&values, 0), |profile| {
-        let mut shares = SharesBuilder::default();
-        shares.add(0, profile, 60.0);
-        assert!(shares.finish().heavy.len() <= profile.frequent.len());
+        let mut frequencies = FrequenciesBuilder::default();
+        frequencies.add(0, profile, 60.0);
+        assert!(frequencies.finish().heavy.len() <= profile.frequent.len());
     });
     for weights in [vec![], vec![1.0; 50], vec![1.0, 2.5, 40.0]] {
         fuzz(Weights { weights }, |it| {
@@ -81,9 +89,11 @@ fn keys_and_weights_of_any_bytes_are_refused_or_safe_to_read() {
 
 #[test]
 fn histograms_of_any_bytes_are_refused_or_safe_to_read() {
-    let mut tally = crate::histogram::Tally::new(0);
-    (0..200).for_each(|row| tally.add(900 / (row + 1) - 20));
-    fuzz(crate::histogram::Kind::Compressed.build(&tally.finish(1.0), 8), |histogram| {
+    let mut counter = crate::histogram::ValueCounter::new(0);
+    for row in 0..200 {
+        counter.add(900 / (row + 1) - 20);
+    }
+    fuzz(crate::histogram::Kind::Compressed.build(&counter.finish(1.0), 8), |histogram| {
         assert!(
             [histogram.equal(3), histogram.between(-9..=70)].iter().all(|it| it.rows >= 0.0 && it.high().is_finite())
         );
@@ -110,7 +120,7 @@ fn headers_and_outlines_of_any_bytes_are_refused_or_safe_to_read() {
     let key = KeyOutline { name, columns: vec![1], families: vec![2], unique: false, references, distinct: 3.0 };
     fuzz(Outline { table: 1, schema: 2, name: "t".into(), rows: 9.0, keys: vec![key] }, |outline| {
         let domains = Domains::infer(std::slice::from_ref(outline), |_| true, |_| None);
-        let mut members = (0..outline.keys.len()).map(|key| Member { outline: 0, key });
+        let mut members = (0..outline.keys.len()).map(|key| DomainMember { outline: 0, key });
         assert!(members.all(|member| domains.members(domains.of(member)).contains(&member)));
     });
 }

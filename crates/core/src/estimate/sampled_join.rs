@@ -1,10 +1,10 @@
 //! A sample of a join's result: one table's sampled rows, each with the rows that it looks up in other tables.
 
-use super::groups::Tally;
-use super::messages::{Link, Messages, Values};
-use super::{KeyIndex, Sample};
+use super::messages::{KeyPair, Messages, Values};
+use super::{NEARLY_ALL, Sample};
 use crate::graph::{JoinKind, reachable};
 use crate::relset::RelSet;
+use std::rc::Rc;
 
 /// Stands for a row that is not in its table's sample.
 pub const NO_ROW: u32 = u32::MAX;
@@ -25,16 +25,24 @@ pub struct SampledJoin {
 }
 
 /// One step of a chain of look-ups: from a table to the next, by a key that is unique there.
-type Step = (usize, usize, Link);
+struct KeyLookup {
+    from: usize,
+    to: usize,
+    key_pair: Rc<KeyPair>,
+}
+
+/// A table that could be the root, with the look-ups from it and the number of wanted tables that they reach.
+struct Root {
+    rel: usize,
+    steps: Vec<KeyLookup>,
+    reached: usize,
+}
 
 impl Messages {
-    fn neighbours(&self, rel: usize) -> RelSet {
-        self.equalities[rel].iter().map(|equality| equality.2).collect()
-    }
-
     /// The look-ups that lead from `root` to tables of `wanted`, in an order in which they can be made.
-    fn steps(&mut self, root: usize, within: RelSet, wanted: RelSet, whole_only: bool) -> Vec<Step> {
-        let (mut steps, mut reached, mut open) = (Vec::<Step>::new(), RelSet::single(root), vec![root]);
+    fn steps(&mut self, root: usize, within: RelSet, wanted: RelSet, whole_only: bool) -> Vec<KeyLookup> {
+        let mut steps = Vec::new();
+        let (mut reached, mut open) = (RelSet::single(root), vec![root]);
         while let Some(from) = open.pop().filter(|_| !wanted.is_subset(reached)) {
             for to in ((self.neighbours(from) & within) - reached).iter() {
                 if whole_only && !self.sample(to).is_some_and(|sample| sample.whole) {
@@ -42,8 +50,10 @@ impl Messages {
                 }
                 let pairs = self.pairs(from, to);
                 let declared = pairs.iter().any(|(_, to)| self.graph.edges[to.edge as usize].terms[to.term].unique);
-                if let Some(link) = self.link(&pairs).filter(|link| declared || link.1.key.max_degree <= 1.0) {
-                    steps.push((from, to, link));
+                if let Some(key_pair) =
+                    self.key_pair(&pairs).filter(|key_pair| declared || key_pair.child.key.max_degree <= 1.0)
+                {
+                    steps.push(KeyLookup { from, to, key_pair });
                     reached = reached.with(to);
                     open.push(to);
                 }
@@ -51,21 +61,24 @@ impl Messages {
         }
         let mut needed = wanted;
         steps.reverse();
-        steps.retain(|&(from, to, _)| {
-            needed |= needed.contains(to).then_some(from).into_iter().collect();
-            needed.contains(to)
+        steps.retain(|step| {
+            let is_needed = needed.contains(step.to);
+            if is_needed {
+                needed = needed.with(step.from);
+            }
+            is_needed
         });
         steps.reverse();
         steps
     }
 
-    fn follow(&self, root: &Sample, steps: &[Step]) -> Vec<(usize, Vec<u32>)> {
+    fn follow(&self, root: &Sample, steps: &[KeyLookup]) -> Vec<(usize, Vec<u32>)> {
         let mut lookups: Vec<(usize, Vec<u32>)> = Vec::new();
-        for (from, to, link) in steps {
-            let (places, slots) = (link.0.places_in(&link.1), link.1.key.values.len());
+        for KeyLookup { from, to, key_pair } in steps {
+            let (places, slots) = (key_pair.parent.places_in(&key_pair.child), key_pair.child.key.values.len());
             let mut by_slot = vec![NO_ROW; slots + 2];
             for &row in self.tables[*to].sample.iter().flat_map(|sample| &sample.rows) {
-                by_slot[link.1.key.slots.get(row as usize)] = row;
+                by_slot[key_pair.child.key.slots.get(row as usize)] = row;
             }
             by_slot[slots] = NO_ROW;
             let before = lookups.iter().find(|(rel, _)| rel == from).map(|(_, rows)| rows);
@@ -88,14 +101,18 @@ impl Messages {
             let (right, is_anti) = (join.written_right, join.kind == JoinKind::Anti);
             let mut crossing =
                 graph.edges.iter().filter(|edge| edge.rels.overlaps(right) && !edge.rels.is_subset(right));
-            // A further condition lets rows through an anti join that their keys alone would stop.
+            // A residual condition lets rows through an anti join that their keys alone would stop.
             let is_known = join.min_left.contains(root) && (!is_anti || crossing.all(|edge| edge.hashable));
             let Some(head) = (self.neighbours(root) & join.min_right).first().filter(|_| is_known) else { continue };
-            let (Some(sample), Some(link)) = (self.sample(head), self.link(&self.pairs(root, head))) else { continue };
+            let (Some(sample), Some(key_pair)) = (self.sample(head), self.key_pair(&self.pairs(root, head))) else {
+                continue;
+            };
             let below = self.values(head, &sample, reachable(head, peers[head], |rel| self.neighbours(rel)));
-            let chances = self.deliver_existence(&link, &below, &values.rows);
+            let chances = self.match_chances(&key_pair, &below, &values.rows);
             let survives = |chance: f32| if is_anti { 1.0 - chance.min(1.0) } else { chance.min(1.0) };
-            values.values.to_mut().iter_mut().zip(chances).for_each(|(value, chance)| *value *= survives(chance));
+            for (value, chance) in values.values.to_mut().iter_mut().zip(chances) {
+                *value *= survives(chance);
+            }
         }
     }
 
@@ -107,20 +124,20 @@ impl Messages {
         let within = if self.tables.len() <= MAX_TABLES { peers[largest] } else { peers[largest] & wanted };
         let set = reachable(largest, within, |rel| self.neighbours(rel));
         let wanted = wanted & set;
-        let mut roots: Vec<(usize, usize, Vec<Step>)> = Vec::new();
+        let mut roots: Vec<Root> = Vec::new();
         for root in set.iter() {
             let steps = self.steps(root, set, wanted, whole_only);
-            let reached = steps.iter().map(|step| step.1).collect::<RelSet>().with(root);
-            roots.push(((reached & wanted).len(), root, steps));
+            let reached = steps.iter().map(|step| step.to).collect::<RelSet>().with(root);
+            roots.push(Root { rel: root, steps, reached: (reached & wanted).len() });
         }
-        let most = roots.iter().map(|root| root.0).max()?;
-        roots.retain(|root| root.0 == most);
-        roots.sort_by_key(|root| self.rank(root.1));
+        let most = roots.iter().map(|root| root.reached).max()?;
+        roots.retain(|root| root.reached == most);
+        roots.sort_by_key(|root| self.rank(root.rel));
         // Only the rows of the table in the middle show which wanted rows another table's filter goes with.
-        let is_filtered = |rel: usize| self.tables[rel].estimate.rows < 0.9 * self.tables[rel].all_rows;
+        let is_filtered = |rel: usize| self.tables[rel].estimate.rows < self.tables[rel].all_rows * NEARLY_ALL;
         let middle = (roots.len() > 1 && (set - wanted).iter().any(is_filtered)).then(|| roots.len() - 1);
         for at in middle.into_iter().chain([0]) {
-            let (_, root, steps) = &roots[at];
+            let Root { rel: root, steps, .. } = &roots[at];
             let sample = self.sample(*root)?;
             let mut values = self.values(*root, &sample, set);
             if self.tables.len() <= MAX_TABLES {
@@ -136,31 +153,4 @@ impl Messages {
         }
         None
     }
-}
-
-/// Per slot of a key without degrees, how many present values it stands for: a sampled value is there for certain,
-/// and one that was met only once also speaks for those that the sample missed.
-pub(super) fn values_present(key: &KeyIndex, weights: &[f32], rows: &[u32], chances: &[f32]) -> Vec<f32> {
-    let (mut tally, slots) = (Tally::default(), key.key.values.len());
-    for (&row, &chance) in rows.iter().zip(chances).filter(|(_, chance)| **chance > 0.0) {
-        let slot = key.key.slots.get(row as usize);
-        if slot < slots {
-            tally.add(slot as u64, slot as u32, weights[row as usize], chance);
-        }
-    }
-    let mut present = vec![0.0; slots + 2];
-    tally.representatives().for_each(|(slot, weight, presence)| present[slot as usize] = weight * presence);
-    present
-}
-
-/// In a self join on a key without degrees, a sampled row meets itself for certain: that is one row, not its weight.
-///
-/// `message` has a value for each of `rows`. Both lists of rows ascend.
-pub(super) fn count_own_row_once(key: &KeyIndex, child: &Sample, below: &Values, rows: &[u32], message: &mut [f32]) {
-    below.each_own(rows, |at, value| {
-        let row = rows[at] as usize;
-        if key.key.slots.get(row) < key.key.values.len() {
-            message[at] = (message[at] - (child.weights.weights[row] - 1.0) * value).max(value);
-        }
-    });
 }

@@ -7,7 +7,7 @@ pub const BAD_ESTIMATE: f64 = 10.0;
 
 #[derive(Debug, Default)]
 pub struct Plan {
-    pub steps: Vec<Step>,
+    pub steps: Vec<PlanNode>,
     pub planning_ms: Option<f64>,
     /// None unless the plan ran.
     pub execution_ms: Option<f64>,
@@ -16,7 +16,7 @@ pub struct Plan {
 }
 
 #[derive(Debug)]
-pub struct Step {
+pub struct PlanNode {
     pub depth: usize,
     pub label: String,
     pub conditions: String,
@@ -76,7 +76,7 @@ impl Plan {
     /// Appends a subtree, and gives its tables and its time.
     fn add(&mut self, node: &Node, context: Context) -> (Vec<String>, f64) {
         let at = self.steps.len();
-        self.steps.push(Step {
+        self.steps.push(PlanNode {
             depth: context.depth,
             label: node.label(),
             conditions: node.conditions(),
@@ -88,7 +88,9 @@ impl Plan {
         let (mut tables, mut below_ms) = (Vec::new(), 0.0);
         for child in &node.children {
             let (more, ms) = self.add(child, context.below(node, child));
-            tables.extend(more.into_iter().filter(|_| child.subplan.is_none()));
+            if child.subplan.is_none() {
+                tables.extend(more);
+            }
             below_ms += ms;
         }
         if let Some(alias) = &node.alias {

@@ -1,4 +1,7 @@
-//! Which planner a recurring statement should go to, by how long each one's plans have taken.
+//! A plan trial: which planner a recurring statement should go to, by how long each one's plans have taken.
+//!
+//! If our plan takes 30 ms in its first runs, the server's is run once. At 20 ms it wins; at 28 ms it is within the
+//! noise.
 
 /// Our plans get this many runs first: one to learn from, and two to be timed.
 const RUNS_BEFORE_TRIAL: u32 = 3;
@@ -10,7 +13,7 @@ const MIN_MS: f64 = 1.0;
 const MARGIN: f64 = 1.2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Side {
+pub enum Planner {
     Ours,
     Stock,
 }
@@ -31,24 +34,25 @@ impl Runs {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Race {
+pub struct PlanTrial {
     pub ours: Runs,
     pub stock: Runs,
 }
 
-impl Race {
-    fn runs(&mut self, side: Side) -> &mut Runs {
-        if side == Side::Ours { &mut self.ours } else { &mut self.stock }
+impl PlanTrial {
+    fn runs(&mut self, planner: Planner) -> &mut Runs {
+        if planner == Planner::Ours { &mut self.ours } else { &mut self.stock }
     }
 
     /// A run is counted when it starts, because one that times out never reports back.
-    pub fn start(&mut self, side: Side, shape: u64) {
-        let runs = self.runs(side);
-        (runs.started, runs.shape) = (runs.started.saturating_add(1), shape);
+    pub fn start(&mut self, planner: Planner, shape: u64) {
+        let runs = self.runs(planner);
+        runs.started = runs.started.saturating_add(1);
+        runs.shape = shape;
     }
 
-    pub fn finish(&mut self, side: Side, ms: f64) {
-        let runs = self.runs(side);
+    pub fn finish(&mut self, planner: Planner, ms: f64) {
+        let runs = self.runs(planner);
         runs.recent = [Some(ms), runs.recent[0]];
     }
 
@@ -61,8 +65,8 @@ impl Race {
         self.ours.started >= RUNS_BEFORE_TRIAL && self.stock.started == 0 && self.our_ms() >= MIN_MS
     }
 
-    pub fn winner(&self) -> Side {
+    pub fn winner(&self) -> Planner {
         let is_faster = self.stock.ms().is_some_and(|ms| ms * MARGIN < self.our_ms());
-        if is_faster && self.stock.shape != self.ours.shape { Side::Stock } else { Side::Ours }
+        if is_faster && self.stock.shape != self.ours.shape { Planner::Stock } else { Planner::Ours }
     }
 }

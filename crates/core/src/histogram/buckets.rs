@@ -1,7 +1,7 @@
 //! The textbook histogram on integers, whose buckets each count their own rows and distinct values.
 //!
 //! If 0-4 holds 100 rows and 5-9 holds 300, `BETWEEN 2 AND 7` takes three fifths of each: 240 rows.
-//! `pg_statistic` keeps no such counts; [`super::histogram`] is the same arithmetic for its equal buckets.
+//! `pg_statistic` keeps no such counts; [`crate::catalog::histogram`] is the same arithmetic for its equal buckets.
 
 use std::ops::RangeInclusive;
 
@@ -31,7 +31,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_range_takes_its_share_of_each_buckets_integers() {
+    fn a_range_takes_its_fraction_of_each_buckets_integers() {
         let buckets = [(0..=4, 100.0), (5..=9, 300.0)].map(|(values, rows)| Bucket { values, rows, distinct: 5.0 });
         assert_eq!(rows_between(&buckets, 2..=7), 240.0);
         assert_eq!(rows_between(&buckets, i64::MIN..=i64::MAX), 400.0);

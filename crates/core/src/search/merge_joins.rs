@@ -1,17 +1,26 @@
 //! Merge joins: on inputs that arrive in order or are sorted for it, and how early they stop.
 
-use super::operators::Step;
+use super::operators::OrientedJoin;
 use super::{Deduplicate, Memo, Method, Operator, Order, PlanId};
 use crate::cost::{Merge, Stream};
 use crate::graph::{EdgeId, JoinKind, Role, SortClass};
 use crate::relset::RelSet;
 use smallvec::SmallVec;
 
+/// Any key may lead the sort; with many, only this many orders are worth a look.
+const MAX_SORT_ORDERS: usize = 3;
+
 /// An edge that a merge join can use, with its terms' sort classes outside and inside.
-type MergeKeys = SmallVec<[(EdgeId, SortClass, SortClass); 4]>;
+pub(super) struct MergeKey {
+    edge: EdgeId,
+    outer: SortClass,
+    inner: SortClass,
+}
+
+type MergeKeys = SmallVec<[MergeKey; 4]>;
 
 impl Memo<'_> {
-    pub(super) fn merge_keys(&self, step: &Step) -> MergeKeys {
+    pub(super) fn merge_keys(&self, step: &OrientedJoin) -> MergeKeys {
         let mut keys = MergeKeys::new();
         if step.kind == JoinKind::Semi && step.flipped {
             return keys;
@@ -22,7 +31,11 @@ impl Memo<'_> {
             match role {
                 Role::Key(left, right) if edge.mergeable && decides_match => {
                     let (outer, inner) = if step.flipped { (right, left) } else { (left, right) };
-                    keys.push((id, edge.terms[outer].sort_class, edge.terms[inner].sort_class));
+                    keys.push(MergeKey {
+                        edge: id,
+                        outer: edge.terms[outer].sort_class,
+                        inner: edge.terms[inner].sort_class,
+                    });
                 }
                 // A merge join can emit unmatched inner rows only if it merges on every condition.
                 _ if decides_match && step.emits_inner() => return MergeKeys::new(),
@@ -32,27 +45,33 @@ impl Memo<'_> {
         keys
     }
 
-    pub(super) fn offer_merge_joins(&mut self, step: &Step, outer: PlanId, keys: &MergeKeys, is_cheapest: bool) {
+    pub(super) fn offer_merge_joins(
+        &mut self,
+        step: &OrientedJoin,
+        outer: PlanId,
+        keys: &MergeKeys,
+        is_cheapest: bool,
+    ) {
         let plan = *self.plan(outer);
         let order = self.outer_order(step, &plan);
-        let key_for = |class: SortClass| keys.iter().find(|key| key.1 == class);
+        let key_for = |class: SortClass| keys.iter().find(|key| key.outer == class);
         let leading: SmallVec<[_; 4]> =
             order.keys().map_while(|(class, direction)| Some((key_for(class)?, direction))).collect();
         if leading.len() == keys.len() {
-            let inner_order = leading.iter().fold(Order::NONE, |order, (key, direction)| order.then(key.2, *direction));
-            let first = leading.first().filter(|(_, direction)| *direction == 0).map(|(key, _)| key.0);
+            let inner_order =
+                leading.iter().fold(Order::NONE, |order, (key, direction)| order.then(key.inner, *direction));
+            let first = leading.first().filter(|(_, direction)| *direction == 0).map(|(key, _)| key.edge);
             self.offer_merge(step, outer, None, inner_order, first);
         } else if is_cheapest || (plan.workers > 0 && order.is_none()) {
-            // Any key may lead the sort; with many, only a few orders are worth a look.
-            for lead in 0..keys.len().min(3) {
+            for lead in 0..keys.len().min(MAX_SORT_ORDERS) {
                 let rotated = || keys[lead..].iter().chain(&keys[..lead]);
-                let sorted = rotated().fold(Order::NONE, |order, key| order.then(key.1, 0));
+                let sorted = rotated().fold(Order::NONE, |order, key| order.then(key.outer, 0));
                 self.offer_merge(
                     step,
                     outer,
                     Some(sorted),
-                    rotated().fold(Order::NONE, |order, key| order.then(key.2, 0)),
-                    Some(keys[lead].0),
+                    rotated().fold(Order::NONE, |order, key| order.then(key.inner, 0)),
+                    Some(keys[lead].edge),
                 );
             }
         }
@@ -61,7 +80,7 @@ impl Memo<'_> {
     /// Offers merge joins of `outer`, after sorting it by `sort` if given, on a leading ascending key `edge`.
     fn offer_merge(
         &mut self,
-        step: &Step,
+        step: &OrientedJoin,
         outer: PlanId,
         sort: Option<Order>,
         inner_order: Order,
@@ -93,20 +112,22 @@ impl Memo<'_> {
                 split,
             );
             // Only an input that arrives sorted saves much by stopping early, and one that is preserved never stops.
-            let mut share = |stops: bool, read: PlanId, other: RelSet| match edge
-                .filter(|_| stops)
-                .and_then(|edge| Some((edge, self.ordering_scan(read)?)))
-            {
-                Some((edge, (table, is_alone))) => self.estimates.share_up_to_last_key(edge, table, is_alone, other),
-                None => 1.0,
+            let mut fraction = |stops: bool, read: PlanId, other: RelSet| {
+                if stops
+                    && let Some(edge) = edge
+                    && let Some((table, is_alone)) = self.ordering_scan(read)
+                {
+                    return self.estimates.fraction_up_to_last_key(edge, table, is_alone, other).get();
+                }
+                1.0
             };
-            let outer_share =
-                share(sort.is_none() && matches!(step.kind, JoinKind::Inner | JoinKind::Semi), outer, inner_rels);
-            let inner_share = share(presorted && !step.emits_inner(), inner, outer_rels);
-            let rereads = !step.first_match_only() && join.pairs > join.inner.rows * inner_share;
+            let outer_fraction =
+                fraction(sort.is_none() && matches!(step.kind, JoinKind::Inner | JoinKind::Semi), outer, inner_rels);
+            let inner_fraction = fraction(presorted && !step.emits_inner(), inner, outer_rels);
+            let rereads = !step.first_match_only() && join.pairs > join.inner.rows * inner_fraction;
             let buffered = presorted && (rereads || self.entry(step.inner).input.is_none());
             let cost = model
-                .merge_join(&join, &Merge { outer_share, inner_share, buffered })
+                .merge_join(&join, &Merge { outer_fraction, inner_fraction, buffered })
                 .penalized_unless(step.allowed.merge);
             let method = Method::Merge { sort_outer: sort.is_some(), buffered };
             self.offer(self.joined(step, method, outer, (inner, &inner_plan), cost, order));

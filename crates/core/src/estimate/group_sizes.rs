@@ -1,9 +1,9 @@
-//! What the groups of a sampled result look like from within: their sizes, and their aggregates.
+//! The group-size model: how large the groups of a sampled result are, and what their aggregates come to.
 //!
 //! A group that the sample holds well is read off its rows. The others have one or two sampled rows or none, so they
-//! are imagined. Their number and their rows give the mean size, and the pairs of sampled rows that share a group give
-//! the variance; sizes are drawn from the binomial, Poisson or negative binomial with those moments. An imagined group's rows are drawn
-//! from the sample, and agree with each other as often as sampled rows of one group do.
+//! are simulated. Their number and their rows give the mean size, and the pairs of sampled rows that share a group give
+//! the variance; sizes are drawn from the binomial, Poisson or negative binomial with those moments. A simulated
+//! group's rows are drawn from the sample, and agree with each other as often as sampled rows of one group do.
 
 use rand::distr::{Distribution, weighted::WeightedIndex};
 use rand::rngs::SmallRng;
@@ -14,12 +14,17 @@ use std::ops::Range;
 /// A group with this many sampled rows is known to within about a third.
 const WELL_SAMPLED: usize = 8;
 
-/// An imagined group draws this many rows at most, and each stands for its share of the group.
+/// A simulated group draws this many rows at most, and each stands for its fraction of the group.
 pub const MAX_DRAWN: usize = 16;
+/// A binomial of this many tries is a Poisson distribution for all purposes.
+const MAX_BINOMIAL_TRIES: f64 = 1e6;
+/// Where no simulated group passes, the estimate is the geometric mean of one group and this fraction of one simulated
+/// group's worth.
+const MISSABLE_FRACTION: f64 = 0.2;
 
 /// A sampled row.
 #[derive(Clone, Copy)]
-pub struct Member {
+pub struct GroupMember {
     pub group: u64,
     pub row: u32,
     /// The table's rows that it stands for, and the result's rows for each of them.
@@ -60,15 +65,15 @@ impl Aggregate {
     }
 }
 
-pub struct Groups {
+pub struct GroupSizeModel {
     /// By group.
-    members: Vec<Member>,
+    members: Vec<GroupMember>,
     /// The groups that are read off their members, each with a factor on the members' weights.
     known: Vec<(Range<usize>, f64)>,
     /// The members of the other groups, and a way to draw one by weight.
     pool: Vec<usize>,
     draw: Option<WeightedIndex<f64>>,
-    /// Each imagined group's table rows, and the groups that one of them stands for.
+    /// Each simulated group's table rows, and the groups that one of them stands for.
     sizes: Vec<f64>,
     stands_for: f64,
 }
@@ -79,14 +84,14 @@ fn draw_sizes(groups: f64, rows: f64, (pairs, per_pair): (f64, f64), largest: f6
     // Where no two sampled rows share a group, half a pair may still have been missed.
     let pairs = pairs.max(per_pair / 2.0);
     // Every row but a group's first makes at least two pairs, which bounds the error of the count of groups.
-    let extra = (rows / groups - 1.0).min(pairs / groups / 2.0).max(1e-9);
+    let extra = (rows / groups - 1.0).min(pairs / groups / 2.0).max(crate::TINY);
     // Sizes are taken to vary by chance alone, unless the pairs are too many or too few for that.
     let (measured, error) = (pairs / groups - extra * (extra + 1.0), 2.0 * (pairs * per_pair).sqrt() / groups);
     let variance = extra.clamp(measured - error, measured + error).max(0.0);
     let mut random = SmallRng::seed_from_u64(0);
     let poisson = |mean: f64, random: &mut SmallRng| Poisson::new(mean).map_or(0.0, |poisson| poisson.sample(random));
     let uneven = Gamma::new(extra * extra / (variance - extra), (variance - extra) / extra).ok();
-    let tries = (extra * extra / (extra - variance)).ceil().min(1e6);
+    let tries = (extra * extra / (extra - variance)).ceil().min(MAX_BINOMIAL_TRIES);
     let even = Binomial::new(tries as u64, extra / tries).ok();
     let size = |_| {
         let more = match (uneven.filter(|_| variance > extra), even.filter(|_| variance < extra)) {
@@ -99,18 +104,20 @@ fn draw_sizes(groups: f64, rows: f64, (pairs, per_pair): (f64, f64), largest: f6
     (0..count).map(size).collect()
 }
 
-impl Groups {
+impl GroupSizeModel {
     /// `groups` is their number, and `largest` the most table rows that one can have. `counted` gives the table rows
-    /// of a member's group, if they were counted. `imagine` groups stand for all that are not known.
+    /// of a member's group, if they were counted. The `simulations` stand for all groups that are not known.
     pub fn new(
-        mut members: Vec<Member>,
+        mut members: Vec<GroupMember>,
         groups: f64,
         largest: f64,
-        counted: impl Fn(Member) -> Option<f64>,
-        imagine: usize,
-    ) -> Groups {
+        counted: impl Fn(GroupMember) -> Option<f64>,
+        simulations: usize,
+    ) -> GroupSizeModel {
         members.sort_unstable_by_key(|member| (member.group, member.row));
-        let (mut known, mut pool, mut rows, mut pairs, mut start) = (Vec::new(), Vec::new(), 0.0, 0.0, 0);
+        let (mut known, mut pool) = (Vec::new(), Vec::new());
+        let (mut rows, mut pairs) = (0.0, 0.0);
+        let mut start = 0;
         let is_whole = members.iter().all(|member| member.weight <= 1.0);
         for group in members.chunk_by(|a, b| a.group == b.group) {
             let places = start..start + group.len();
@@ -128,12 +135,12 @@ impl Groups {
         let draw = WeightedIndex::new(pool.iter().map(|&at| f64::from(members[at].weight))).ok();
         let others = (groups - known.len() as f64).max(1.0);
         let per_pair = 2.0 * (rows / pool.len().max(1) as f64).powi(2);
-        let count = if draw.is_some() { imagine } else { 0 };
+        let count = if draw.is_some() { simulations } else { 0 };
         let sizes = draw_sizes(others, rows, (pairs, per_pair), largest, count);
-        Groups { members, known, pool, draw, sizes, stands_for: others / imagine as f64 }
+        GroupSizeModel { members, known, pool, draw, sizes, stands_for: others / simulations as f64 }
     }
 
-    /// The sampled rows, in the order in which [`Groups::aggregate`] takes their values.
+    /// The sampled rows, in the order in which [`GroupSizeModel::aggregate`] takes their values.
     pub fn rows(&self) -> impl Iterator<Item = u32> {
         self.members.iter().map(|member| member.row)
     }
@@ -160,11 +167,13 @@ impl Groups {
         let weighted = self.pool.iter().filter_map(|&at| Some((values[at]?, f64::from(self.members[at].weight))));
         let mut ranked: Vec<(f64, f64)> = weighted.collect();
         ranked.sort_unstable_by(|a, b| (sign * a.0).total_cmp(&(sign * b.0)));
-        (1..ranked.len()).for_each(|at| ranked[at].1 += ranked[at - 1].1);
+        for at in 1..ranked.len() {
+            ranked[at].1 += ranked[at - 1].1;
+        }
         ranked
     }
 
-    /// An aggregate's result in each group, known or imagined.
+    /// An aggregate's result in each group, known or simulated.
     pub fn aggregate(&self, aggregate: Aggregate, values: &[Option<f64>]) -> Vec<Option<f64>> {
         let times = |at: usize, rows: f64| (values[at], rows * f64::from(self.members[at].count));
         let known = self.known.iter().map(|(places, factor)| {
@@ -174,7 +183,7 @@ impl Groups {
         let copying = if aggregate == Aggregate::Count { 0.0 } else { self.likeness(values).sqrt() };
         let mut random = SmallRng::seed_from_u64(1);
         let ranked = self.ranked(aggregate, values);
-        let imagined = self.sizes.iter().map(|&size| {
+        let simulated = self.sizes.iter().map(|&size| {
             let (draw, drawn) = (self.draw.as_ref()?, (size as usize).min(MAX_DRAWN));
             let first = draw.sample(&mut random);
             if let Some(&(_, all)) = ranked.last() {
@@ -185,18 +194,18 @@ impl Groups {
             let mut row = || if random.random::<f64>() < copying { first } else { draw.sample(&mut random) };
             aggregate.of((0..drawn).map(|_| times(self.pool[row()], size / drawn as f64)))
         });
-        known.chain(imagined).collect()
+        known.chain(simulated).collect()
     }
 
-    /// The sum over all groups of a number that is given for each of [`Groups::aggregate`]'s results.
+    /// The sum over all groups of a number that is given for each of [`GroupSizeModel::aggregate`]'s results.
     pub fn total(&self, each: impl Fn(usize) -> f64) -> f64 {
         let (known, all) = (self.known.len(), self.known.len() + self.sizes.len());
         (0..known).map(&each).sum::<f64>() + self.stands_for * (known..all).map(&each).sum::<f64>()
     }
 
-    /// The share of the groups that pass. If none does, a few of those that were imagined still might.
-    pub fn share(&self, passes: impl Fn(usize) -> bool) -> f64 {
-        let missable = if self.sizes.is_empty() { 0.0 } else { (0.2 * self.stands_for).sqrt() };
+    /// The fraction of the groups that pass. If none does, a few of those that were simulated still might.
+    pub fn fraction(&self, passes: impl Fn(usize) -> bool) -> f64 {
+        let missable = if self.sizes.is_empty() { 0.0 } else { (MISSABLE_FRACTION * self.stands_for).sqrt() };
         self.total(|at| f64::from(passes(at))).max(missable) / self.total(|_| 1.0).max(1.0)
     }
 }
@@ -210,13 +219,14 @@ mod tests {
         let mut random = SmallRng::seed_from_u64(7);
         let all = (0..20_000).flat_map(|group| (0..size(group)).map(move |nth| (group, value(group, nth))));
         let sampled: Vec<(u64, f64)> = all.filter(|_| random.random::<f64>() < 0.1).collect();
-        let member = |(&(group, _), row)| Member { group, row, weight: 10.0, count: 1.0 };
-        let groups = Groups::new(sampled.iter().zip(0..).map(member).collect(), 20_000.0, f64::MAX, |_| None, 2000);
+        let member = |(&(group, _), row)| GroupMember { group, row, weight: 10.0, count: 1.0 };
+        let groups =
+            GroupSizeModel::new(sampled.iter().zip(0..).map(member).collect(), 20_000.0, f64::MAX, |_| None, 2000);
         let values: Vec<_> = groups.rows().map(|row| Some(sampled[row as usize].1)).collect();
         let results = groups.aggregate(aggregate, &values);
         let exact = |group: u64| aggregate.of((0..size(group)).map(|nth| (Some(value(group, nth)), 1.0)));
         let truth = (0..20_000).filter(|&group| exact(group).is_some_and(passes)).count();
-        groups.share(|at| results[at].is_some_and(passes)) * 20_000.0 / truth as f64
+        groups.fraction(|at| results[at].is_some_and(passes)) * 20_000.0 / truth as f64
     }
 
     fn noise(group: u64, nth: u64) -> f64 {

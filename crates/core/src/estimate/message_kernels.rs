@@ -3,11 +3,18 @@
 //! A list of rows that is as long as the sample is all of it, in order, and gets loops without indirection.
 
 use super::KeyIndex;
-use super::key_index::Guesses;
-use crate::with_codes;
+use super::groups::GroupTally;
+use super::key_index::Imputation;
+use crate::{TINY, with_codes};
 
 /// The odds, before any of its rows is seen, that a value's rows match at the usual rate rather than never.
 const ODDS_OF_USUAL: f32 = 10.0;
+/// Running sums that a loop keeps, since floating-point additions in one chain cannot be done side by side.
+pub(super) const LANES: usize = 16;
+/// A pass over a whole message costs as much as going to one in this many of its places at random.
+const PLACES_PER_RANDOM_READ: usize = 8;
+/// Clearing places one by one, against filling the whole message, costs this many times more again.
+const READS_PER_RANDOM_CLEAR: usize = 4;
 
 /// The sum over `rows` of each one's value times `term` of its entry in `per_row`.
 #[inline]
@@ -15,9 +22,9 @@ pub(super) fn weighted_sum(rows: &[u32], values: &[f32], per_row: &[f32], term: 
     if rows.len() != per_row.len() {
         return rows.iter().zip(values).map(|(&row, value)| f64::from(value * term(per_row[row as usize]))).sum();
     }
-    // Sixteen running sums, since floating-point additions in one chain cannot be done side by side.
-    let ((values, values_left), (entries, entries_left)) = (values.as_chunks::<16>(), per_row.as_chunks::<16>());
-    let mut sums = [0.0_f32; 16];
+
+    let ((values, values_left), (entries, entries_left)) = (values.as_chunks::<LANES>(), per_row.as_chunks::<LANES>());
+    let mut sums = [0.0_f32; LANES];
     for (values, entries) in values.iter().zip(entries) {
         sums = std::array::from_fn(|lane| sums[lane] + values[lane] * term(entries[lane]));
     }
@@ -30,8 +37,12 @@ pub(super) fn weighted_sum(rows: &[u32], values: &[f32], per_row: &[f32], term: 
 /// Adds each row's value, times what it stands for if that is given, to its slot.
 fn scatter(message: &mut [f32], key: &KeyIndex, stands_for: Option<&[f32]>, rows: &[u32], values: &[f32]) {
     with_codes!(&key.key.slots, slots => match (rows.len() == slots.len(), stands_for) {
-        (true, None) => slots.iter().zip(values).for_each(|(&slot, value)| message[slot as usize] += value),
-        (true, Some(factors)) => slots.iter().zip(values).zip(factors).for_each(|((&slot, value), factor)| message[slot as usize] += value * factor),
+        (true, None) => for (&slot, value) in slots.iter().zip(values) {
+            message[slot as usize] += value;
+        },
+        (true, Some(factors)) => for ((&slot, value), factor) in slots.iter().zip(values).zip(factors) {
+            message[slot as usize] += value * factor;
+        },
         (false, _) => for (&row, value) in rows.iter().zip(values) {
             message[slots[row as usize] as usize] += value * stands_for.map_or(1.0, |factors| factors[row as usize]);
         },
@@ -40,17 +51,17 @@ fn scatter(message: &mut [f32], key: &KeyIndex, stands_for: Option<&[f32]>, rows
 }
 
 /// The mean value of unsampled rows with a heavy value, and with a tail value. One stands in for the other at need.
-fn means(guesses: &Guesses, rows: &[u32], values: &[f32]) -> [f32; 2] {
-    if guesses.in_mean.is_empty() {
+fn means(imputation: &Imputation, rows: &[u32], values: &[f32]) -> [f32; 2] {
+    if imputation.in_mean.is_empty() {
         return [0.0; 2];
     }
-    let heavy = weighted_sum(rows, values, &guesses.in_mean, |part| if part < 0.0 { -part } else { 0.0 }) as f32;
-    let tail = weighted_sum(rows, values, &guesses.in_mean, |part| if part > 0.0 { part } else { 0.0 }) as f32;
-    [if guesses.has_mean[0] { heavy } else { tail }, if guesses.has_mean[1] { tail } else { heavy }]
+    let heavy = weighted_sum(rows, values, &imputation.in_mean, |part| if part < 0.0 { -part } else { 0.0 }) as f32;
+    let tail = weighted_sum(rows, values, &imputation.in_mean, |part| if part > 0.0 { part } else { 0.0 }) as f32;
+    [if imputation.has_mean[0] { heavy } else { tail }, if imputation.has_mean[1] { tail } else { heavy }]
 }
 
 #[inline]
-fn guessed(at_mean: f32, means: [f32; 2]) -> f32 {
+fn imputed(at_mean: f32, means: [f32; 2]) -> f32 {
     at_mean * if at_mean < 0.0 { -means[0] } else { means[1] }
 }
 
@@ -80,31 +91,39 @@ pub(super) fn counts(
 ) -> Vec<f32> {
     scratch.resize(scratch.len().max(child.places()), 0.0);
     let message = &mut scratch[..child.places()];
-    scatter(message, child, child.guesses.as_ref().map(|guesses| &guesses.stands_for[..]), child_rows, values);
-    let few = message.len() / 8;
-    let result = match child.guesses.as_ref().map(|guesses| (&guesses.at_mean, means(guesses, child_rows, values))) {
+    scatter(message, child, child.imputation.as_ref().map(|imputation| &imputation.stands_for[..]), child_rows, values);
+    let few = message.len() / PLACES_PER_RANDOM_READ;
+    let result = match child
+        .imputation
+        .as_ref()
+        .map(|imputation| (&imputation.at_mean, means(imputation, child_rows, values)))
+    {
         None | Some((_, [0.0, 0.0])) => look_up(parent, child, message, rows),
         Some((at_mean, means)) if rows.len() < few => {
-            gather(parent, child, rows, |place| message[place] + guessed(at_mean[place], means))
+            gather(parent, child, rows, |place| message[place] + imputed(at_mean[place], means))
         }
         Some((at_mean, means)) => {
-            message.iter_mut().zip(at_mean).for_each(|(count, &rows)| *count += guessed(rows, means));
+            for (count, &rows) in message.iter_mut().zip(at_mean) {
+                *count += imputed(rows, means);
+            }
             look_up(parent, child, message, rows)
         }
     };
-    if child_rows.len() < few / 4 && rows.len() < few {
-        child_rows.iter().for_each(|&row| message[child.key.slots.get(row as usize)] = 0.0);
+    if child_rows.len() < few / READS_PER_RANDOM_CLEAR && rows.len() < few {
+        for &row in child_rows.iter() {
+            message[child.key.slots.get(row as usize)] = 0.0;
+        }
     } else {
         message.fill(0.0);
     }
     result
 }
 
-/// The share of a heavy, and of a tail, value's sampled rows that pass, with each value counting once. A few very
+/// The fraction of a heavy, and of a tail, value's sampled rows that pass, with each value counting once. A few very
 /// heavy values would otherwise speak for all. `by_row` stands in where no value tells.
-fn means_by_value(guesses: &Guesses, seen: &[f32], by_row: [f32; 2]) -> [f32; 2] {
+fn means_by_value(imputation: &Imputation, seen: &[f32], by_row: [f32; 2]) -> [f32; 2] {
     let mut sums = [(0.0, 0.0); 2];
-    for ((&rest, &at_mean), &passed) in guesses.rest.iter().zip(&guesses.at_mean).zip(seen) {
+    for ((&rest, &at_mean), &passed) in imputation.rest.iter().zip(&imputation.at_mean).zip(seen) {
         let sampled = rest / at_mean.abs() - 1.0;
         if sampled > 0.5 {
             let sum = &mut sums[usize::from(at_mean > 0.0)];
@@ -124,15 +143,15 @@ pub(super) fn chances(
 ) -> Vec<f32> {
     let mut seen = vec![0.0; child.places()];
     scatter(&mut seen, child, None, child_rows, values);
-    let Some(guesses) = &child.guesses else { return gather(parent, child, rows, |place| seen[place].min(1.0)) };
-    if guesses.at_mean.is_empty() {
-        let present = super::joined::values_present(child, &guesses.stands_for, child_rows, values);
+    let Some(imputation) = &child.imputation else { return gather(parent, child, rows, |place| seen[place].min(1.0)) };
+    if imputation.at_mean.is_empty() {
+        let present = values_present(child, &imputation.stands_for, child_rows, values);
         return look_up(parent, child, &present, rows);
     }
     let mut all = vec![0.0; child.places()];
-    scatter(&mut all, child, Some(&guesses.stands_for), child_rows, values);
+    scatter(&mut all, child, Some(&imputation.stands_for), child_rows, values);
     // A sampled match is certain. Each unsampled row is one more try, at the rate that the count implies.
-    let means = means_by_value(guesses, &seen, means(guesses, child_rows, values));
+    let means = means_by_value(imputation, &seen, means(imputation, child_rows, values));
     let any_of = |tries: f32, expected: f32| {
         if tries > 1.0 {
             1.0 - (1.0 - (expected / tries).clamp(0.0, 1.0)).powf(tries)
@@ -140,13 +159,13 @@ pub(super) fn chances(
             expected.clamp(0.0, 1.0)
         }
     };
-    let unseen = guesses.at_mean[child.places() - 1] / guesses.presence.max(1e-9);
-    let unseen = guesses.presence * any_of(unseen, unseen * means[1]);
-    gather(parent, child, rows, |place| match guesses.rest.get(place) {
+    let unseen = imputation.at_mean[child.places() - 1] / imputation.presence.max(TINY as f32);
+    let unseen = imputation.presence * any_of(unseen, unseen * means[1]);
+    gather(parent, child, rows, |place| match imputation.rest.get(place) {
         _ if seen[place] >= 1.0 => 1.0,
         Some(&rest) => {
-            let at_mean = guesses.at_mean[place];
-            let unsampled = any_of(rest, all[place] - seen[place] + guessed(at_mean, means));
+            let at_mean = imputation.at_mean[place];
+            let unsampled = any_of(rest, all[place] - seen[place] + imputed(at_mean, means));
             // Some values never match. The more of a value's sampled rows have failed, the likelier it is one of them.
             let failed = if seen[place] == 0.0 && rest > 0.0 { rest / at_mean.abs() - 1.0 } else { 0.0 };
             let odds = ODDS_OF_USUAL * (1.0 - means[usize::from(at_mean > 0.0)].min(1.0)).powf(failed.max(0.0).round());
@@ -155,4 +174,21 @@ pub(super) fn chances(
         None if place == child.places() - 1 => unseen,
         None => 0.0,
     })
+}
+
+/// Per slot of a key without degrees, how many present values it stands for: a sampled value is there for certain,
+/// and one that was met only once also speaks for those that the sample missed.
+fn values_present(key: &KeyIndex, weights: &[f32], rows: &[u32], chances: &[f32]) -> Vec<f32> {
+    let (mut tally, slots) = (GroupTally::default(), key.key.values.len());
+    for (&row, &chance) in rows.iter().zip(chances).filter(|(_, chance)| **chance > 0.0) {
+        let slot = key.key.slots.get(row as usize);
+        if slot < slots {
+            tally.add(slot as u64, slot as u32, weights[row as usize], chance);
+        }
+    }
+    let mut present = vec![0.0; slots + 2];
+    for group in tally.representatives() {
+        present[group.first_row as usize] = group.weight * group.presence;
+    }
+    present
 }

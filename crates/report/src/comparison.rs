@@ -1,7 +1,7 @@
 //! One query's page: PostgreSQL's plan beside ours, and how ours came about.
 
 use super::html::{Text, number, page, table};
-use super::plan::{Actual, Plan, Step};
+use super::plan::{Actual, Plan, PlanNode};
 
 /// Indentation in pixels: a level's at most, and a whole tree's, so that a deep plan leaves room for its labels.
 const LEVEL_INDENT: usize = 16;
@@ -14,7 +14,7 @@ pub struct Comparison {
     pub ours: Plan,
     /// Who planned the query, or why we did not.
     pub outcome: String,
-    pub estimates: Vec<Estimate>,
+    pub estimates: Vec<RowEstimate>,
     /// Other plans for the top join, with their costs.
     pub alternatives: Vec<(String, f64)>,
     /// Each hint, with what became of it.
@@ -22,7 +22,7 @@ pub struct Comparison {
 }
 
 /// The size of a scan or a join.
-pub struct Estimate {
+pub struct RowEstimate {
     pub relations: Vec<String>,
     pub rows: f64,
     pub stock_rows: f64,
@@ -31,8 +31,8 @@ pub struct Estimate {
 
 impl Comparison {
     /// Where the estimate of a step of our plan came from. None if subqueries that share an alias leave it open.
-    pub fn source_of(&self, step: &Step) -> Option<&str> {
-        let covers = |estimate: &&Estimate| {
+    pub fn source_of(&self, step: &PlanNode) -> Option<&str> {
+        let covers = |estimate: &&RowEstimate| {
             estimate.relations.len() == step.relations.len()
                 && estimate.relations.iter().all(|alias| step.relations.binary_search(alias).is_ok())
         };
@@ -74,8 +74,8 @@ fn section<const N: usize>(
     if rows.len() == 0 { String::new() } else { format!("<h2>{title}</h2>\n{}", table(headings, rows)) }
 }
 
-fn tree<'a>(planner: &str, outcome: &str, plan: &Plan, source_of: impl Fn(&Step) -> Option<&'a str>) -> String {
-    let operator = |at: usize, step: &Step| {
+fn tree<'a>(planner: &str, outcome: &str, plan: &Plan, source_of: impl Fn(&PlanNode) -> Option<&'a str>) -> String {
+    let operator = |at: usize, step: &PlanNode| {
         let note = |class: &str, text: &str| format!("<small class=\"{class}\">{}</small>", Text(text));
         let notes = [
             (plan.first_bad_estimate == Some(at)).then(|| note("bad first-bad", "first bad estimate")),
@@ -132,7 +132,7 @@ fn measured(actual: &Actual, whole_ms: f64) -> [String; 2] {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::report::plan::tests::{node, plan, scan};
+    use crate::plan::tests::{node, plan, scan};
     use serde_json::json;
 
     #[test]
@@ -144,7 +144,7 @@ mod tests {
             stock: Plan::default(),
             ours: plan(filtered),
             outcome: markup(),
-            estimates: vec![Estimate { relations: vec![markup()], rows: 1.0, stock_rows: 1.0, source: markup() }],
+            estimates: vec![RowEstimate { relations: vec![markup()], rows: 1.0, stock_rows: 1.0, source: markup() }],
             alternatives: vec![(markup(), 1.0)],
             hints: vec![(markup(), markup())],
         }
@@ -154,8 +154,12 @@ mod tests {
 
     #[test]
     fn an_alias_with_two_different_sources_shows_neither() {
-        let estimate =
-            |source: &str| Estimate { relations: vec!["a".into()], rows: 1.0, stock_rows: 1.0, source: source.into() };
+        let estimate = |source: &str| RowEstimate {
+            relations: vec!["a".into()],
+            rows: 1.0,
+            stock_rows: 1.0,
+            source: source.into(),
+        };
         for (other, shown) in [("synopsis", Some("synopsis")), ("catalog", None)] {
             let both = Comparison { estimates: vec![estimate("synopsis"), estimate(other)], ..Default::default() };
             assert_eq!(both.source_of(&plan(scan("a", 1.0, 1.0)).steps[0]), shown);

@@ -79,7 +79,9 @@ impl Diagram {
         };
         let mut svg = String::new();
         for (at, cell) in self.cells.iter().enumerate() {
-            let (column, row, number) = (at % self.x.len(), at / self.x.len(), cell[side] + 1);
+            let column = at % self.x.len();
+            let row = at / self.x.len();
+            let number = cell[side] + 1;
             let (x, y) = centre(column, row);
             let second = self.y.get(row).map(|value| format!(", $2 = {}", Text(value))).unwrap_or_default();
             svg += &format!(

@@ -93,8 +93,8 @@ fn plot(points: &[Point]) -> String {
     svg + &curve("index", |point| point.index_cost) + &curve("seq", |point| point.seq_cost)
 }
 
-fn percent(share: f64) -> String {
-    number(100.0 * share) + "%"
+fn percent(fraction: f64) -> String {
+    number(100.0 * fraction) + "%"
 }
 
 #[cfg(test)]

@@ -21,6 +21,8 @@ const BYTES_PER_ENTRY: usize = 16;
 
 /// 2^14 registers of a byte each give a standard error of 0.8%.
 const PRECISION: u8 = 14;
+/// A value with fewer rows than this, once they are scaled, is nearer to occurring once than twice.
+const LONE_ROWS: f32 = 1.5;
 
 /// A value that was seen, and the table's rows and values that it stands for.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,7 +32,7 @@ pub struct Frequency {
     pub distinct: f32,
 }
 
-pub struct Tally {
+pub struct ValueCounter {
     entries: usize,
     array: Vec<u32>,
     list: Vec<i64>,
@@ -46,10 +48,10 @@ fn hash(value: i64) -> u64 {
     mix((value as u64).wrapping_add(0x9e37_79b9_7f4a_7c15))
 }
 
-impl Tally {
-    pub fn new(memory: usize) -> Tally {
+impl ValueCounter {
+    pub fn new(memory: usize) -> ValueCounter {
         let entries = (memory / BYTES_PER_ENTRY).clamp(MIN_ENTRIES, MAX_ENTRIES);
-        Tally { entries, array: Vec::new(), list: Vec::new(), halvings: 0, offered: 0, sketch: None }
+        ValueCounter { entries, array: Vec::new(), list: Vec::new(), halvings: 0, offered: 0, sketch: None }
     }
 
     #[inline]
@@ -84,7 +86,9 @@ impl Tally {
     fn halve(&mut self) {
         self.sketch.get_or_insert_with(|| {
             let mut sketch = HyperLogLog::with_hasher(PRECISION, FxBuildHasher);
-            self.list.iter().for_each(|&value| sketch.insert_hash(hash(value)));
+            for &value in self.list.iter() {
+                sketch.insert_hash(hash(value));
+            }
             sketch
         });
         // One of each two neighbours, so that a table in the column's order is thinned evenly.
@@ -123,7 +127,7 @@ impl Tally {
 ///
 /// `total` gives the number of all values, from the number known so far and of those that occur once.
 fn stretch(all: &mut [Frequency], scale: f64, total: impl FnOnce(f64, f64) -> f64) {
-    let is_lone = |it: &Frequency| it.rows < 1.5 * it.distinct;
+    let is_lone = |it: &Frequency| it.rows < LONE_ROWS * it.distinct;
     let known: f64 = all.iter().map(|it| f64::from(it.distinct)).sum();
     let once: f64 = all.iter().filter(|it| is_lone(it)).map(|it| f64::from(it.distinct)).sum();
     let factor = 1.0 + ((total(known, once) - known).max(0.0) / once.max(1.0)) as f32;

@@ -1,6 +1,6 @@
 //! How much each value matters to a domain, and which values are heavy.
 //!
-//! A value's share is the sum, over the domain's keys, of its rows divided by that table's rows. A customer with
+//! A value's frequency is the sum, over the domain's keys, of its rows divided by that table's rows. A customer with
 //! 2% of the orders and 5% of the complaints has 0.07, plus one part in the number of customers.
 
 use super::{KeyValue, Profile, Sketch, mix};
@@ -9,11 +9,13 @@ use rustc_hash::FxHashMap;
 /// Heavy values per domain. More cost planning time and barely improve estimates.
 const HEAVY_VALUES: usize = 4096;
 
-/// Values whose own share is remembered; all others get the average of the rest.
+/// Values whose own frequency is remembered; all others get the average of the rest.
 const LISTED_VALUES: usize = 1 << 16;
 
 /// Listed values that span at most this many integers each go in an array, which is quicker than hashing.
 const MAX_SPARSENESS: u64 = 8;
+/// An entry of the map of listed values, with its control byte and the map's spare room.
+const BYTES_PER_SCATTERED: usize = 20;
 
 #[derive(Default)]
 struct Listed {
@@ -24,18 +26,22 @@ struct Listed {
 }
 
 impl Listed {
-    /// `heavy` is among `shares`.
-    fn new(shares: &[(KeyValue, f32)], heavy: &[KeyValue]) -> Listed {
-        let values = || shares.iter().map(|entry| entry.0);
+    /// `heavy` is among `frequencies`.
+    fn new(frequencies: &[(KeyValue, f32)], heavy: &[KeyValue]) -> Listed {
+        let values = || frequencies.iter().map(|entry| entry.0);
         let mut listed = Listed { least: values().min().unwrap_or(0), ..Listed::default() };
         let span = values().max().unwrap_or(0) - listed.least;
-        if span < MAX_SPARSENESS * shares.len() as u64 {
+        if span < MAX_SPARSENESS * frequencies.len() as u64 {
             listed.dense = vec![(0.0, None); span as usize + 1];
         } else {
-            listed.scattered.reserve(shares.len());
+            listed.scattered.reserve(frequencies.len());
         }
-        shares.iter().for_each(|&(value, share)| listed.entry(value).0 = share);
-        heavy.iter().zip(0..).for_each(|(&value, place)| listed.entry(value).1 = Some(place));
+        for &(value, frequency) in frequencies.iter() {
+            listed.entry(value).0 = frequency;
+        }
+        for (&value, place) in heavy.iter().zip(0..) {
+            listed.entry(value).1 = Some(place);
+        }
         listed
     }
 
@@ -52,8 +58,8 @@ impl Listed {
 }
 
 #[derive(Default)]
-pub struct SharesBuilder {
-    shares: FxHashMap<KeyValue, f32>,
+pub struct FrequenciesBuilder {
+    frequencies: FxHashMap<KeyValue, f32>,
     total: f64,
     sketch: Sketch,
     /// The largest key's distinct values, and what its sketch makes of them.
@@ -61,15 +67,15 @@ pub struct SharesBuilder {
     sources: u64,
 }
 
-impl SharesBuilder {
+impl FrequenciesBuilder {
     /// Adds a key, named by `source`, of a table (or a whole partition tree) with `table_rows` rows.
     pub fn add(&mut self, source: u64, profile: &Profile, table_rows: f64) {
         let table_rows = table_rows.max(1.0);
         for &(value, rows) in &profile.frequent {
-            *self.shares.entry(value).or_default() += (f64::from(rows) / table_rows) as f32;
+            *self.frequencies.entry(value).or_default() += (f64::from(rows) / table_rows) as f32;
         }
-        if self.shares.len() > 2 * LISTED_VALUES {
-            self.shares = greatest(self.shares.drain().collect(), LISTED_VALUES).into_iter().collect();
+        if self.frequencies.len() > 2 * LISTED_VALUES {
+            self.frequencies = greatest(self.frequencies.drain().collect(), LISTED_VALUES).into_iter().collect();
         }
         self.total += profile.rows / table_rows;
         self.sketch.unite(&profile.sketch);
@@ -79,30 +85,30 @@ impl SharesBuilder {
         self.sources = self.sources.wrapping_add(mix(source));
     }
 
-    pub fn finish(self) -> Shares {
+    pub fn finish(self) -> DomainFrequencies {
         // The largest key's own count corrects the sketch: exactly, if that key holds all the values.
         let distinct = self.largest.0 * (self.sketch.distinct() / self.largest.1.max(1.0)).max(1.0);
-        let listed = greatest(self.shares.into_iter().collect(), LISTED_VALUES);
-        let rest = (self.total - listed.iter().map(|&(_, share)| f64::from(share)).sum::<f64>()).max(0.0);
+        let listed = greatest(self.frequencies.into_iter().collect(), LISTED_VALUES);
+        let rest = (self.total - listed.iter().map(|&(_, frequency)| f64::from(frequency)).sum::<f64>()).max(0.0);
         let mut heavy: Vec<KeyValue> = greatest(listed.clone(), HEAVY_VALUES).iter().map(|entry| entry.0).collect();
         heavy.sort_unstable();
         let listed = Listed::new(&listed, &heavy);
         let base = (rest / distinct.max(1.0)) as f32;
-        Shares { listed, base, total: self.total, heavy, distinct, sources: self.sources }
+        DomainFrequencies { listed, base, total: self.total, heavy, distinct, sources: self.sources }
     }
 }
 
-fn greatest(mut shares: Vec<(KeyValue, f32)>, count: usize) -> Vec<(KeyValue, f32)> {
-    if shares.len() > count {
-        shares.select_nth_unstable_by(count, |a, b| b.1.total_cmp(&a.1).then_with(|| mix(a.0).cmp(&mix(b.0))));
-        shares.truncate(count);
+fn greatest(mut frequencies: Vec<(KeyValue, f32)>, count: usize) -> Vec<(KeyValue, f32)> {
+    if frequencies.len() > count {
+        frequencies.select_nth_unstable_by(count, |a, b| b.1.total_cmp(&a.1).then_with(|| mix(a.0).cmp(&mix(b.0))));
+        frequencies.truncate(count);
     }
-    shares
+    frequencies
 }
 
-pub struct Shares {
+pub struct DomainFrequencies {
     listed: Listed,
-    /// What every value has besides its listed share.
+    /// What every value has besides its listed frequency.
     base: f32,
     total: f64,
     /// The heavy values, ascending.
@@ -113,35 +119,38 @@ pub struct Shares {
     pub sources: u64,
 }
 
-impl Shares {
-    /// A value's share, and its place among the heavy values.
+impl DomainFrequencies {
+    /// A value's frequency, and its place among the heavy values.
     #[inline]
     pub fn of(&self, value: KeyValue) -> (f32, Option<u16>) {
-        let (share, place) = self.listed.get(value);
-        (share + self.base, place)
+        let (frequency, place) = self.listed.get(value);
+        (frequency + self.base, place)
     }
 
-    /// About the sum of the shares of all rows of a key.
+    /// About the sum of the frequencies of all rows of a key.
     pub fn sum_over(&self, profile: &Profile) -> f64 {
-        let (mut sum, mut rows, mut covered) = (0.0, 0.0, 0.0);
+        let mut sum = 0.0;
+        let mut rows = 0.0;
+        let mut covered = 0.0;
         for &(value, count) in &profile.frequent {
-            let share = f64::from(self.of(value).0);
-            sum += share * f64::from(count);
+            let frequency = f64::from(self.of(value).0);
+            sum += frequency * f64::from(count);
             rows += f64::from(count);
-            covered += share;
+            covered += frequency;
         }
         let others = (self.total - covered).max(0.0) / (self.distinct - profile.frequent.len() as f64).max(1.0);
         sum + (profile.rows - rows).max(0.0) * others
     }
 
-    /// The part of the heavy values' share that falls on values for which `known` holds; 1 if there are none.
+    /// The part of the heavy values' frequency that falls on values for which `known` holds; 1 if there are none.
     pub fn coverage(&self, known: impl Fn(KeyValue) -> bool) -> f64 {
-        let share = |value: &KeyValue| f64::from(self.of(*value).0);
-        let all: f64 = self.heavy.iter().map(share).sum();
-        if all > 0.0 { self.heavy.iter().filter(|&&value| known(value)).map(share).sum::<f64>() / all } else { 1.0 }
+        let frequency = |value: &KeyValue| f64::from(self.of(*value).0);
+        let all: f64 = self.heavy.iter().map(frequency).sum();
+        if all > 0.0 { self.heavy.iter().filter(|&&value| known(value)).map(frequency).sum::<f64>() / all } else { 1.0 }
     }
 
     pub fn bytes(&self) -> usize {
-        self.listed.scattered.capacity() * 20 + (self.listed.dense.len() + self.heavy.len()) * 8
+        self.listed.scattered.capacity() * BYTES_PER_SCATTERED
+            + (self.listed.dense.len() + self.heavy.len()) * size_of::<KeyValue>()
     }
 }

@@ -48,10 +48,9 @@ pub fn number(value: f64) -> String {
         }
         size => {
             let mut digits = format!("{size:.0}");
-            (1..digits.len().div_ceil(3)).fold(digits.len(), |end, _| {
-                digits.insert(end - 3, ',');
-                end - 3
-            });
+            for at in (1..digits.len()).rev().skip(2).step_by(3) {
+                digits.insert(at, ',');
+            }
             if value < 0.0 { format!("-{digits}") } else { digits }
         }
     }
