@@ -1,5 +1,6 @@
 //! The catalog estimator against true counts and worked values. The tables are small enough for ANALYZE to read whole.
 
+use cardinal_test::postgres::error::SqlState;
 use cardinal_test::{Session, database, q_error};
 
 fn with(setup: &str) -> Session {
@@ -224,7 +225,9 @@ fn a_leaky_operator_sees_statistics_only_if_the_user_may_read_every_row() {
         db.run("SET ROLE catalog_reader");
         let leaked = queries.iter().chain([&join]).filter(|query| {
             // Privileges are checked after planning, so a refused query can leak too.
-            let _ = db.client.batch_execute(query);
+            if let Err(error) = db.client.batch_execute(query) {
+                assert_eq!(error.code(), Some(&SqlState::INSUFFICIENT_PRIVILEGE), "{query}");
+            }
             db.notices().iter().any(|notice| notice.contains("saw"))
         });
         let count = leaked.count();

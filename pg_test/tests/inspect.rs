@@ -40,9 +40,8 @@ fn compare_with_analyze_adds_actual_rows_times_and_the_first_bad_estimate() {
 
 #[test]
 fn estimates_has_a_row_per_scan_and_join() {
-    let sql =
-        format!("SELECT relations, rows, stock_rows, source <> '' FROM cardinal.estimates($${JOIN}$$) ORDER BY 1");
-    assert_eq!(correlated().text(&sql), "{a}|100|5|t\n{a,b}|100|5|t\n{b}|2000|2000|t");
+    let sql = format!("SELECT relations, rows, stock_rows, source FROM cardinal.estimates($${JOIN}$$) ORDER BY 1");
+    assert_eq!(correlated().text(&sql), "{a}|100|5|synopsis\n{a,b}|100|5|synopsis\n{b}|2000|2000|synopsis");
 }
 
 #[test]

@@ -15,7 +15,8 @@ fn partitions_join_pairwise_with_every_estimator_and_search() {
             db.run(&format!("SET cardinal.estimator = {estimator}; SET cardinal.join_search = {search}"));
             let query = "SELECT * FROM t w JOIN t x USING (id) JOIN t y USING (id) LEFT JOIN t z USING (id)";
             assert_eq!(db.assert_same_rows(query), 100);
-            db.assert_planned();
+            assert_eq!(db.assert_planned().join_search, search);
+            assert_eq!(db.node_types(query)[0], "Append", "{estimator}, {search}");
         }
     }
 }

@@ -8,7 +8,9 @@ macro_rules! cases {
         fn $name() {
             let (setup, query) = include_str!(concat!("../../cases/", $file, ".sql")).split_once("-- query").unwrap();
             let mut db = cardinal_test::database();
-            setup.split("-- after-analyze").for_each(|part| db.run(part));
+            for part in setup.split("-- after-analyze") {
+                db.run(part);
+            }
             assert_within(&mut db, 2.0, &[query.trim().trim_end_matches(';')]);
         }
     )*};

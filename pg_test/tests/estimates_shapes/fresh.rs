@@ -23,6 +23,7 @@ fn new_rows_are_found_in_the_last_pages() {
     assert!(db.text(&format!("SELECT source FROM cardinal.estimates($${query}$$)")).contains("page sample"));
     db.run("SET cardinal.plan_time_sampling = off");
     assert!(db.estimate(query) < 100.0);
+    db.assert_planned();
 }
 
 #[test]
@@ -49,6 +50,7 @@ fn planning_does_not_freeze_the_activity_counters() {
     let inserted = "SELECT pg_stat_get_tuples_inserted('entry'::regclass)";
     db.run("SELECT pg_stat_force_next_flush()");
     db.run("BEGIN; EXPLAIN SELECT FROM entry");
+    db.assert_planned();
     let mut other = db.another();
     other.run("INSERT INTO entry VALUES (0); SELECT pg_stat_force_next_flush()");
     assert_eq!(other.value::<i64>(inserted), 100_001);

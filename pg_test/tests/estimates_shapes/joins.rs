@@ -110,6 +110,7 @@ fn filters_that_go_together_across_two_large_tables_are_found_by_look_ups() {
     assert_within(&mut db, 1.3, &[query]);
     db.run("SET cardinal.plan_time_sampling = off");
     assert!(db.estimate(query) < db.count(query) / 4.0);
+    assert_eq!(top_source(&mut db, query), "synopsis");
 }
 
 #[test]
@@ -126,7 +127,7 @@ fn a_filter_that_misses_the_sample_is_counted_in_an_index() {
     assert_within(&mut db, 1.0, &[query]);
     assert_eq!(top_source(&mut db, query), "index probe");
     db.run("SET cardinal.plan_time_sampling = off");
-    assert!(!top_source(&mut db, query).contains("index probe"));
+    assert_eq!(top_source(&mut db, query), "synopsis + histogram");
 }
 
 #[test]

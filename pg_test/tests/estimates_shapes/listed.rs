@@ -22,8 +22,10 @@ fn constants_are_joined_by_their_values() {
 fn a_function_that_fails_or_never_ends_fails_no_plan() {
     let mut db = shop();
     for series in ["generate_series(1, 10, 0)", "generate_series(timestamp '2024-01-01', 'infinity', '1 day')"] {
-        db.run(&format!("EXPLAIN SELECT FROM store JOIN {series} v ON v::text = name"));
-        db.assert_planned();
+        let query = format!("SELECT FROM store JOIN {series} v ON v::text = name");
+        let asked =
+            format!("SELECT rows = stock_rows, source FROM cardinal.estimates($${query}$$) WHERE relations = '{{v}}'");
+        assert_eq!(db.text(&asked), "t|postgres", "{series}");
     }
 }
 

@@ -36,9 +36,9 @@ fn a_column_that_an_outer_join_pads_is_not_judged_by_its_table() {
     let query = "WITH c AS MATERIALIZED (SELECT b.id, s.cents FROM buyer b LEFT JOIN sale s ON buyer_id = b.id) \
                  SELECT * FROM c WHERE cents IS NULL";
     let mut db = shop();
-    // We leave this to the server, which from version 17 on makes that very mistake.
-    let stock = db.with_stock(|db| db.estimate(query));
-    assert!(db.estimate(query) >= stock.min(100.0));
+    // The sample has no NULL in `cents`, so the filter is left to the catalog.
+    let source = format!("SELECT source FROM cardinal.estimates($${query}$$) WHERE relations = '{{c}}'");
+    assert_eq!(db.text(&source), "synopsis + catalog");
 }
 
 #[test]
@@ -142,9 +142,13 @@ fn no_function_sees_rows_behind_a_barrier_or_a_policy() {
 fn a_parent_of_hundreds_of_partitions_is_sampled_as_a_whole() {
     let mut db = shop();
     db.run("CREATE TABLE visit (id int, day int, store_id int) PARTITION BY LIST (day)");
-    (0..150).for_each(|day| db.run(&format!("CREATE TABLE visit_{day} PARTITION OF visit FOR VALUES IN ({day})")));
+    for day in 0..150 {
+        db.run(&format!("CREATE TABLE visit_{day} PARTITION OF visit FOR VALUES IN ({day})"));
+    }
     db.run("INSERT INTO visit SELECT i, i % 150, 1 + pick(i, 7) FROM generate_series(1, 30000) i");
-    (0..150).for_each(|day| db.run(&format!("ANALYZE visit_{day}")));
+    for day in 0..150 {
+        db.run(&format!("ANALYZE visit_{day}"));
+    }
     let queries = [
         "SELECT 1 FROM visit WHERE store_id % 2 = 0",
         "SELECT 1 FROM visit v JOIN store t ON t.id = v.store_id WHERE t.city < 4",

@@ -1,4 +1,5 @@
 use super::{case, has, nodes};
+use cardinal_core::cost::Constants;
 use cardinal_test::{Session, database};
 
 /// `scattered` has every number below 20,000 once, in no order.
@@ -114,24 +115,58 @@ fn stored_constants_price_plans_in_every_connection() {
     assert!(has(&mut other, query, "Seq Scan"));
 }
 
+/// The calibration's own tables and their synopses.
+const LEFT_BEHIND: &str = "SELECT (SELECT count(*) FROM pg_class WHERE relname ~ '^calibration_(small|medium|large)')
+                                + (SELECT count(*) FROM cardinal.synopsis_parts)
+                                + (SELECT count(*) FROM cardinal.unlogged_synopsis_parts)";
+
 #[test]
-fn calibration_is_for_superusers_and_leaves_only_its_constants() {
+fn a_calibration_that_is_forbidden_or_cancelled_leaves_nothing() {
     let mut db = database();
     assert_eq!(
         db.error("SET ROLE pg_monitor; SELECT cardinal.calibrate()").message(),
         "must be superuser to calibrate"
     );
-    let left = "SELECT (SELECT count(*) FROM pg_class WHERE relname ~ '^calibration_(small|medium|large)')
-                     + (SELECT count(*) FROM cardinal.synopsis_parts)";
     db.run("SET statement_timeout = '300ms'");
     assert_eq!(db.error("SELECT cardinal.calibrate()").code().code(), "57014");
     db.run("RESET statement_timeout");
-    assert_eq!(db.value::<i64>("SELECT count(*) FROM cardinal.calibration"), 0);
-    let steps = db.rows("SELECT * FROM cardinal.calibrate()").len();
-    // On a busy machine the fit may be refused. Then it says so, and stores nothing.
-    let notices = db.notices();
-    let is_refused = notices.iter().any(|notice| notice.contains("keeping the old constants"));
-    assert!(is_refused || notices.iter().any(|notice| notice.contains("fitted 81 measurements")), "{notices:?}");
-    assert_eq!(db.value::<usize>("SELECT count(*) FROM cardinal.calibration"), if is_refused { 0 } else { steps });
-    assert_eq!(db.value::<i64>(left), 0);
+    assert_eq!(db.count("TABLE cardinal.calibration"), 0.0);
+    assert_eq!(db.value::<i64>(LEFT_BEHIND), 0);
+}
+
+/// Calibrates into the temporary table `returned`. A busy machine can spoil a fit, so a refused one is tried again.
+fn calibrate(db: &mut Session) {
+    const TRIES: usize = 4;
+    for _ in 0..TRIES {
+        db.run("CREATE TEMP TABLE returned AS SELECT * FROM cardinal.calibrate()");
+        let notices = db.notices().concat();
+        println!("{notices}");
+        if notices.starts_with("NOTICE: fitted 81 measurements") {
+            return;
+        }
+        assert!(notices.starts_with("WARNING: keeping the old constants: the best fit misses"), "{notices}");
+        assert_eq!(db.count("TABLE cardinal.calibration"), 0.0);
+        db.run("DROP TABLE returned");
+    }
+    panic!("the fit was refused {TRIES} times");
+}
+
+#[test]
+fn calibration_stores_the_constants_that_it_returns_and_nothing_else() {
+    let mut db = database();
+    calibrate(&mut db);
+    let mut has_changed = false;
+    for (step, shipped) in Constants::NAMES.iter().zip(Constants::SHIPPED.values()) {
+        let mut value = |column: &str, table: &str| -> f64 {
+            db.value(&format!("SELECT {column} FROM {table} WHERE step = '{step}'"))
+        };
+        let stored = value("nanoseconds", "cardinal.calibration");
+        let tenths = |value: f64| (value * 10.0).round() / 10.0;
+        assert_eq!(value("nanoseconds", "returned"), tenths(stored), "{step}");
+        assert_eq!(value("previous", "returned"), tenths(shipped), "{step}");
+        has_changed |= stored != shipped;
+    }
+    assert!(has_changed);
+    assert_eq!(db.count("TABLE cardinal.calibration"), Constants::NAMES.len() as f64);
+    assert_eq!(db.value::<i64>(LEFT_BEHIND), 0);
 }

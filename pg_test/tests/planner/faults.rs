@@ -51,7 +51,10 @@ fn an_index_without_parallel_scans_is_not_scanned_in_parallel() {
          SET parallel_setup_cost = 0; SET min_parallel_index_scan_size = 0; SET min_parallel_table_scan_size = 0; SET enable_seqscan = off",
     );
     db.run("VACUUM ANALYZE");
-    assert_as_stock(&mut db, &["SELECT count(*) FROM g WHERE EXISTS (SELECT FROM b WHERE g.r && ANY (b.rs))"]);
+    let query = "SELECT count(*) FROM g WHERE EXISTS (SELECT FROM b WHERE g.r && ANY (b.rs))";
+    assert_as_stock(&mut db, &[query]);
+    let plan = db.text(&format!("EXPLAIN {query}"));
+    assert!(plan.contains("g_r_idx") && !plan.contains("Parallel Index"), "{plan}");
 }
 
 #[test]
@@ -102,9 +105,10 @@ fn planning_within_a_command_leaves_its_progress_report() {
     let mut db = database();
     db.run(
         "CREATE TABLE t AS SELECT i AS a FROM generate_series(1, 700) i; ANALYZE t; CREATE TABLE copied (a int, seen bigint);
-         CREATE FUNCTION look() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+         CREATE FUNCTION look() RETURNS trigger LANGUAGE plpgsql AS $$ DECLARE last record; BEGIN
              PERFORM FROM t WHERE a % 7 = 1;
-             ASSERT (SELECT planned FROM cardinal.last_plan());
+             SELECT * INTO last FROM cardinal.last_plan();
+             ASSERT last.planned;
              NEW.seen := (SELECT count(*) FROM pg_stat_progress_copy WHERE pid = pg_backend_pid());
              RETURN NEW;
          END $$;

@@ -117,6 +117,7 @@ fn parallel_and_partition_wise_joins_stay_available() {
     assert_eq!(db.assert_planned().join_search, "bushy");
     db.assert_same_rows(query);
     db.assert_same_rows(&format!("/*+ Leading(a b c) */ {query}"));
+    db.assert_planned();
     db.run("SET parallel_setup_cost = 0; SET min_parallel_table_scan_size = 0");
     let query = "SELECT sum(a.v) FROM q a JOIN q b USING (k) LEFT JOIN p ON p.k = b.k + 1";
     assert!(has(&mut db, query, "Gather"));

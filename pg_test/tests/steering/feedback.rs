@@ -277,7 +277,9 @@ fn nothing_is_learned_under_row_security_or_behind_a_barrier() {
         user.run(&format!("SELECT * FROM {table} WHERE opaque(id); SELECT * FROM {table} a JOIN {table} b USING (k)"));
         user.run(&format!("WITH w AS MATERIALIZED (TABLE {table}) SELECT * FROM w, (TABLE {table} OFFSET 0) s"));
     }
-    assert_eq!(user.text("SELECT relations FROM cardinal.feedback"), "");
+    // The same role does learn from a table that hides nothing.
+    user.run("SELECT * FROM u open WHERE opaque(id)");
+    assert_eq!(user.text("SELECT relations FROM cardinal.feedback_counts()"), "open");
 }
 
 #[test]

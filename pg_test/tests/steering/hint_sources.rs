@@ -59,7 +59,7 @@ fn set_lasts_while_planning_and_needs_the_users_own_rights() {
     db.run("SET enable_mergejoin = off");
     check(db, "Set(enable_hashjoin off)", JOIN, "!Hash Join");
     assert_eq!(db.text("/*+ Set(work_mem 77MB) */ SELECT current_setting('work_mem') FROM a LIMIT 1"), "4MB");
-    db.error("/*+ Set(work_mem 77MB) */ SELECT 1 / 0 FROM a");
+    assert_eq!(db.error("/*+ Set(work_mem 77MB) */ SELECT 1 / 0 FROM a").code().code(), "22012");
     assert_eq!(db.text("SHOW work_mem"), "4MB");
     db.run(&format!("/*+ Set(cardinal.enabled off) */ {JOIN}"));
     assert_eq!(db.last_plan().reason, "cardinal.enabled is off");

@@ -131,7 +131,7 @@ fn leading_fixes_the_order_and_in_pairs_the_direction() {
     for (hint, order) in [("((c b) a)", "cba"), ("(a (b c))", "abc"), ("(c (b a))", "cba"), ("((b a) c)", "bac")] {
         let text = plan(db, &format!("/*+ Leading({hint}) */ {CHAIN}"));
         let mut tables = ['a', 'b', 'c'];
-        tables.sort_by_key(|table| format!("{text} ").find(&format!(" on {table} ")));
+        tables.sort_by_key(|table| format!("{text} ").find(&format!(" on {table} ")).expect(&text));
         assert_eq!(String::from_iter(tables), order, "{hint}: {text}");
         db.assert_same_rows(&format!("/*+ Leading({hint}) */ {CHAIN}"));
     }

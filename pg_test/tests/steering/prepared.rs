@@ -22,7 +22,9 @@ const HOST: &str = "SELECT id FROM pledge WHERE fund = $1 AND is_host = $2 LIMIT
 /// How many of eight executions get the generic plan.
 fn generic_runs(db: &mut Session, query: &str, arguments: &str) -> i64 {
     db.run(&format!("DEALLOCATE ALL; PREPARE q AS {query}"));
-    (0..8).for_each(|_| db.run(&format!("EXECUTE q({arguments})")));
+    for _ in 0..8 {
+        db.run(&format!("EXECUTE q({arguments})"));
+    }
     db.value("SELECT generic_plans FROM pg_prepared_statements")
 }
 
@@ -79,6 +81,7 @@ fn generic_plan_is_estimated_like_the_servers() {
             db.estimate("EXECUTE q(7)")
         };
         let (stock, ours) = (db.with_stock(estimate), estimate(db));
+        db.assert_planned();
         assert!(cardinal_test::q_error(ours, stock) < 1.1, "{filter}: {ours} against {stock}");
     }
 }

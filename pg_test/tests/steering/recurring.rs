@@ -25,12 +25,16 @@ const VERDICT: &str = "SELECT planner, runs, stock_runs FROM cardinal.recurring 
 fn slower_plan_of_ours_gives_way_until_the_data_changes() {
     let db = &mut napping(WE_SCAN);
     assert!(plan(db, QUERY).contains("Seq Scan"));
-    (0..3).for_each(|_| assert_eq!(db.text(QUERY), "900"));
+    for _ in 0..3 {
+        assert_eq!(db.text(QUERY), "900");
+    }
     // Looking at the plan neither starts the trial nor counts as a run.
     assert!(plan(db, QUERY).contains("Seq Scan"));
     let compared = format!("SELECT item FROM cardinal.compare($${QUERY}$$, true) WHERE planner = 'cardinal'");
     assert!(db.text(&compared).contains("Seq Scan"));
-    (0..2).for_each(|_| assert_eq!(db.text(QUERY), "900"));
+    for _ in 0..2 {
+        assert_eq!(db.text(QUERY), "900");
+    }
     assert_eq!(db.last_plan().reason, "PostgreSQL's plan for this statement has proved faster");
     assert!(plan(db, QUERY).contains("Index"));
     assert_eq!(db.text(VERDICT), "postgres|3|2");
@@ -43,7 +47,9 @@ fn cached_plan_gives_way_too_even_if_it_never_finishes() {
     let db = &mut napping(WE_SCAN);
     db.run(&format!("PREPARE q AS {QUERY}"));
     db.run("SET statement_timeout = '150ms'");
-    (0..3).for_each(|_| assert_eq!(db.error("EXECUTE q").code().code(), "57014"));
+    for _ in 0..3 {
+        assert_eq!(db.error("EXECUTE q").code().code(), "57014");
+    }
     db.run("RESET statement_timeout; EXECUTE q");
     assert_eq!(db.text(VERDICT), "postgres|3|1");
 }
@@ -52,7 +58,9 @@ fn cached_plan_gives_way_too_even_if_it_never_finishes() {
 fn slower_plan_of_the_servers_runs_once_and_is_not_cached() {
     let db = &mut napping("SET seq_page_cost = 0; SET cpu_tuple_cost = 0; SET cpu_operator_cost = 1e-9");
     db.run(&format!("PREPARE q AS SELECT *, pg_sleep(0.002) FROM ({QUERY}) s"));
-    (0..6).for_each(|_| db.run("EXECUTE q"));
+    for _ in 0..6 {
+        db.run("EXECUTE q");
+    }
     assert_eq!(
         db.text("SELECT planner, runs, stock_runs FROM cardinal.recurring WHERE relations LIKE '%t'"),
         "cardinal|5|1"

@@ -45,7 +45,7 @@ fn users_build_their_own_tables_and_see_those_that_they_may_read() {
     {
         assert_eq!(user.error(statement).code(), &SqlState::INSUFFICIENT_PRIVILEGE);
     }
-    user.error("TRUNCATE shared");
+    assert_eq!(user.error("TRUNCATE shared").code(), &SqlState::INSUFFICIENT_PRIVILEGE);
     user.run("SHOW work_mem; SELECT cardinal.purge()");
     assert_eq!(db.listed(), "guarded secret shared");
 }

@@ -2,6 +2,7 @@
 
 use crate::stored::{Stored, create, heavy};
 use cardinal_core::synopsis::{Dictionary, Value, from_integer};
+use cardinal_test::postgres::error::ErrorPosition;
 use cardinal_test::{database, q_error};
 
 /// Half of the parcels belong to the carriers 1000, 2000 and so on. No foreign key says so.
@@ -77,7 +78,9 @@ fn rows_with_heavy_keys_are_sampled_in_whatever_order_tables_are_analyzed() {
     ] {
         let mut db = database();
         db.run(PARCELS);
-        order.iter().for_each(|statement| db.run(statement));
+        for statement in order {
+            db.run(statement);
+        }
         let (ids, weights) = (db.column("carriers", 1), db.weights("carriers"));
         for id in (1..=10).map(|n| n * 1000) {
             let row = (0..500).find(|&row| ids.dictionary.get(ids.codes.get(row)) == Value::Word(id));
@@ -208,7 +211,9 @@ fn concurrent_builds_leave_one_synopsis() {
         for statement in ["ANALYZE a, b", "ANALYZE b, a", "SELECT cardinal.analyze('a')", "VACUUM ANALYZE b"] {
             let mut session = db.another();
             scope.spawn(move || {
-                (0..20).for_each(|_| session.run(statement));
+                for _ in 0..20 {
+                    session.run(statement);
+                }
                 assert_eq!(session.notices(), Vec::<String>::new());
             });
         }
@@ -219,6 +224,6 @@ fn concurrent_builds_leave_one_synopsis() {
 #[test]
 fn errors_of_utility_statements_keep_their_position_and_context() {
     let mut db = database();
-    assert!(db.error("CREATE TABLE t (a no_such_type)").position().is_some());
+    assert_eq!(db.error("CREATE TABLE t (a no_such_type)").position(), Some(&ErrorPosition::Original(19)));
     assert!(db.error("DO $$ BEGIN PERFORM 1 / 0; END $$").where_().unwrap().contains("line 1 at PERFORM"));
 }

@@ -119,7 +119,9 @@ fn parts_of_another_cluster_or_another_table_are_ignored() {
     let mut db = database();
     create(&mut db, &["t", "u"]);
     for change in ["cluster = cluster + 1", "relid = 'u'::regclass"] {
-        db.run(&format!("ANALYZE t; UPDATE cardinal.synopsis_parts SET {change}"));
+        db.run("ANALYZE t");
+        assert_eq!(db.another().listed(), "t");
+        db.run(&format!("UPDATE cardinal.synopsis_parts SET {change}"));
         assert_eq!(db.another().listed(), "");
     }
 }

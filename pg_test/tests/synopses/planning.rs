@@ -144,7 +144,7 @@ fn index_that_was_never_finished_is_not_read() {
     let mut db = database();
     grow_past_the_sample(&mut db);
     db.run("DROP INDEX t_a");
-    db.error("CREATE UNIQUE INDEX CONCURRENTLY unfinished ON t (a)");
+    assert_eq!(db.error("CREATE UNIQUE INDEX CONCURRENTLY unfinished ON t (a)").code().code(), "23505");
     assert!(!counts_in_the_index(&mut db));
     db.run("CREATE INDEX ON t (a)");
     // Building it has brought the server's row count up to date, but not the sample.
