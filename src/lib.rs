@@ -1,20 +1,36 @@
-//! The PostgreSQL side of pg_cardinal: hooks, catalog access, synopsis storage and SQL functions.
+//! The PostgreSQL side of pg_cardinal. The algorithms live in `cardinal-core`; this crate turns the server's structures
+//! into the core's, and back.
 //!
-//! The algorithms live in `cardinal-core`. This crate turns the server's structures into the core's, and back.
+//! The modules are layers, listed here from the top. Each imports only from those below it. Start at [`planner`].
 
 #![feature(alloc_error_hook)]
 
-mod activity;
-mod calibrate;
-mod catalog;
+mod api;
+mod hooks;
+
+mod planner;
+
+mod guard;
+
+mod paths;
+
+mod cost;
+
+mod estimate;
+
 mod feedback;
 mod hints;
-mod inspect;
-mod pg;
-mod planner;
+
+mod query;
+
 mod sampling;
+
+mod stats;
+
 mod settings;
-mod synopsis;
+mod trace;
+
+mod pg;
 
 pgrx::pg_module_magic!();
 
@@ -24,10 +40,10 @@ pub extern "C-unwind" fn _PG_init() {
     pg::memory::install();
     pg::surroundings::install();
     settings::define();
-    synopsis::install();
+    stats::synopsis::install();
     pg::own_table::install();
-    planner::install();
     feedback::install();
-    activity::install();
+    trace::activity::install();
+    hooks::install();
     settings::reserve_prefix();
 }

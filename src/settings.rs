@@ -41,6 +41,25 @@ pub enum CostModel {
     SystemR,
 }
 
+/// The places where a fault can be provoked.
+#[derive(PostgresGucEnum, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    #[name = c"none"]
+    Nowhere,
+    #[name = c"admission"]
+    Admission,
+    #[name = c"scan"]
+    Scan,
+    #[name = c"join"]
+    Join,
+    #[name = c"finish"]
+    Finish,
+    #[name = c"recording"]
+    Recording,
+}
+
+static FAULT: GucSetting<Fault> = GucSetting::<Fault>::new(Fault::Nowhere);
+
 pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ESTIMATOR: GucSetting<Estimator> = GucSetting::<Estimator>::new(Estimator::Synopsis);
 pub static JOIN_SEARCH: GucSetting<JoinSearch> = GucSetting::<JoinSearch>::new(JoinSearch::Auto);
@@ -96,6 +115,14 @@ pub fn define() {
         GucContext::Userset,
         flags,
     );
+    GucRegistry::define_enum_guc(
+        c"cardinal.debug_fault",
+        c"Provokes an internal error, to test that statements survive one.",
+        c"",
+        &FAULT,
+        GucContext::Suset,
+        GucFlags::NO_SHOW_ALL,
+    );
     for (name, about, setting) in [
         (c"cardinal.io_weight", c"Multiplies the cost of reading and writing pages.", &IO_WEIGHT),
         (c"cardinal.cpu_weight", c"Multiplies the cost of handling rows.", &CPU_WEIGHT),
@@ -109,4 +136,15 @@ pub fn define() {
 pub fn reserve_prefix() {
     // SAFETY: the argument is a static C string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"cardinal".as_ptr()) }
+}
+
+/// Fails if the setting names this place: in a scan with an error of the server's, elsewhere with a panic.
+pub fn provoke_fault(place: Fault) {
+    if FAULT.get() == place {
+        if place == Fault::Scan {
+            // SAFETY: a catalog look-up, which raises an internal error because no function has this OID.
+            unsafe { pg_sys::get_func_rettype(pg_sys::Oid::INVALID) };
+        }
+        panic!("cardinal.debug_fault is set");
+    }
 }

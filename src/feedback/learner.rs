@@ -7,8 +7,9 @@ use super::{notes, versions};
 use crate::pg::nodes::{Node, Ptr, items};
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::plans::Planned;
-use crate::planner::{Numbering, Origin, trace};
-use crate::sampling::privacy;
+use crate::query::graph::{Numbering, Origin};
+use crate::stats::privacy;
+use crate::trace::record;
 use cardinal_core::feedback::slots::{self, Owner};
 use cardinal_core::feedback::{Planner, Predicate, Signatures, Subject, hash_combine};
 use cardinal_core::graph::Graph;
@@ -117,7 +118,7 @@ impl Learner {
             let (owner, subject) = (learner.owner, learner.context);
             let race = RACES.read(|races| slots::find(races, owner, subject, learner.now).map(|timed| timed.race));
             let race = race.unwrap_or_default();
-            let is_trial = race.wants_trial() && !watch::is_explaining() && !trace::is_capturing();
+            let is_trial = race.wants_trial() && !watch::is_explaining() && !record::is_capturing();
             let side = if is_trial { Planner::Stock } else { race.winner() };
             learner.entrant = Some(Entrant { subject, side, is_trial, shape: 0, label: Label::default() });
         }
@@ -240,7 +241,7 @@ impl Learner {
     /// Arranges for the plan's executions to be counted and timed.
     pub fn watch(&self, planned: Planned) {
         // A run for `compare` is slowed by its own timers.
-        let entrant = self.entrant.filter(|_| !trace::is_capturing()).map(|entrant| {
+        let entrant = self.entrant.filter(|_| !record::is_capturing()).map(|entrant| {
             let scanned = planned.nodes().into_iter().filter_map(|plan| planned.entry(plan.scanned()?));
             // SAFETY: every entry has an `eref` with a name.
             let mut names: Vec<&[u8]> =

@@ -4,15 +4,13 @@
 //! [`store`]. It then finds their nodes in the finished plan ([`notes`]) and ties a [`watch`] to it. The executor's
 //! hooks count those nodes' rows ([`counting`]) and write them to the store ([`executor`]).
 
-mod counting;
-mod executor;
+pub mod counting;
 mod fingerprint;
 mod learner;
-mod notes;
-mod store;
+pub mod notes;
+pub mod store;
 mod versions;
-mod views;
-mod watch;
+pub mod watch;
 
 pub use learner::Learner;
 
@@ -32,5 +30,4 @@ pub fn install() {
     store::COUNTS.reserve();
     store::RACES.reserve();
     versions::TABLES.reserve();
-    executor::install();
 }

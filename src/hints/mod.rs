@@ -12,7 +12,7 @@ pub use source::{is_left_to_pg_hint_plan, of_statement};
 
 use crate::pg::encoding::{from_server, to_server};
 use crate::pg::optimizer::{Rel, Root};
-use crate::planner::trace::HintOutcome;
+use crate::trace::record::HintOutcome;
 use cardinal_core::hints::{Hints, Kind};
 use std::cell::RefCell;
 

@@ -77,7 +77,7 @@ pub fn of_statement(query: Ptr<Query>, text: Option<&CStr>) -> Option<Hinted> {
 /// Whether pg_hint_plan is loaded and switched on, so that hints are its business.
 pub fn is_left_to_pg_hint_plan() -> bool {
     // Every statement asks, and the search for a setting by its name is dear beside a key look-up.
-    !crate::planner::is_only_planner() && is_on(c"pg_hint_plan.enable_hint")
+    !crate::pg::planner_hooks::is_only_planner() && is_on(c"pg_hint_plan.enable_hint")
 }
 
 /// Whether a loaded library has defined the setting, and it is on.

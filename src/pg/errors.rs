@@ -130,15 +130,20 @@ pub fn catch<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
 
 /// Runs `body` as [`catch`] does, and rolls back all that it did if it fails. It allocates in the caller's context.
 pub fn subtransaction<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
+    in_subtransaction(true, || Ok(body()))
+}
+
+/// The same for a `body` that catches errors itself.
+pub fn try_subtransaction<T>(body: impl FnOnce() -> Result<T, Caught>) -> Result<T, Caught> {
     in_subtransaction(true, body)
 }
 
 /// Runs `body` as [`subtransaction`] does, but rolls back what it did even if it succeeds.
 pub fn rolled_back<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
-    in_subtransaction(false, body)
+    in_subtransaction(false, || Ok(body()))
 }
 
-fn in_subtransaction<T>(keep: bool, body: impl FnOnce() -> T) -> Result<T, Caught> {
+fn in_subtransaction<T>(keep: bool, body: impl FnOnce() -> Result<T, Caught>) -> Result<T, Caught> {
     if surroundings::obstacle().is_some() {
         let message = "cannot start a subtransaction during a parallel operation or under one of the server's locks";
         pgrx::ereport!(ERROR, PgSqlErrorCode::ERRCODE_INVALID_TRANSACTION_STATE, message);
@@ -150,7 +155,7 @@ fn in_subtransaction<T>(keep: bool, body: impl FnOnce() -> T) -> Result<T, Caugh
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::CurrentMemoryContext = memory;
-        let result = catch(body);
+        let result = catch(body).flatten();
         let ending = Instant::now();
         match result {
             Ok(_) if keep => pg_sys::ReleaseCurrentSubTransaction(),

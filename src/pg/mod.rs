@@ -2,19 +2,28 @@
 
 pub mod allowance;
 pub mod arrays;
+pub mod collapse_limits;
+pub mod column_answer;
+pub mod compat;
 pub mod counters;
 pub mod encoding;
 pub mod errors;
 pub mod expression;
+pub mod join_switches;
 pub mod locks;
+#[allow(dead_code)]
+pub mod lookup;
 pub mod memory;
 pub mod nodes;
 pub mod optimizer;
 pub mod own_table;
+pub mod planner_hooks;
 pub mod plans;
 pub mod progress;
 pub mod query;
 pub mod sandbox;
+#[allow(dead_code)]
+pub mod server_settings;
 pub mod shared;
 pub mod spi;
 pub mod surroundings;

@@ -42,6 +42,14 @@ impl<T> PartialEq for Ptr<T> {
     }
 }
 
+impl<T> Eq for Ptr<T> {}
+
+impl<T> std::hash::Hash for Ptr<T> {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.0.hash(state);
+    }
+}
+
 impl<T> Deref for Ptr<T> {
     type Target = T;
 

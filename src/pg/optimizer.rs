@@ -83,7 +83,7 @@ macro_rules! parts {
 }
 
 parts! {
-    pg_sys::PlannerInfo { query: parse to Query }
+    pg_sys::PlannerInfo { query: parse to Query, global: glob to PlannerGlobal }
     pg_sys::RelOptInfo { target: reltarget to PathTarget }
     pg_sys::Path { rel: parent to RelOptInfo }
     pg_sys::IndexPath { index: indexinfo to IndexOptInfo }

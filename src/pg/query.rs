@@ -21,6 +21,12 @@ pub struct Subquery {
 }
 
 impl Query {
+    /// A deep copy, in the current memory context.
+    pub fn copy(self) -> Query {
+        // SAFETY: a query is a node, and its copy a query.
+        unsafe { Ptr::of(pg_sys::copyObjectImpl(self.raw().cast()).cast()) }
+    }
+
     /// The queries directly inside this one.
     pub fn subqueries(self) -> Vec<Subquery> {
         super::memory::check_stack_depth();

@@ -1,7 +1,6 @@
 //! Running SQL as the caller, and taking back all that it did.
 
-use super::encoding;
-use crate::pg::errors;
+use super::{encoding, errors};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::CStr;
 

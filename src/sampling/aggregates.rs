@@ -3,7 +3,7 @@
 use super::threshold::exact_scale;
 use super::{Budget, Joined};
 use crate::pg::nodes::Node;
-use crate::synopsis::KeyHasher;
+use crate::stats::synopsis::KeyHasher;
 use cardinal_core::estimate::group_sizes::{Aggregate, GroupMember, GroupSizeModel};
 use cardinal_core::estimate::groups::GroupTally;
 use cardinal_core::estimate::pairs::scattered;

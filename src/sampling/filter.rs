@@ -5,7 +5,7 @@ use super::{SampledTable, range};
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Clause;
 use crate::pg::sandbox;
-use crate::synopsis::datum;
+use crate::stats::synopsis::datum;
 use cardinal_core::estimate::Selection;
 use cardinal_core::synopsis::Column;
 use pgrx::pg_sys::Datum;

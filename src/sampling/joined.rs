@@ -3,7 +3,7 @@
 use super::expression::{Expression, Input};
 use super::{Budget, SampledTable};
 use crate::pg::nodes::Node;
-use crate::synopsis::KeyHasher;
+use crate::stats::synopsis::KeyHasher;
 use cardinal_core::estimate::group_sizes::GroupMember;
 use cardinal_core::estimate::groups::{GroupTally, by_page, presence};
 use cardinal_core::estimate::pairs::scattered;

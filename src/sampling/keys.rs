@@ -4,7 +4,7 @@ use super::SampledTable;
 use super::evaluator::Budget;
 use super::expression::Expression;
 use crate::pg::nodes::Node;
-use crate::synopsis::KeyHasher;
+use crate::stats::synopsis::KeyHasher;
 use cardinal_core::estimate::KeyIndex;
 use cardinal_core::estimate::pairs::scattered;
 use cardinal_core::synopsis::{KeyValue, combine};

@@ -6,7 +6,7 @@ use super::expression::Expression;
 use super::position::Scale;
 use crate::pg::nodes::{Node, list_of};
 use crate::pg::{arrays, sandbox};
-use crate::synopsis::KeyHasher;
+use crate::stats::synopsis::KeyHasher;
 use cardinal_core::Selectivity;
 use cardinal_core::estimate::pairs::{PairCounts, PairTest, at_random, lying_close, sharing_a_value, with_partner};
 use cardinal_core::estimate::{KeyIndex, Sample};

@@ -4,7 +4,7 @@ use super::SampledTable;
 use super::expression::column_comparison;
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::sandbox;
-use crate::synopsis::datum;
+use crate::stats::synopsis::datum;
 use cardinal_core::estimate::Selection;
 use cardinal_core::synopsis::Column;
 use pgrx::pg_sys::{self, Datum, Oid};

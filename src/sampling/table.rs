@@ -2,12 +2,13 @@
 
 use super::expression::Input;
 use super::listed::Listed;
-use super::{Budget, Derived, privacy};
+use super::{Budget, Derived};
 use crate::pg::counters;
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::{Rel, Root};
 use crate::settings;
-use crate::synopsis::{self, Synopsis};
+use crate::stats::privacy;
+use crate::stats::synopsis::{self, Synopsis};
 use cardinal_core::estimate::{Selection, Sources};
 use cardinal_core::histogram::Histogram;
 use cardinal_core::synopsis::{Column, Key, Weights};

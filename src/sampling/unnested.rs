@@ -4,9 +4,10 @@ use super::collector::{Collector, MAX_ROWS};
 use super::expression::Expression;
 use super::filter::value_of;
 use super::listed::{Listed, function_of};
-use super::{Budget, SampledTable, privacy};
+use super::{Budget, SampledTable};
 use crate::pg::nodes::{Node, Ptr, items, list_of};
 use crate::pg::optimizer::{Rel, Root};
+use crate::stats::privacy;
 use cardinal_core::estimate::pairs::scattered;
 use pgrx::pg_sys::{self, Datum, Oid};
 

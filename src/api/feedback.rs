@@ -1,0 +1,88 @@
+//! The SQL functions that show and clear what has been learned in this database.
+
+use crate::feedback::store::{self, COUNTS, RACES};
+use crate::pg::shared::Locked;
+use cardinal_core::feedback::Planner;
+use cardinal_core::feedback::slots::Slot;
+use pgrx::pg_sys::Oid;
+use pgrx::prelude::*;
+
+/// The entries of the roles whose privileges the user has. A count tells something of a table's rows, so not even a
+/// role that may read all statistics sees another's.
+fn visible<T: Copy + Default>(array: &Locked<Slot<T>>) -> Vec<Slot<T>> {
+    let (user, now) = (store::owner(), store::now());
+    let is_here = |slot: &&Slot<T>| slot.is_live(now) && slot.owner.database == user.database;
+    let mut slots: Vec<Slot<T>> = array.read(|slots| slots.iter().filter(is_here).copied().collect());
+    // SAFETY: a catalog look-up, which allows either role to be gone.
+    slots.retain(|slot| unsafe { pg_sys::has_privs_of_role(user.role.into(), slot.owner.role.into()) });
+    slots
+}
+
+fn clear<T: Copy + Default>(array: &Locked<Slot<T>>) -> i64 {
+    let doomed = visible(array);
+    let mut owners: Vec<_> = doomed.iter().map(|slot| slot.owner).collect();
+    owners.sort_unstable_by_key(|owner| owner.role);
+    owners.dedup();
+    array.write(|slots| {
+        slots.iter_mut().filter(|slot| owners.contains(&slot.owner)).for_each(|slot| *slot = Slot::default())
+    });
+    doomed.len() as i64
+}
+
+#[pg_extern]
+fn reset_feedback() -> i64 {
+    clear(&COUNTS) + clear(&RACES)
+}
+
+#[pg_extern]
+#[allow(clippy::type_complexity)] // pgrx reads the columns from the signature.
+fn feedback_counts() -> TableIterator<
+    'static,
+    (
+        name!(role, Oid),
+        name!(relations, Vec<u8>),
+        name!(estimated_rows, f64),
+        name!(actual_rows, f64),
+        name!(executions, i64),
+        name!(query_id, Option<i64>),
+        name!(last_seen, Option<TimestampWithTimeZone>),
+    ),
+> {
+    TableIterator::new(visible(&COUNTS).into_iter().map(|Slot { owner, written_at, value: count, .. }| {
+        let (label, id) = (count.label.text().into(), Some(count.query_id).filter(|&id| id != 0));
+        (owner.role.into(), label, count.estimate.round(), count.rows, count.executions, id, written_at.try_into().ok())
+    }))
+}
+
+#[pg_extern]
+#[allow(clippy::type_complexity)] // pgrx reads the columns from the signature.
+fn feedback_times() -> TableIterator<
+    'static,
+    (
+        name!(role, Oid),
+        name!(relations, Vec<u8>),
+        name!(planner, &'static str),
+        name!(runs, i64),
+        name!(ms, Option<f64>),
+        name!(stock_runs, i64),
+        name!(stock_ms, Option<f64>),
+        name!(query_id, Option<i64>),
+        name!(last_seen, Option<TimestampWithTimeZone>),
+    ),
+> {
+    TableIterator::new(visible(&RACES).into_iter().map(|Slot { owner, written_at, value: timed, .. }| {
+        let (ours, stock) = (timed.race.ours, timed.race.stock);
+        let rounded = |ms: f64| (ms * 1e3).round() / 1e3;
+        (
+            owner.role.into(),
+            timed.label.text().into(),
+            if timed.race.winner() == Planner::Ours { "cardinal" } else { "postgres" },
+            ours.started.into(),
+            ours.ms().map(rounded),
+            stock.started.into(),
+            stock.ms().map(rounded),
+            Some(timed.query_id).filter(|&id| id != 0),
+            written_at.try_into().ok(),
+        )
+    }))
+}

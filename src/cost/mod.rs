@@ -1,0 +1,4 @@
+//! The cost model in use.
+
+pub mod calibration;
+pub mod model;

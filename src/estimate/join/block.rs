@@ -1,0 +1,125 @@
+//! All that is known of one query level that joins: its tables, its graph and its estimates.
+
+use super::statistics::LevelStatistics;
+use super::stock::StockEstimates;
+use crate::estimate::Context;
+use crate::estimate::scan::table::{Table, expression_budget, is_unique_lookup};
+use crate::hints::JoinRules;
+use crate::pg::optimizer::{Rel, Root};
+use crate::query::graph::Numbering;
+use crate::settings;
+use cardinal_core::Rows;
+use cardinal_core::estimate::{Corrected, Estimates, Estimator, Sources, TableFacts};
+use cardinal_core::graph::Graph;
+use cardinal_core::relset::RelSet;
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+#[derive(Clone)]
+pub struct BlockEstimates {
+    pub numbering: Rc<Numbering>,
+    pub graph: Rc<Graph>,
+    pub tables: Rc<[Table]>,
+    pub estimates: Rc<RefCell<Box<dyn Estimates>>>,
+}
+
+/// A rough price of the whole level by the server's own paths: one table is read on its own, and each other one is
+/// read whole or probed for its rows, whichever is less.
+fn rough_cost(rels: &[Rel]) -> f64 {
+    let least = |rel: &Rel, probed: bool| {
+        rel.paths()
+            .iter()
+            .filter(|path| path.param_info.is_null() != probed)
+            .map(|path| path.total_cost)
+            .fold(1e9, f64::min)
+    };
+    let costs: Vec<(f64, f64)> = rels.iter().map(|rel| (least(rel, false), least(rel, true))).collect();
+    let from = |first: usize| {
+        costs
+            .iter()
+            .enumerate()
+            .map(|(at, &(whole, probe))| if at == first { whole } else { whole.min(probe * rels[first].rows) })
+            .sum()
+    };
+    (0..rels.len()).map(from).fold(f64::MAX, f64::min)
+}
+
+/// Whether one row is looked up by a unique key and each other table follows from it by a unique key.
+fn is_chain_of_lookups(numbering: &Numbering) -> bool {
+    let mut single: RelSet = (0..numbering.rels.len()).filter(|&at| is_unique_lookup(numbering.rels[at])).collect();
+    let follows = |rel: Rel, known: RelSet| {
+        rel.paths().iter().any(|path| {
+            let index =
+                path.downcast::<pgrx::pg_sys::IndexPath>().filter(|_| !path.param_info.is_null() && path.rows <= 1.0);
+            index.is_some_and(|scan| scan.index().unique && scan.clauses().len() >= scan.index().nkeycolumns as usize)
+                && numbering.set(path.parameters()).is_subset(known)
+        })
+    };
+    while let Some(next) = (0..numbering.rels.len())
+        .find(|&at| !single.is_empty() && !single.contains(at) && follows(numbering.rels[at], single))
+    {
+        single = single.with(next);
+    }
+    single.len() == numbering.rels.len()
+}
+
+impl Context<'_> {
+    pub(in crate::estimate) fn block(self, root: Root) -> Option<BlockEstimates> {
+        self.state.blocks.borrow().iter().rev().find(|block| block.numbering.root == root).cloned()
+    }
+}
+
+impl BlockEstimates {
+    /// Estimates the block whose relations are `rels`. The pass keeps the result, for the blocks around it.
+    pub fn new(context: Context, root: Root, rels: Vec<Rel>, rules: &JoinRules) -> BlockEstimates {
+        let mut numbering = Numbering::new(root, rels);
+        let cost = rough_cost(&numbering.rels);
+        let budget = expression_budget(cost);
+        let sampling = (!is_chain_of_lookups(&numbering)).then_some(budget);
+        let tables: Rc<[Table]> = numbering
+            .rels
+            .iter()
+            .map(|&rel| Table::new(&context, root, rel, sampling))
+            .map(|table| table.with_feedback(context.learner))
+            .collect();
+        let graph = Rc::new(numbering.read_graph(&tables));
+        let numbering = Rc::new(numbering);
+        let mut estimates: Box<dyn Estimates> = if settings::ESTIMATOR.get() == settings::Estimator::Postgres {
+            Box::new(StockEstimates::new(&numbering))
+        } else {
+            let facts = tables.iter().map(|table| TableFacts {
+                estimate: table.estimate,
+                all_rows: Rows::new(table.all_rows),
+                rows_per_call: Rows::new(table.fraction),
+                sample: table.sample(),
+            });
+            let statistics = LevelStatistics {
+                numbering: numbering.clone(),
+                graph: graph.clone(),
+                tables: tables.clone(),
+                budget,
+                conditions: FxHashMap::default(),
+                on_padding: FxHashMap::default(),
+            };
+            let estimator = Estimator::new(graph.clone(), facts.collect(), Box::new(statistics));
+            super::wander_join::refine(Box::new(estimator), &numbering, &graph, &tables, cost)
+        };
+        let corrections = rules.row_corrections();
+        let seen = context.learner.map(|learner| learner.joins(&numbering, &graph));
+        if !corrections.is_empty() || seen.is_some() {
+            let correct = move |set, rows: Rows| {
+                let rows = rows.get();
+                let learned = seen
+                    .as_ref()
+                    .and_then(|seen| seen.rows(set, rows))
+                    .map(|rows| (Rows::new(rows), Sources::FEEDBACK));
+                corrections.get(&set).map(|hint| (Rows::new(hint.apply(rows)), Sources::HINT)).or(learned)
+            };
+            estimates = Box::new(Corrected::new(estimates, Box::new(correct)));
+        }
+        let block = BlockEstimates { numbering, graph, tables, estimates: Rc::new(RefCell::new(estimates)) };
+        context.state.blocks.borrow_mut().push(block.clone());
+        block
+    }
+}

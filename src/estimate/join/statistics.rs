@@ -1,0 +1,134 @@
+//! Answers the core estimator's questions about a level's join keys.
+
+use super::conditions::Measured;
+use crate::estimate::scan::subquery::is_extreme_of;
+use crate::estimate::scan::table::Table;
+use crate::pg::nodes::Node;
+use crate::pg::optimizer::Clause;
+use crate::query::graph::{Numbering, Origin};
+use crate::sampling::{self, Budget};
+use crate::stats::catalog;
+use cardinal_core::Selectivity;
+use cardinal_core::estimate::{KeyIndex, Sources, Statistics, TermRef};
+use cardinal_core::graph::{EdgeId, Graph};
+use cardinal_core::relset::RelSet;
+use rustc_hash::FxHashMap;
+use std::rc::Rc;
+
+pub struct LevelStatistics {
+    pub numbering: Rc<Numbering>,
+    pub graph: Rc<Graph>,
+    pub tables: Rc<[Table]>,
+    pub budget: Budget,
+    /// The conditions that have been tried on the samples.
+    pub conditions: FxHashMap<EdgeId, Option<Measured>>,
+    pub on_padding: FxHashMap<(EdgeId, RelSet), Option<f64>>,
+}
+
+impl LevelStatistics {
+    fn expressions(&self, (left, right): (TermRef, TermRef)) -> Option<(Node, Node)> {
+        Some((self.numbering.term(left.edge, left.term)?, self.numbering.term(right.edge, right.term)?))
+    }
+
+    fn table(&self, column: TermRef) -> Option<&Table> {
+        Some(&self.tables[self.graph.edges[column.edge as usize].terms[column.term].rels.only()?])
+    }
+
+    fn equality(&self, pair: (TermRef, TermRef)) -> Option<f64> {
+        let (root, (left, right)) = (self.numbering.root, self.expressions(pair)?);
+        match &self.numbering.origins[pair.0.edge as usize] {
+            Origin::Class(class, terms) => {
+                let operator = class.equality(terms[pair.0.term].1, terms[pair.1.term].1)?;
+                Some(catalog::equality_selectivity(root, left, right, operator, class.ec_collation))
+            }
+            // The server marks so a clause that holds anyway, because both sides are filtered by one constant.
+            Origin::Clause(clause) if clause.norm_selec > 1.0 => Some(1.0),
+            Origin::Clause(clause) => {
+                let written = clause.expression().comparison()?;
+                Some(catalog::equality_selectivity(
+                    root,
+                    written.left,
+                    written.right,
+                    written.operator,
+                    written.collation,
+                ))
+            }
+        }
+    }
+}
+
+impl Statistics for LevelStatistics {
+    fn null_fraction(&mut self, column: TermRef) -> Selectivity {
+        let expression = self.numbering.term(column.edge, column.term);
+        Selectivity::new(expression.map_or(0.0, |expression| catalog::null_fraction(self.numbering.root, expression)))
+    }
+
+    fn keys(&mut self, pairs: &[(TermRef, TermRef)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)> {
+        let sampled = |column: TermRef| Some(&self.table(column)?.sampled.as_ref()?.table);
+        let expressions: Vec<[Node; 2]> =
+            pairs.iter().map(|&pair| self.expressions(pair).map(Into::into)).collect::<Option<_>>()?;
+        sampling::paired_keys([sampled(pairs.first()?.0)?, sampled(pairs.first()?.1)?], &expressions, self.budget)
+    }
+
+    fn fraction_stored_before_first_row(&mut self, rel: usize) -> Selectivity {
+        let table = &self.tables[rel];
+        let relid = table.root.entry(table.rel).relid;
+        let by_column = |filter: &Clause| {
+            let (sampled, passing, var) =
+                (&table.sampled.as_ref()?.table, table.sample()?, filter.expression().comparison()?.left.column()?);
+            let correlation =
+                Some(catalog::correlation(relid, var.varattno)).filter(|correlation| correlation.abs() > 0.9)?;
+            let column = sampled.column(var.varattno).filter(|column| column.sorted)?;
+            Some(sampled.all().fraction_before(&passing, &column, correlation < 0.0, false))
+        };
+        Selectivity::new(table.filters.iter().filter_map(by_column).fold(0.0, f64::max))
+    }
+
+    fn filter_selectivity(&mut self, edge: EdgeId) -> Option<(Selectivity, Sources)> {
+        if let std::collections::hash_map::Entry::Vacant(unmeasured) = self.conditions.entry(edge) {
+            unmeasured.insert(None);
+            self.measure_condition(edge);
+        }
+        self.conditions[&edge].map(|measured| (Selectivity::new(measured.selectivity), measured.sources))
+    }
+
+    fn excludes_itself(&mut self, edge: EdgeId) -> bool {
+        self.conditions.get(&edge).copied().flatten().is_some_and(|measured| measured.excludes_itself)
+    }
+
+    fn null_extended_selectivity(&mut self, edge: EdgeId, padded: RelSet) -> Option<Selectivity> {
+        let asked = (edge, padded & self.graph.edges[edge as usize].rels);
+        let share = self.on_padding.get(&asked).copied().unwrap_or_else(|| self.measure_on_padding(edge, padded));
+        self.on_padding.entry(asked).or_insert(share).map(Selectivity::new)
+    }
+
+    fn fraction_with_partner(&mut self, edge: EdgeId, left: RelSet) -> Option<Selectivity> {
+        let (table, share) = (*self.conditions.get(&edge)?)?.with_partner?;
+        left.contains(table).then_some(Selectivity::new(share))
+    }
+
+    fn selectivity(&mut self, pairs: &[(TermRef, TermRef)]) -> (Selectivity, Sources) {
+        let together = || {
+            catalog::composite_selectivity(
+                self.numbering.root,
+                &pairs.iter().map(|&pair| self.expressions(pair)).collect::<Option<Vec<_>>>()?,
+            )
+        };
+        let apart = || {
+            pairs
+                .iter()
+                .map(|&pair| self.equality(pair).unwrap_or(self.graph.edges[pair.0.edge as usize].selectivity.get()))
+                .product()
+        };
+        // A group's key and its extreme come from one row, which they find again.
+        let finds_own_row = |(a, b): (TermRef, TermRef)| {
+            let (extreme, column) = self.expressions((a, b))?;
+            is_extreme_of(self.numbering.root, extreme, column).then(|| Some(1.0 / self.table(b)?.all_rows.max(1.0)))?
+        };
+        let least = pairs.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).find_map(finds_own_row).unwrap_or(0.0);
+        (
+            Selectivity::new((pairs.len() > 1).then(together).flatten().unwrap_or_else(apart).max(least)),
+            Sources::CATALOG,
+        )
+    }
+}

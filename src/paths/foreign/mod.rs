@@ -1,0 +1,4 @@
+//! Scans, joins and aggregates on other servers.
+
+mod postgres_fdw;
+pub mod pushdown;

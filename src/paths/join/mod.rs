@@ -1,0 +1,7 @@
+//! Joins: the core searches, and the server builds what wins.
+
+pub mod block;
+mod build;
+pub mod capture;
+pub mod search;
+pub mod stock;

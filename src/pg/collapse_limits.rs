@@ -1,0 +1,68 @@
+//! Lifts `from_collapse_limit` and `join_collapse_limit` while a statement is planned, so that our search sees each
+//! join whole.
+//!
+//! They are changed as a function's `SET` clause would change them. A function that runs at plan time may set them
+//! too, and the server then knows which value a rollback goes back to.
+
+use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
+use std::ffi::{CStr, CString};
+
+const NAMES: [&CStr; 2] = [c"from_collapse_limit", c"join_collapse_limit"];
+
+/// In the order of `NAMES`.
+type Limits = [i32; 2];
+
+fn current() -> Limits {
+    // SAFETY: settings, read on the server's only thread.
+    unsafe { [pg_sys::from_collapse_limit, pg_sys::join_collapse_limit] }
+}
+
+/// Sets those that differ.
+fn change(limits: Limits, action: GucAction::Type) {
+    for ((name, value), _) in NAMES.into_iter().zip(limits).zip(current()).filter(|((_, new), old)| new != old) {
+        let value = CString::new(value.to_string()).expect("digits are no zero bytes");
+        let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);
+        // SAFETY: two C strings; the server checks the rest.
+        unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false) };
+    }
+}
+
+/// Without limits, except that 1 is the user's way to pin the written order.
+fn lifted(limits: Limits, tables: usize) -> Limits {
+    limits.map(|limit| if limit == 1 { 1 } else { limit.max(tables as i32) })
+}
+
+/// The limits for one statement. If its planning fails, the abort that follows puts the earlier ones back.
+#[derive(Clone, Copy)]
+pub struct Scope {
+    /// The server's nesting level for settings, if anything had to be changed.
+    level: Option<i32>,
+    applied: Limits,
+    users: Limits,
+}
+
+impl Scope {
+    /// Applies the user's limits, or lifts them. `outer` is of the statement in whose planning this one has come up.
+    pub fn open(outer: Option<Scope>, lift_to: Option<usize>) -> Scope {
+        let found = current();
+        let users_own =
+            |at: usize| outer.filter(|outer| outer.applied[at] == found[at]).map_or(found, |outer| outer.users)[at];
+        let users: Limits = std::array::from_fn(users_own);
+        let applied = lift_to.map_or(users, |tables| lifted(users, tables));
+        // SAFETY: `close` or an abort ends the level.
+        let level = (applied != found).then(|| unsafe { pg_sys::NewGUCNestLevel() });
+        change(applied, GucAction::GUC_ACTION_SAVE);
+        Scope { level, applied, users }
+    }
+
+    pub fn close(self) {
+        let Some(level) = self.level else { return };
+        let inside = current();
+        // SAFETY: planning has succeeded, so the level is the innermost that is open.
+        unsafe { pg_sys::AtEOXact_GUC(true, level) };
+        // A function's `SET` has outlived the level, but its `SET LOCAL` has gone with it.
+        let outside = current();
+        let kept = std::array::from_fn(|at| if inside[at] == self.applied[at] { outside[at] } else { inside[at] });
+        change(kept, GucAction::GUC_ACTION_LOCAL);
+    }
+}

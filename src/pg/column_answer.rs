@@ -1,0 +1,42 @@
+//! Our answer when the server's estimators ask for a column's statistics.
+
+use super::optimizer::Rel;
+use pgrx::pg_sys;
+
+/// All that we tell the server about a column.
+#[derive(Clone, Copy)]
+pub struct ColumnAnswer {
+    pub distinct: f64,
+    pub null_fraction: f64,
+    /// The relation that the column is to count as part of, if not its own.
+    pub stand_in: Option<Rel>,
+}
+
+impl ColumnAnswer {
+    /// Answers with a row of `pg_statistic` that has no arrays, and so shows no value.
+    pub fn write_to(self, data: &mut pg_sys::VariableStatData) {
+        /// The row goes with the planner's memory.
+        unsafe extern "C-unwind" fn release(_: pg_sys::HeapTuple) {}
+
+        #[repr(C)]
+        struct Row {
+            tuple: pg_sys::HeapTupleData,
+            header: pg_sys::HeapTupleHeaderData,
+            fields: pg_sys::FormData_pg_statistic,
+        }
+
+        // SAFETY: zeros are valid for all three parts. The server finds the fields at the header's offset, and reads
+        // further only for a kind of array that they list.
+        let row = unsafe { &mut *pg_sys::palloc0(size_of::<Row>()).cast::<Row>() };
+        row.header.t_hoff = (std::mem::offset_of!(Row, fields) - std::mem::offset_of!(Row, header)) as u8;
+        row.fields.stadistinct = self.distinct.max(1.0) as f32;
+        row.fields.stanullfrac = self.null_fraction as f32;
+        row.tuple.t_data = &raw mut row.header;
+        data.statsTuple = &raw mut row.tuple;
+        data.isunique = false;
+        data.freefunc = Some(release);
+        if let Some(stand_in) = self.stand_in {
+            data.rel = stand_in.raw();
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! A query block and its join graph.
+
+pub mod graph;

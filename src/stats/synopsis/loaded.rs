@@ -1,0 +1,264 @@
+//! A synopsis in memory. Its parts load when they are first asked for.
+
+use super::catalog::{Attribute, Class};
+use super::report::Report;
+use super::store::{self, Store, part};
+use super::values;
+use crate::pg::allowance::Charge;
+use cardinal_core::estimate::KeyIndex;
+use cardinal_core::histogram::Histogram;
+use cardinal_core::synopsis::format::{Damage, Part};
+use cardinal_core::synopsis::{Column, Header, Key, KeyInfo, Weights};
+use pgrx::{PgSqlErrorCode, pg_sys::Oid};
+use std::cell::{Cell, OnceCell, RefCell};
+use std::rc::Rc;
+
+thread_local!(static BYTES_IN_USE: Cell<usize> = const { Cell::new(0) });
+
+/// The memory of all synopses that are alive.
+pub fn bytes_in_use() -> usize {
+    BYTES_IN_USE.get()
+}
+
+/// Where a synopsis gets its parts. Each is asked for once.
+pub trait Source {
+    fn weights(&self, header: &Header) -> Option<Weights>;
+    fn column(&self, header: &Header, index: usize) -> Option<Column>;
+    fn key(&self, header: &Header, index: usize) -> Option<Key>;
+
+    fn histogram(&self, _header: &Header, _index: usize) -> Option<Histogram> {
+        None
+    }
+
+    /// Each sampled row's page, if that was kept.
+    fn page_of_rows(&self) -> Option<&[u32]> {
+        None
+    }
+
+    /// The memory that it holds before any part is asked for.
+    fn bytes(&self) -> usize {
+        0
+    }
+}
+
+/// A part that loads on first use.
+struct Lazy<T> {
+    part: OnceCell<Option<Rc<T>>>,
+    charge: Charge,
+}
+
+impl<T> Lazy<T> {
+    fn new() -> Lazy<T> {
+        Lazy { part: OnceCell::new(), charge: Charge::default() }
+    }
+
+    fn many(count: usize) -> Vec<Lazy<T>> {
+        std::iter::repeat_with(Lazy::new).take(count).collect()
+    }
+}
+
+/// The estimator's index on columns that a query has joined on.
+struct Indexed {
+    columns: Vec<i16>,
+    index: Rc<KeyIndex>,
+    charge: Charge,
+}
+
+pub struct Synopsis {
+    pub header: Header,
+    pub(super) source: Box<dyn Source>,
+    /// Differs between any two builds.
+    pub(super) build: u64,
+    weights: Lazy<Weights>,
+    columns: Vec<Lazy<Column>>,
+    histograms: Vec<Lazy<Histogram>>,
+    keys: Vec<Lazy<Key>>,
+    key_indexes: RefCell<Vec<Indexed>>,
+    bytes: Cell<usize>,
+}
+
+impl Synopsis {
+    pub(super) fn new(header: Header, build: u64, source: impl Source + 'static) -> Synopsis {
+        let (columns, keys) = (Lazy::many(header.columns.len()), Lazy::many(header.keys.len()));
+        let (source, weights, bytes) = (Box::new(source), Lazy::new(), Cell::new(0));
+        let (histograms, key_indexes) = (Lazy::many(header.columns.len()), RefCell::default());
+        let synopsis = Synopsis { header, source, build, weights, columns, histograms, keys, key_indexes, bytes };
+        synopsis.charge(
+            size_of::<Synopsis>() + synopsis.source.bytes() + synopsis.columns.len() * 64 + synopsis.keys.len() * 80,
+        );
+        synopsis
+    }
+
+    pub(super) fn stored(relid: Oid) -> Option<Synopsis> {
+        let class = Class::of(relid).filter(Class::can_be_sampled)?;
+        let mut source = Stored { relid, build: 0, warned: Cell::new(false) };
+        let (header, build): (Header, u64) = source.fetch(part::HEADER)?;
+        source.build = build;
+        (header.identity == class.identity()).then(|| Synopsis::new(header, build, source))
+    }
+
+    /// The table's rows at the build.
+    pub fn rows(&self) -> f64 {
+        self.header.rows
+    }
+
+    /// The table's pages at the build.
+    pub fn pages(&self) -> u32 {
+        self.header.pages
+    }
+
+    pub fn pages_read(&self) -> u32 {
+        self.header.pages_read
+    }
+
+    pub fn page_of_rows(&self) -> Option<&[u32]> {
+        self.source.page_of_rows()
+    }
+
+    pub fn sample_rows(&self) -> usize {
+        self.header.sample_rows as usize
+    }
+
+    pub fn weights(&self) -> Option<Rc<Weights>> {
+        self.part(&self.weights, || self.source.weights(&self.header), |weights| weights.weights.len() * 4)
+    }
+
+    /// `None` if the column was dropped, is kept out of samples, or has changed its type or collation.
+    pub fn column(&self, attnum: i16) -> Option<Rc<Column>> {
+        let index = self.column_index(attnum)?;
+        let bytes = |column: &Column| column.codes.bytes() + column.dictionary.bytes();
+        self.part(&self.columns[index], || self.source.column(&self.header, index), bytes)
+    }
+
+    /// A column's distinct values at the build, NULL aside, if the full pass over table `relid` counted them.
+    pub fn distinct(&self, relid: Oid, attnum: i16) -> Option<f64> {
+        let count = self.counted(attnum)?;
+        Attribute::matching(relid, &self.header.columns[self.column_index(attnum)?]).map(|_| count)
+    }
+
+    fn counted(&self, attnum: i16) -> Option<f64> {
+        self.header.distinct.iter().find(|column| column.0 == attnum).map(|column| column.1)
+    }
+
+    /// `None` if the column has no distinct count, or if [`Synopsis::column`] is.
+    pub fn histogram(&self, attnum: i16) -> Option<Rc<Histogram>> {
+        let index = self.counted(attnum).and(self.column_index(attnum))?;
+        self.part(&self.histograms[index], || self.source.histogram(&self.header, index), Histogram::bytes)
+    }
+
+    pub fn keys(&self) -> &[KeyInfo] {
+        &self.header.keys
+    }
+
+    /// `None` if [`Synopsis::column`] is for one of the key's columns.
+    pub fn key(&self, index: usize) -> Option<Rc<Key>> {
+        let bytes = |key: &Key| key.slots.bytes() + (key.values.len() + key.heavy.len()) * 8;
+        self.part(self.keys.get(index)?, || self.source.key(&self.header, index), bytes)
+    }
+
+    /// The estimator's index on some columns, made once. It grows with use, so each look charges what has been added.
+    pub fn key_index(&self, columns: &[i16], make: impl FnOnce() -> Option<KeyIndex>) -> Option<Rc<KeyIndex>> {
+        if !self.key_indexes.borrow().iter().any(|known| known.columns == columns) {
+            let charge = Charge::default();
+            let index = Rc::new(charge.is_affordable().then(make)??);
+            self.key_indexes.borrow_mut().push(Indexed { columns: columns.to_vec(), index, charge });
+        }
+        let indexes = self.key_indexes.borrow();
+        let Indexed { index, charge, .. } = indexes.iter().find(|known| known.columns == columns)?;
+        self.charge(index.bytes().saturating_sub(charge.bytes.get()));
+        charge.bytes.set(index.bytes().max(charge.bytes.get()));
+        charge.pay().then(|| index.clone())
+    }
+
+    pub(super) fn column_index(&self, attnum: i16) -> Option<usize> {
+        self.header.columns.iter().position(|column| column.attnum == attnum)
+    }
+
+    /// `None` also if the statement's allowance does not cover it, or the store is locked. It is then not remembered.
+    fn part<T>(&self, lazy: &Lazy<T>, load: impl FnOnce() -> Option<T>, bytes: impl Fn(&T) -> usize) -> Option<Rc<T>> {
+        if let Some(part) = lazy.part.get() {
+            return part.clone().filter(|_| lazy.charge.pay());
+        }
+        let refusals = store::refusals();
+        let part = lazy.charge.is_affordable().then(load)?;
+        lazy.charge.bytes.set(part.as_ref().map_or(0, bytes));
+        if store::refusals() != refusals || !lazy.charge.pay() {
+            return None;
+        }
+        self.charge(lazy.charge.bytes.get());
+        lazy.part.get_or_init(|| part.map(Rc::new)).clone()
+    }
+
+    fn charge(&self, bytes: usize) {
+        self.bytes.set(self.bytes.get() + bytes);
+        BYTES_IN_USE.set(BYTES_IN_USE.get() + bytes);
+    }
+}
+
+impl Drop for Synopsis {
+    fn drop(&mut self) {
+        BYTES_IN_USE.set(BYTES_IN_USE.get() - self.bytes.get());
+    }
+}
+
+/// The parts of one build in the store.
+struct Stored {
+    relid: Oid,
+    build: u64,
+    warned: Cell<bool>,
+}
+
+impl Stored {
+    fn fetch<T: Part>(&self, part: i32) -> Option<(T, u64)> {
+        pgrx::check_for_interrupts!();
+        let found = Store::read_for_planning(self.relid, |store| store.get(self.relid, part))?;
+        found?.inspect_err(|&damage| self.warn(damage)).ok()
+    }
+
+    /// A part of another build is no damage: its invalidation is on the way.
+    fn load<T: Part>(&self, part: i32, fits: impl FnOnce(&T) -> bool) -> Option<T> {
+        let (content, _) = self.fetch(part).filter(|(_, build)| *build == self.build)?;
+        if !fits(&content) {
+            self.warn(Damage::Inconsistent);
+            return None;
+        }
+        Some(content)
+    }
+
+    fn warn(&self, damage: Damage) {
+        if !self.warned.replace(true) {
+            let report = Report {
+                code: PgSqlErrorCode::ERRCODE_WARNING,
+                message: c"ignoring unreadable synopsis of table \"%s\"",
+                detail: &damage.to_string(),
+                hint: c"Run ANALYZE on the table.",
+            };
+            report.warn(self.relid);
+        }
+    }
+}
+
+impl Source for Stored {
+    fn weights(&self, header: &Header) -> Option<Weights> {
+        self.load(part::WEIGHTS, |weights: &Weights| weights.weights.len() == header.sample_rows as usize)
+    }
+
+    fn column(&self, header: &Header, index: usize) -> Option<Column> {
+        let attribute = Attribute::matching(self.relid, &header.columns[index])?;
+        self.load(part::column(attribute.info.attnum), |column: &Column| {
+            column.codes.len() == header.sample_rows as usize && values::fit(&column.dictionary, &attribute)
+        })
+    }
+
+    fn histogram(&self, header: &Header, index: usize) -> Option<Histogram> {
+        let attribute = Attribute::matching(self.relid, &header.columns[index])?;
+        self.load(part::histogram(attribute.info.attnum), |_| true)
+    }
+
+    fn key(&self, header: &Header, index: usize) -> Option<Key> {
+        for attnum in &header.keys[index].columns {
+            Attribute::matching(self.relid, header.columns.iter().find(|column| column.attnum == *attnum)?)?;
+        }
+        self.load(part::key(index), |key: &Key| key.slots.len() == header.sample_rows as usize)
+    }
+}

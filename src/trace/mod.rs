@@ -1,0 +1,20 @@
+//! What was decided: for the last statement, in detail for those who ask, and counted for the whole server.
+
+pub mod activity;
+mod declined;
+pub mod record;
+
+pub use declined::{Declined, MAX_TABLES};
+pub use record::{Record, is_capturing};
+
+use std::time::Instant;
+
+/// Takes note of a statement whose planning began at `started`. Users ask only about the `outermost` one.
+pub fn publish(record: Record, started: Instant, is_outermost: bool) {
+    if record.declined.is_none_or(Declined::is_counted) {
+        activity::count(record.declined, started.elapsed());
+    }
+    if is_outermost {
+        record.keep_as_last();
+    }
+}

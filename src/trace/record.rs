@@ -1,0 +1,113 @@
+//! What the planner did with a statement, for those who ask.
+
+use super::Declined;
+use parking_lot::Mutex;
+use std::cell::{Cell, RefCell};
+
+/// The estimate for one scan or join of the chosen plan.
+#[derive(Clone, Default)]
+pub struct Estimate {
+    pub relations: Vec<String>,
+    pub rows: f64,
+    pub stock_rows: f64,
+    pub source: String,
+}
+
+/// A plan for the last join that lost.
+#[derive(Clone, Default)]
+pub struct Alternative {
+    pub description: String,
+    pub cost: f64,
+}
+
+#[derive(Clone, Default)]
+pub struct HintOutcome {
+    pub hint: String,
+    pub used: bool,
+    pub note: String,
+}
+
+#[derive(Clone, Default)]
+pub struct Trace {
+    pub declined: Option<String>,
+    pub join_search: Option<&'static str>,
+    pub estimates: Vec<Estimate>,
+    pub alternatives: Vec<Alternative>,
+    pub hints: Vec<HintOutcome>,
+}
+
+/// What is noted of every statement.
+#[derive(Default)]
+pub struct Record {
+    pub declined: Option<Declined>,
+    /// The relations of its largest level, and the search that ordered them.
+    pub tables: usize,
+    pub join_search: Option<&'static str>,
+    /// The details, if anyone has asked for them.
+    pub trace: Option<Trace>,
+}
+
+impl Record {
+    pub fn start() -> Record {
+        Record { trace: is_capturing().then(Trace::default), ..Record::default() }
+    }
+
+    pub fn note_level(&mut self, tables: usize, join_search: Option<&'static str>) {
+        if tables >= self.tables {
+            (self.tables, self.join_search) = (tables, join_search.or(self.join_search));
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Summary {
+    pub declined: Option<Declined>,
+    pub tables: usize,
+    pub join_search: Option<&'static str>,
+}
+
+static LAST: Mutex<Option<Summary>> = Mutex::new(None);
+
+thread_local! {
+    /// Whether the next statement's details are wanted.
+    static CAPTURING: Cell<bool> = const { Cell::new(false) };
+    static CAPTURED: RefCell<Trace> = RefCell::default();
+}
+
+pub fn is_capturing() -> bool {
+    CAPTURING.get()
+}
+
+/// Runs `body`, and returns the details of the first statement that it plans.
+pub fn capture<T>(body: impl FnOnce() -> T) -> (T, Trace) {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            CAPTURING.set(self.0);
+        }
+    }
+    let _restore = Restore(CAPTURING.replace(true));
+    CAPTURED.take();
+    (body(), CAPTURED.take())
+}
+
+impl Record {
+    pub(super) fn keep_as_last(self) {
+        let Record { declined, tables, join_search, trace } = self;
+        if declined != Some(Declined::NoTable) {
+            *LAST.lock() = Some(Summary { declined, tables, join_search });
+        }
+        if CAPTURING.replace(false) {
+            CAPTURED.set(Trace {
+                declined: declined.map(|reason| reason.to_string()),
+                join_search,
+                ..trace.unwrap_or_default()
+            });
+        }
+    }
+}
+
+/// This connection's last statement that read a table.
+pub fn last() -> Summary {
+    LAST.lock().unwrap_or(Summary { declined: Some(Declined::NoTable), tables: 0, join_search: None })
+}
