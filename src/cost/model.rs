@@ -1,5 +1,6 @@
 //! The cost model and the allowed operators, from the settings.
 
+use crate::pg::compat;
 use crate::settings::{self, CostModel as Choice};
 use cardinal_core::cost::{Calibrated, CostModel, Postgres, Settings, SystemR};
 use cardinal_core::search::Allowed;
@@ -52,8 +53,8 @@ pub fn allowed() -> Allowed {
             memoize: pg_sys::enable_memoize,
             unmemoized: true,
             parallel_hash: pg_sys::enable_parallel_hash,
-            right_anti: pg_sys::PG_MAJORVERSION_NUM >= 16,
-            right_semi: pg_sys::PG_MAJORVERSION_NUM >= 18,
+            right_anti: compat::HAS_RIGHT_ANTI_JOIN,
+            right_semi: compat::HAS_RIGHT_SEMI_JOIN,
         }
     }
 }

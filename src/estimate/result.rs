@@ -69,7 +69,7 @@ impl InnerBlocks for Context<'_> {
             let [rel] = root.base_rels()[..] else { return None };
             return self.scan_sample(root, rel, budget);
         };
-        let wanted: RelSet = wanted.iter().filter_map(|&index| level.numbering.place(index as usize)).collect();
+        let wanted: RelSet = wanted.iter().filter_map(|&index| level.block.place(index as usize)).collect();
         if let Some(newest) = wanted.only().and_then(|at| level.tables[at].newest(budget)) {
             return Some(newest);
         }

@@ -1,5 +1,6 @@
 //! Hashes an expression or a query by what decides its rows: constants count; aliases, spelling and layout do not.
 
+use crate::pg::compat;
 use crate::pg::nodes::{Node, Ptr, cells};
 use cardinal_core::feedback::hash_combine;
 use pgrx::pg_sys::{self, NodeTag::*, Oid, ParamListInfo};
@@ -119,11 +120,6 @@ impl<'a> Fingerprint<'a> {
                 let window = read!(WindowClause);
                 pair(window.frameOptions as u32, window.winref << 1 | u32::from(window.partitionClause.is_null()))
             }
-            #[cfg(any(feature = "pg17", feature = "pg18"))]
-            T_WindowFuncRunCondition => {
-                let condition = read!(WindowFuncRunCondition);
-                pair(condition.opno.into(), condition.wfunc_left.into())
-            }
             T_NamedArgExpr => read!(NamedArgExpr).argnumber as u64,
             T_BoolExpr => read!(BoolExpr).boolop.into(),
             T_NullTest => read!(NullTest).nulltesttype.into(),
@@ -152,7 +148,10 @@ impl<'a> Fingerprint<'a> {
                 self.add_grouping_sets(query.groupingSets);
                 pair(query.commandType, missing.fold(0, |bits, bit| bits << 1 | u32::from(bit)))
             }
-            _ => return,
+            _ => match compat::run_condition(node) {
+                Some(condition) => pair(condition.operator.into(), condition.function_is_left.into()),
+                None => return,
+            },
         };
         self.word(word);
     }

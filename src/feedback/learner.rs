@@ -7,7 +7,7 @@ use super::{notes, versions};
 use crate::pg::nodes::{Node, Ptr, items};
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::plans::Planned;
-use crate::query::graph::{Numbering, Origin};
+use crate::query::graph::{Origin, QueryBlock};
 use crate::stats::privacy;
 use crate::trace::record;
 use cardinal_core::feedback::slots::{self, Owner};
@@ -43,7 +43,7 @@ pub struct Learner {
 pub struct Joins {
     owner: Owner,
     now: i64,
-    pub(super) numbering: Rc<Numbering>,
+    pub(super) block: Rc<QueryBlock>,
     signatures: Signatures,
     /// With the rows that were expected without their own feedback.
     pub(super) asked: RefCell<FxHashMap<RelSet, (Subject, f64)>>,
@@ -213,11 +213,11 @@ impl Learner {
     }
 
     /// For a level whose relations have all been through [`Learner::rows`].
-    pub fn joins(&self, numbering: &Rc<Numbering>, graph: &Graph) -> Rc<Joins> {
+    pub fn joins(&self, block: &Rc<QueryBlock>, graph: &Graph) -> Rc<Joins> {
         let scan = |rel: &Rel| self.scans.borrow().get(&rel.raw()).map(|scan| scan.0);
-        let mut signatures = Signatures::new(&numbering.rels.iter().map(scan).collect::<Vec<_>>());
-        let naming = |index: usize| Some(signatures.relations[numbering.place(index)?]?.signature);
-        let edges = graph.edges.iter().zip(&numbering.origins).map(|(edge, origin)| match origin {
+        let mut signatures = Signatures::new(&block.rels.iter().map(scan).collect::<Vec<_>>());
+        let naming = |index: usize| Some(signatures.relations[block.place(index)?]?.signature);
+        let edges = graph.edges.iter().zip(&block.origins).map(|(edge, origin)| match origin {
             Origin::Class(_, members) => {
                 let subjects = members.iter().map(|member| self.subject(0, &[Some(member.0)], &naming));
                 Predicate::Equal(edge.terms.iter().map(|term| term.rels).zip(subjects).collect())
@@ -233,7 +233,7 @@ impl Learner {
         });
         signatures.predicates = edges.chain(specials).collect();
         let (owner, now) = (self.owner, self.now);
-        let joins = Rc::new(Joins { owner, now, numbering: numbering.clone(), signatures, asked: RefCell::default() });
+        let joins = Rc::new(Joins { owner, now, block: block.clone(), signatures, asked: RefCell::default() });
         self.joins.borrow_mut().push(joins.clone());
         joins
     }

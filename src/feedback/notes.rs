@@ -125,12 +125,10 @@ impl Tracer<'_> {
         }
         let known = match source.rels[..] {
             [rel] => self.learner.scans.borrow().get(&rel.raw()).copied(),
-            _ => {
-                self.learner.joins.borrow().iter().find(|joins| joins.numbering.root == source.root).and_then(|joins| {
-                    let set: RelSet = source.rels.iter().map(|rel| joins.numbering.set(rel.relids)).collect();
-                    joins.asked.borrow().get(&set).copied()
-                })
-            }
+            _ => self.learner.joins.borrow().iter().find(|joins| joins.block.root == source.root).and_then(|joins| {
+                let set: RelSet = source.rels.iter().map(|rel| joins.block.set(rel.relids)).collect();
+                joins.asked.borrow().get(&set).copied()
+            }),
         };
         // A lateral function is estimated per call, so its keys do no harm unless a join's condition was moved into it.
         // SAFETY: the field is a list.

@@ -3,8 +3,9 @@
 //! All of them live in the planner's memory until the statement is planned, and we keep none longer. A list is
 //! copied when it is read, because the server edits lists in place.
 
+use super::compat;
 use super::nodes::{Node, Ptr, items, list_of, members};
-use cardinal_core::cost::Cost;
+use cardinal_core::cost::{Cost, DISABLED};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -313,25 +314,18 @@ impl Path {
 
     /// Its cost with the penalty for disabled operators, which the server counts apart from version 18 on.
     pub fn cost(self) -> Cost {
-        #[cfg(feature = "pg18")]
-        let penalty = {
-            use cardinal_core::cost::DISABLED;
-            (f64::from(self.disabled_nodes) - (self.total_cost / DISABLED).floor()).max(0.0) * DISABLED
-        };
-        #[cfg(not(feature = "pg18"))]
-        let penalty = 0.0;
+        let uncharged = f64::from(compat::disabled_nodes(self)) - (self.total_cost / DISABLED).floor();
+        let penalty = uncharged.max(0.0) * DISABLED;
         Cost { startup: self.startup_cost + penalty, total: self.total_cost + penalty }
     }
 
     pub fn set_cost(self, startup: f64, total: f64) {
-        // SAFETY: plain numbers. Our costs carry the penalty for disabled operators themselves.
-        unsafe {
-            ((*self.raw()).startup_cost, (*self.raw()).total_cost) = (startup, total);
-            #[cfg(feature = "pg18")]
-            {
-                (*self.raw()).disabled_nodes = (startup / cardinal_core::cost::DISABLED).min(1e6) as i32;
-            }
-        }
+        /// Keeps the server's sums of these counts from overflowing.
+        const MAX_DISABLED_NODES: f64 = 1e6;
+        // SAFETY: plain numbers.
+        unsafe { ((*self.raw()).startup_cost, (*self.raw()).total_cost) = (startup, total) };
+        // Our costs carry the penalty for disabled operators themselves.
+        compat::set_disabled_nodes(self, (startup / DISABLED).min(MAX_DISABLED_NODES) as i32);
     }
 
     /// The path as the larger structure that its tag says it is.

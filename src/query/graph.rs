@@ -20,7 +20,7 @@ pub enum Origin {
 }
 
 /// The numbers that the core knows a level's relations, edges and sort classes by.
-pub struct Numbering {
+pub struct QueryBlock {
     pub root: Root,
     pub rels: Vec<Rel>,
     /// By range table index.
@@ -41,12 +41,12 @@ pub fn join_kind(kind: JoinType::Type) -> JoinKind {
     }
 }
 
-impl Numbering {
-    pub fn new(root: Root, rels: Vec<Rel>) -> Numbering {
+impl QueryBlock {
+    pub fn new(root: Root, rels: Vec<Rel>) -> QueryBlock {
         let mut places = vec![None; root.simple_rel_array_size as usize];
         rels.iter().enumerate().for_each(|(place, rel)| places[rel.relid as usize] = Some(place));
         let sort_classes = root.classes().into_iter().map(Ptr::raw).zip(0..).collect();
-        Numbering { root, rels, places, origins: Vec::new(), edges: FxHashMap::default(), sort_classes }
+        QueryBlock { root, rels, places, origins: Vec::new(), edges: FxHashMap::default(), sort_classes }
     }
 
     pub fn place(&self, index: usize) -> Option<usize> {

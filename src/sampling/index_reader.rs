@@ -110,10 +110,7 @@ impl IndexReader {
                 key
             };
             let (snapshot, count) = (&raw mut pg_sys::SnapshotSelfData, tests.len() as i32);
-            #[cfg(not(feature = "pg18"))]
-            let scan = pg_sys::index_beginscan(table, index, snapshot, count, 0);
-            #[cfg(feature = "pg18")]
-            let scan = pg_sys::index_beginscan(table, index, snapshot, std::ptr::null_mut(), count, 0);
+            let scan = crate::pg::compat::begin_index_scan(table, index, snapshot, count);
             IndexReader {
                 rel,
                 table,

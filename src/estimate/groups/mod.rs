@@ -14,6 +14,7 @@ use super::result::{columns_of, keys_of};
 use super::scan::subquery::{is_padded, nearest};
 use super::scan::table::expression_budget;
 use crate::estimate::InnerBlocks;
+use crate::pg::compat;
 use crate::pg::nodes::{Node, list_of};
 use crate::pg::optimizer::{Rel, Root};
 use crate::sampling::{Budget, Joined};
@@ -25,10 +26,7 @@ use std::ptr::null_mut;
 /// The expressions whose groups the server will estimate next, and the clause's name.
 fn keys(root: Root) -> Option<(Vec<Node>, &'static str)> {
     let query = root.query();
-    #[cfg(feature = "pg15")]
-    let (grouping, distinct) = (query.groupClause, query.distinctClause);
-    #[cfg(not(feature = "pg15"))]
-    let (grouping, distinct) = (root.processed_groupClause, root.processed_distinctClause);
+    let (grouping, distinct) = (list_of(compat::group_clauses(root)), list_of(compat::distinct_clauses(root)));
     if !grouping.is_null() {
         return Some((keys_of(root, grouping), "GROUP BY"));
     }

@@ -6,7 +6,7 @@ use crate::estimate::Context;
 use crate::estimate::scan::table::{Table, expression_budget, is_unique_lookup};
 use crate::hints::JoinRules;
 use crate::pg::optimizer::{Rel, Root};
-use crate::query::graph::Numbering;
+use crate::query::graph::QueryBlock;
 use crate::settings;
 use cardinal_core::Rows;
 use cardinal_core::estimate::{Corrected, Estimates, Estimator, Sources, TableFacts};
@@ -18,7 +18,7 @@ use std::rc::Rc;
 
 #[derive(Clone)]
 pub struct BlockEstimates {
-    pub numbering: Rc<Numbering>,
+    pub block: Rc<QueryBlock>,
     pub graph: Rc<Graph>,
     pub tables: Rc<[Table]>,
     pub estimates: Rc<RefCell<Box<dyn Estimates>>>,
@@ -46,47 +46,47 @@ fn rough_cost(rels: &[Rel]) -> f64 {
 }
 
 /// Whether one row is looked up by a unique key and each other table follows from it by a unique key.
-fn is_chain_of_lookups(numbering: &Numbering) -> bool {
-    let mut single: RelSet = (0..numbering.rels.len()).filter(|&at| is_unique_lookup(numbering.rels[at])).collect();
+fn is_chain_of_lookups(block: &QueryBlock) -> bool {
+    let mut single: RelSet = (0..block.rels.len()).filter(|&at| is_unique_lookup(block.rels[at])).collect();
     let follows = |rel: Rel, known: RelSet| {
         rel.paths().iter().any(|path| {
             let index =
                 path.downcast::<pgrx::pg_sys::IndexPath>().filter(|_| !path.param_info.is_null() && path.rows <= 1.0);
             index.is_some_and(|scan| scan.index().unique && scan.clauses().len() >= scan.index().nkeycolumns as usize)
-                && numbering.set(path.parameters()).is_subset(known)
+                && block.set(path.parameters()).is_subset(known)
         })
     };
-    while let Some(next) = (0..numbering.rels.len())
-        .find(|&at| !single.is_empty() && !single.contains(at) && follows(numbering.rels[at], single))
+    while let Some(next) =
+        (0..block.rels.len()).find(|&at| !single.is_empty() && !single.contains(at) && follows(block.rels[at], single))
     {
         single = single.with(next);
     }
-    single.len() == numbering.rels.len()
+    single.len() == block.rels.len()
 }
 
 impl Context<'_> {
     pub(in crate::estimate) fn block(self, root: Root) -> Option<BlockEstimates> {
-        self.state.blocks.borrow().iter().rev().find(|block| block.numbering.root == root).cloned()
+        self.state.blocks.borrow().iter().rev().find(|block| block.block.root == root).cloned()
     }
 }
 
 impl BlockEstimates {
     /// Estimates the block whose relations are `rels`. The pass keeps the result, for the blocks around it.
     pub fn new(context: Context, root: Root, rels: Vec<Rel>, rules: &JoinRules) -> BlockEstimates {
-        let mut numbering = Numbering::new(root, rels);
-        let cost = rough_cost(&numbering.rels);
+        let mut block = QueryBlock::new(root, rels);
+        let cost = rough_cost(&block.rels);
         let budget = expression_budget(cost);
-        let sampling = (!is_chain_of_lookups(&numbering)).then_some(budget);
-        let tables: Rc<[Table]> = numbering
+        let sampling = (!is_chain_of_lookups(&block)).then_some(budget);
+        let tables: Rc<[Table]> = block
             .rels
             .iter()
             .map(|&rel| Table::new(&context, root, rel, sampling))
             .map(|table| table.with_feedback(context.learner))
             .collect();
-        let graph = Rc::new(numbering.read_graph(&tables));
-        let numbering = Rc::new(numbering);
+        let graph = Rc::new(block.read_graph(&tables));
+        let block = Rc::new(block);
         let mut estimates: Box<dyn Estimates> = if settings::ESTIMATOR.get() == settings::Estimator::Postgres {
-            Box::new(StockEstimates::new(&numbering))
+            Box::new(StockEstimates::new(&block))
         } else {
             let facts = tables.iter().map(|table| TableFacts {
                 estimate: table.estimate,
@@ -95,7 +95,7 @@ impl BlockEstimates {
                 sample: table.sample(),
             });
             let statistics = LevelStatistics {
-                numbering: numbering.clone(),
+                block: block.clone(),
                 graph: graph.clone(),
                 tables: tables.clone(),
                 budget,
@@ -103,10 +103,10 @@ impl BlockEstimates {
                 on_padding: FxHashMap::default(),
             };
             let estimator = Estimator::new(graph.clone(), facts.collect(), Box::new(statistics));
-            super::wander_join::refine(Box::new(estimator), &numbering, &graph, &tables, cost)
+            super::wander_join::refine(Box::new(estimator), &block, &graph, &tables, cost)
         };
         let corrections = rules.row_corrections();
-        let seen = context.learner.map(|learner| learner.joins(&numbering, &graph));
+        let seen = context.learner.map(|learner| learner.joins(&block, &graph));
         if !corrections.is_empty() || seen.is_some() {
             let correct = move |set, rows: Rows| {
                 let rows = rows.get();
@@ -118,7 +118,7 @@ impl BlockEstimates {
             };
             estimates = Box::new(Corrected::new(estimates, Box::new(correct)));
         }
-        let block = BlockEstimates { numbering, graph, tables, estimates: Rc::new(RefCell::new(estimates)) };
+        let block = BlockEstimates { block, graph, tables, estimates: Rc::new(RefCell::new(estimates)) };
         context.state.blocks.borrow_mut().push(block.clone());
         block
     }

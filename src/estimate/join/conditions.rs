@@ -24,7 +24,7 @@ pub struct Measured {
 impl LevelStatistics {
     /// An edge's clause, if it can be run.
     fn runnable(&self, edge: EdgeId) -> Option<Node> {
-        let Origin::Clause(clause) = self.numbering.origins[edge as usize] else { return None };
+        let Origin::Clause(clause) = self.block.origins[edge as usize] else { return None };
         Some(clause.expression()).filter(|clause| clause.pure_inputs().is_some())
     }
 
@@ -49,10 +49,10 @@ impl LevelStatistics {
     /// The share of rows that pass an edge when the relations `padded` are all NULLs.
     pub(super) fn measure_on_padding(&self, edge: EdgeId, padded: RelSet) -> Option<f64> {
         let clause = self.runnable(edge)?;
-        let read = columns_of(clause).into_iter().map(|var| self.numbering.place(var.varno as usize));
+        let read = columns_of(clause).into_iter().map(|var| self.block.place(var.varno as usize));
         let sampled = |rel: usize| Some((&self.tables[rel].sampled.as_ref()?.table, self.tables[rel].sample()?));
         let kept: Vec<_> = (read.collect::<Option<RelSet>>()? - padded).iter().map(sampled).collect::<Option<_>>()?;
-        null_extended_selectivity(self.numbering.root, clause, &kept, self.budget)
+        null_extended_selectivity(self.block.root, clause, &kept, self.budget)
     }
 
     /// Measures an edge together with those that take effect in the same joins, and shares the result out among them.
@@ -70,7 +70,7 @@ impl LevelStatistics {
             edges.filter_map(|(_, id)| Some((id, self.runnable(id)?))).unzip();
         self.conditions.extend(edges.iter().map(|&edge| (edge, None)));
         let read = parts.iter().flat_map(|&part| columns_of(part));
-        let rels: RelSet = read.map(|var| self.numbering.place(var.varno as usize)).collect::<Option<_>>()?;
+        let rels: RelSet = read.map(|var| self.block.place(var.varno as usize)).collect::<Option<_>>()?;
         let level = self.tables.clone();
         let sampled = |rel: usize| Some((&level[rel].sampled.as_ref()?.table, level[rel].sample()?));
         let tables: Vec<_> = rels.iter().map(sampled).collect::<Option<_>>()?;

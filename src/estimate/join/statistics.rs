@@ -5,7 +5,7 @@ use crate::estimate::scan::subquery::is_extreme_of;
 use crate::estimate::scan::table::Table;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Clause;
-use crate::query::graph::{Numbering, Origin};
+use crate::query::graph::{Origin, QueryBlock};
 use crate::sampling::{self, Budget};
 use crate::stats::catalog;
 use cardinal_core::Selectivity;
@@ -16,7 +16,7 @@ use rustc_hash::FxHashMap;
 use std::rc::Rc;
 
 pub struct LevelStatistics {
-    pub numbering: Rc<Numbering>,
+    pub block: Rc<QueryBlock>,
     pub graph: Rc<Graph>,
     pub tables: Rc<[Table]>,
     pub budget: Budget,
@@ -27,7 +27,7 @@ pub struct LevelStatistics {
 
 impl LevelStatistics {
     fn expressions(&self, (left, right): (TermRef, TermRef)) -> Option<(Node, Node)> {
-        Some((self.numbering.term(left.edge, left.term)?, self.numbering.term(right.edge, right.term)?))
+        Some((self.block.term(left.edge, left.term)?, self.block.term(right.edge, right.term)?))
     }
 
     fn table(&self, column: TermRef) -> Option<&Table> {
@@ -35,8 +35,8 @@ impl LevelStatistics {
     }
 
     fn equality(&self, pair: (TermRef, TermRef)) -> Option<f64> {
-        let (root, (left, right)) = (self.numbering.root, self.expressions(pair)?);
-        match &self.numbering.origins[pair.0.edge as usize] {
+        let (root, (left, right)) = (self.block.root, self.expressions(pair)?);
+        match &self.block.origins[pair.0.edge as usize] {
             Origin::Class(class, terms) => {
                 let operator = class.equality(terms[pair.0.term].1, terms[pair.1.term].1)?;
                 Some(catalog::equality_selectivity(root, left, right, operator, class.ec_collation))
@@ -59,8 +59,8 @@ impl LevelStatistics {
 
 impl Statistics for LevelStatistics {
     fn null_fraction(&mut self, column: TermRef) -> Selectivity {
-        let expression = self.numbering.term(column.edge, column.term);
-        Selectivity::new(expression.map_or(0.0, |expression| catalog::null_fraction(self.numbering.root, expression)))
+        let expression = self.block.term(column.edge, column.term);
+        Selectivity::new(expression.map_or(0.0, |expression| catalog::null_fraction(self.block.root, expression)))
     }
 
     fn keys(&mut self, pairs: &[(TermRef, TermRef)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)> {
@@ -110,7 +110,7 @@ impl Statistics for LevelStatistics {
     fn selectivity(&mut self, pairs: &[(TermRef, TermRef)]) -> (Selectivity, Sources) {
         let together = || {
             catalog::composite_selectivity(
-                self.numbering.root,
+                self.block.root,
                 &pairs.iter().map(|&pair| self.expressions(pair)).collect::<Option<Vec<_>>>()?,
             )
         };
@@ -123,7 +123,7 @@ impl Statistics for LevelStatistics {
         // A group's key and its extreme come from one row, which they find again.
         let finds_own_row = |(a, b): (TermRef, TermRef)| {
             let (extreme, column) = self.expressions((a, b))?;
-            is_extreme_of(self.numbering.root, extreme, column).then(|| Some(1.0 / self.table(b)?.all_rows.max(1.0)))?
+            is_extreme_of(self.block.root, extreme, column).then(|| Some(1.0 / self.table(b)?.all_rows.max(1.0)))?
         };
         let least = pairs.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).find_map(finds_own_row).unwrap_or(0.0);
         (

@@ -3,7 +3,7 @@
 use crate::pg::join_switches::Switches;
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::{Rel, Root};
-use crate::query::graph::Numbering;
+use crate::query::graph::QueryBlock;
 use cardinal_core::Rows;
 use cardinal_core::estimate::{Estimate, Estimates, JoinQuestion, Sources};
 use cardinal_core::relset::RelSet;
@@ -14,13 +14,13 @@ use rustc_hash::FxHashMap;
 pub struct StockEstimates {
     root: Root,
     rels: FxHashMap<RelSet, Rel>,
-    numbering: std::rc::Rc<Numbering>,
+    block: std::rc::Rc<QueryBlock>,
 }
 
 impl StockEstimates {
-    pub fn new(numbering: &std::rc::Rc<Numbering>) -> StockEstimates {
-        let rels = numbering.rels.iter().enumerate().map(|(at, &rel)| (RelSet::single(at), rel)).collect();
-        StockEstimates { root: numbering.root, rels, numbering: numbering.clone() }
+    pub fn new(block: &std::rc::Rc<QueryBlock>) -> StockEstimates {
+        let rels = block.rels.iter().enumerate().map(|(at, &rel)| (RelSet::single(at), rel)).collect();
+        StockEstimates { root: block.root, rels, block: block.clone() }
     }
 
     fn make(&mut self, left: RelSet, right: RelSet) -> Option<Rel> {
@@ -38,7 +38,7 @@ impl StockEstimates {
 
 impl Estimates for StockEstimates {
     fn table_rows(&self, rel: usize) -> Rows {
-        Rows::new(self.numbering.rels[rel].tuples.max(self.numbering.rels[rel].rows))
+        Rows::new(self.block.rels[rel].tuples.max(self.block.rels[rel].rows))
     }
 
     fn join(&mut self, question: &JoinQuestion) -> Estimate {

@@ -2,7 +2,7 @@
 
 use crate::estimate::scan::table::Table;
 use crate::pg::sandbox;
-use crate::query::graph::{Numbering, Origin};
+use crate::query::graph::{Origin, QueryBlock};
 use crate::sampling::{Budget, Link, Tables, Walkable};
 use cardinal_core::estimate::wander_join::{self, Route, Start};
 use cardinal_core::estimate::{Corrected, Estimates};
@@ -27,8 +27,8 @@ const MAX_TABLES: usize = 20;
 /// With more sampled rows than this passing in every table, the samples have enough to go on.
 const FEW_ROWS: usize = 1000;
 
-fn link(numbering: &Numbering, origin: &Origin, edge: &Edge) -> Option<Link> {
-    let rel_of = |var: crate::pg::nodes::Ptr<pgrx::pg_sys::Var>| numbering.place(var.varno as usize);
+fn link(block: &QueryBlock, origin: &Origin, edge: &Edge) -> Option<Link> {
+    let rel_of = |var: crate::pg::nodes::Ptr<pgrx::pg_sys::Var>| block.place(var.varno as usize);
     match origin {
         Origin::Class(class, terms) => {
             let members =
@@ -36,7 +36,7 @@ fn link(numbering: &Numbering, origin: &Origin, edge: &Edge) -> Option<Link> {
             Some(Link::Class(*class, members.collect::<Option<_>>()?))
         }
         Origin::Clause(clause) => {
-            let expression = Some(clause.expression().folded(numbering.root)).filter(|_| !edge.after_join)?;
+            let expression = Some(clause.expression().folded(block.root)).filter(|_| !edge.after_join)?;
             let columns = expression.pure_inputs()?.into_iter().map(|var| Some((rel_of(var)?, var)));
             Some(Link::Clause(expression, edge.rels, columns.collect::<Option<_>>()?))
         }
@@ -62,7 +62,7 @@ fn is_doubtful(graph: &Graph, tables: &[Table]) -> bool {
 /// The estimates, corrected by a walk if one is worth it in a query of this cost.
 pub fn refine(
     mut estimates: Box<dyn Estimates>,
-    numbering: &Numbering,
+    block: &QueryBlock,
     graph: &Graph,
     tables: &[Table],
     cost: f64,
@@ -105,11 +105,11 @@ pub fn refine(
     }
     let filtered: RelSet = (0..tables.len()).filter(|&rel| !tables[rel].filters.is_empty()).collect();
     let found = sandbox::run(|| {
-        let links: Vec<Link> = numbering
+        let links: Vec<Link> = block
             .origins
             .iter()
             .zip(&graph.edges)
-            .map(|(origin, edge)| link(numbering, origin, edge).unwrap_or(Link::Opaque(edge.rels)))
+            .map(|(origin, edge)| link(block, origin, edge).unwrap_or(Link::Opaque(edge.rels)))
             .collect();
         // An operator takes some tens of nanoseconds, and conditions are the smaller part of a look-up.
         let mut ground = Tables::new(&walkable, &links, Budget(wander_join::MAX_BUDGET / 20.0));

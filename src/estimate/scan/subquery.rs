@@ -3,6 +3,7 @@
 use crate::estimate::InnerBlocks;
 use crate::estimate::result::{columns_of, keys_of};
 use crate::pg::column_answer::ColumnAnswer;
+use crate::pg::compat;
 use crate::pg::expression::aggregate_call;
 use crate::pg::nodes::{Node, Ptr, cells, items};
 use crate::pg::optimizer::{Rel, Root};
@@ -227,7 +228,7 @@ pub fn figures(root: Root, rel: Rel, column: i16) -> Option<ColumnAnswer> {
     let level = level_below(root, rel)?;
     let (output, keys) = ((*outputs_of(level).get(at)?)?, keys(level));
     match keys[..] {
-        [] if rel.rtekind == RTEKind::RTE_SUBQUERY || cfg!(any(feature = "pg17", feature = "pg18")) => None,
+        [] if rel.rtekind == RTEKind::RTE_SUBQUERY || compat::LOOKS_INTO_CTES => None,
         [key] if key.equals(output) => Some(ColumnAnswer { stand_in: None, distinct: rel.tuples, null_fraction: 0.0 }),
         _ => {
             let table = level.rel(output.column()?.varno as usize).filter(|table| !is_padded(level, table.relid))?;

@@ -6,7 +6,7 @@ use crate::hints::JoinRules;
 use crate::paths::Context;
 use crate::paths::scan::candidates::{self, Seen};
 use crate::pg::optimizer::Root;
-use crate::query::graph::Numbering;
+use crate::query::graph::QueryBlock;
 use crate::trace::{Declined, MAX_TABLES};
 use cardinal_core::estimate::{Estimate, Estimates};
 use cardinal_core::graph::Graph;
@@ -16,7 +16,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 pub struct Level {
-    pub numbering: Rc<Numbering>,
+    pub block: Rc<QueryBlock>,
     pub graph: Rc<Graph>,
     pub rules: JoinRules,
     pub tables: Rc<[Table]>,
@@ -31,7 +31,7 @@ pub struct Level {
 
 impl Context<'_> {
     pub(in crate::paths) fn existing_level(self, root: Root) -> Option<Rc<Level>> {
-        self.state.blocks.borrow().iter().rev().find(|block| block.numbering.root == root).cloned()
+        self.state.blocks.borrow().iter().rev().find(|block| block.block.root == root).cloned()
     }
 
     /// It is worked out once.
@@ -53,10 +53,10 @@ impl Level {
         }
         let index_paths = rels.iter().map(|&rel| candidates::take(context, rel)).collect();
         let rules = context.estimation.hints.join_rules(root, &rels);
-        let BlockEstimates { numbering, graph, tables, estimates } =
+        let BlockEstimates { block, graph, tables, estimates } =
             BlockEstimates::new(context.estimation, root, rels, &rules);
         let (joins, resizing) = (RefCell::default(), Cell::new(false));
-        Ok(Level { rules, numbering, graph, tables, index_paths, estimates, joins, resizing })
+        Ok(Level { rules, block, graph, tables, index_paths, estimates, joins, resizing })
     }
 
     /// Our estimate for a table or a join that has been built, and the server's.

@@ -36,7 +36,7 @@ impl<'a> Builder<'a> {
     }
 
     fn root(&self) -> Root {
-        self.level.numbering.root
+        self.level.block.root
     }
 
     /// The relation of all inputs, with a path for each plan that the rest of the query might prefer.
@@ -50,10 +50,10 @@ impl<'a> Builder<'a> {
             paths = vec![empty];
         }
         let (partial, whole): (Vec<Path>, Vec<Path>) = paths.into_iter().partition(|path| path.is_partial());
-        let needs = self.level.numbering.set(rel.lateral_relids);
+        let needs = self.level.block.set(rel.lateral_relids);
         // Our sets leave out outer joins, so a path that waits for only one of those would pass for needing nothing.
         let needs_no_more = |path: &Path| {
-            self.level.numbering.set(path.parameters()) == needs && path.param_info.is_null() == needs.is_empty()
+            self.level.block.set(path.parameters()) == needs && path.param_info.is_null() == needs.is_empty()
         };
         whole.iter().any(needs_no_more).then_some(())?;
         rel.set_paths(whole, partial);
@@ -156,7 +156,7 @@ impl<'a> Builder<'a> {
         if join.is_empty() {
             return join.paths().first().map(|&path| Built { path, whole: path });
         }
-        let numbering = &self.level.numbering;
+        let block = &self.level.block;
         let operator = match method {
             Method::Hash { .. } => NodeTag::T_HashJoin,
             Method::Merge { .. } => NodeTag::T_MergeJoin,
@@ -170,13 +170,13 @@ impl<'a> Builder<'a> {
                     path.pathtype != operator,
                     !wanted,
                     is_cached(path) != matches!(method, Method::Memoize(_)),
-                    !numbering.order(path.pathkeys).satisfies(plan.order),
+                    !block.order(path.pathkeys).satisfies(plan.order),
                     path.total_cost.to_bits(),
                 )
             };
             paths
                 .iter()
-                .filter(|(path, _)| numbering.set(path.parameters()).is_subset(plan.requires))
+                .filter(|(path, _)| block.set(path.parameters()).is_subset(plan.requires))
                 .min_by_key(|path| misses(path))
                 .map(|(path, _)| *path)
         };

@@ -69,7 +69,7 @@ pub fn let_server_join(context: Context, level: &Level, request: Request) -> Opt
     let join = {
         let _switches = Switches::only(method, materialize);
         // SAFETY: two disjoint relations of this level, each with its cheapest paths.
-        unsafe { Ptr::new(pg_sys::make_join_rel(level.numbering.root.raw(), outer_rel.raw(), inner_rel.raw())) }
+        unsafe { Ptr::new(pg_sys::make_join_rel(level.block.root.raw(), outer_rel.raw(), inner_rel.raw())) }
     };
     for (path, before) in figures {
         // SAFETY: the path is an input's, and the server frees none of those.
@@ -89,11 +89,11 @@ pub fn let_server_join(context: Context, level: &Level, request: Request) -> Opt
 
 /// Another plan may have made this join already. Its paths may be in use, so the server must not get to free them.
 fn save_earlier_paths(level: &Level, outer: Rel, inner: Rel) {
-    let numbering = &level.numbering;
-    let set = numbering.set(outer.relids) | numbering.set(inner.relids);
+    let block = &level.block;
+    let set = block.set(outer.relids) | block.set(inner.relids);
     // SAFETY: the field is a list of relations, and is not changed meanwhile.
-    let joins = unsafe { items::<pg_sys::RelOptInfo>(numbering.root.join_rel_list) };
-    joins.filter(|join| numbering.set(join.relids) == set && !join.is_empty()).for_each(|join| _ = join.take_paths());
+    let joins = unsafe { items::<pg_sys::RelOptInfo>(block.root.join_rel_list) };
+    joins.filter(|join| block.set(join.relids) == set && !join.is_empty()).for_each(|join| _ = join.take_paths());
 }
 
 /// Takes the paths of one call, so that they do not compete with the next call's. False if no join is being built.

@@ -52,7 +52,7 @@ fn has_partition_joins(inputs: &[Rel]) -> bool {
 }
 
 fn order(context: Context, level: &Level, inputs: &[Rel]) -> Result<(Rel, &'static str), Declined> {
-    let root = level.numbering.root;
+    let root = level.block.root;
     let model = model::current(root.total_table_pages);
     let strategy = match settings::JOIN_SEARCH.get() {
         JoinSearch::Auto | JoinSearch::Postgres => Strategy::Auto,
@@ -63,11 +63,11 @@ fn order(context: Context, level: &Level, inputs: &[Rel]) -> Result<(Rel, &'stat
     };
     let joins_before = root.join_count();
     let mut described = Described { hints: context.estimation.hints, level, model: &*model, recipes: Vec::new() };
-    for at in inputs.iter().filter_map(|rel| level.numbering.set(rel.relids).only()) {
+    for at in inputs.iter().filter_map(|rel| level.block.set(rel.relids).only()) {
         crate::paths::foreign::pushdown::price_scans(context, &level.tables[at]);
     }
     let by_stock = settings::JOIN_SEARCH.get() == JoinSearch::Postgres;
-    let mut fixed = level.rules.leading(&inputs.iter().map(|rel| level.numbering.set(rel.relids)).collect::<Vec<_>>());
+    let mut fixed = level.rules.leading(&inputs.iter().map(|rel| level.block.set(rel.relids)).collect::<Vec<_>>());
     level.rules.keep_joins_whole(inputs);
     let is_remote = level.rules.is_empty() && has_remote_joins(inputs);
     if fixed.is_none() && (by_stock || is_remote) {
@@ -96,12 +96,12 @@ fn search_and_build(
     strategy: Strategy,
     fixed: Option<&Tree>,
 ) -> Option<(Rel, Strategy)> {
-    let (level, root) = (described.level, described.level.numbering.root);
+    let (level, root) = (described.level, described.level.block.root);
     let problem = Problem {
         graph: &level.graph,
         model: described.model,
         inputs: inputs.iter().map(|&rel| described.input(rel)).collect(),
-        wanted: level.numbering.order(root.query_pathkeys),
+        wanted: level.block.order(root.query_pathkeys),
         stops_early: root.tuple_fraction > 0.0,
         allowed: model::allowed(),
         exceptions: level.rules.exceptions(model::allowed()),
@@ -123,7 +123,7 @@ fn search_and_build(
     let joined = Builder::new(context, level, &problem, &solution.memo, &described.recipes).finish(solution.root)?;
     explain::search(context, level, joined, Some(&solution.memo));
     level.rules.review(context.estimation.hints, root, joined.cheapest()?, solution.followed, &|rel| {
-        level.numbering.set(rel.relids)
+        level.block.set(rel.relids)
     });
     Some((joined, solution.strategy))
 }
@@ -144,12 +144,12 @@ impl Described<'_> {
 
     fn input(&mut self, rel: Rel) -> Input {
         let level = self.level;
-        let rels = level.numbering.set(rel.relids);
+        let rels = level.block.set(rel.relids);
         let unknown = || Estimate::new(Rows::new(rel.rows), 2.0, Rows::UNBOUNDED, Sources::POSTGRES);
         let mut input =
             Input { rels, estimate: level.rows_of(rels).map_or_else(unknown, |known| known.0), ..Input::default() };
         let mut priced = Vec::new();
-        let rule = self.hints.scan_rule(level.numbering.root, rel);
+        let rule = self.hints.scan_rule(level.block.root, rel);
         match rels
             .only()
             .and_then(|at| Some((&level.tables[at], level.index_paths[at].as_ref()?)))
@@ -181,13 +181,12 @@ impl Described<'_> {
         }
         let seen = rels.only().and_then(|at| level.index_paths[at].as_deref()).unwrap_or_default();
         let clustered = seen.iter().find(|seen| seen.correlation > CLUSTERED && !seen.path.path.pathkeys.is_null());
-        let stored_order =
-            clustered.map_or(Order::NONE, |seen| level.numbering.order(seen.path.path.pathkeys).prefix(1));
+        let stored_order = clustered.map_or(Order::NONE, |seen| level.block.order(seen.path.path.pathkeys).prefix(1));
         for Priced { recipe, cost, rows } in priced {
             let (needs, order) = recipe.needs_and_order();
             let parallel_safe =
                 if let Recipe::Existing(path) = recipe { path.parallel_safe } else { rel.consider_parallel };
-            let (order, requires) = (level.numbering.order(order), level.numbering.set(needs));
+            let (order, requires) = (level.block.order(order), level.block.set(needs));
             let tendency = if matches!(recipe, Recipe::Sequential { .. }) { stored_order } else { Order::NONE };
             input.accesses.push(Access {
                 likely_order: tendency,
@@ -212,7 +211,7 @@ impl Described<'_> {
         let mut signature =
             Signature { index: seen.path.indexinfo, edges: Vec::new(), clauses: seen.path.clauses().len() };
         for used in seen.path.clauses().into_iter().filter(|used| !own.contains(&used.clause())) {
-            signature.edges.push((used.indexcol, self.level.numbering.edge_of(used.clause())?));
+            signature.edges.push((used.indexcol, self.level.block.edge_of(used.clause())?));
         }
         // With several suppliers at hand the server may search one column for each of their equal values.
         let before = signature.edges.len();
@@ -230,7 +229,7 @@ impl Described<'_> {
         describe: impl FnOnce() -> IndexAccess,
     ) {
         let tag = self.tag(rel, Recipe::Index { seen: *seen, method: IndexMethod::Plain, workers: 0 });
-        let supplier = Parameterization { rels: self.level.numbering.set(seen.path.as_path().parameters()), tag };
+        let supplier = Parameterization { rels: self.level.block.set(seen.path.as_path().parameters()), tag };
         if let Some((_, probe)) = probes.iter_mut().find(|(known, _)| *known == signature) {
             return probe.parameterizations.push(supplier);
         }

@@ -9,7 +9,7 @@ use crate::pg::optimizer::{JoinCall, Path, Rel, Root};
 use crate::query::graph::join_kind;
 use crate::settings;
 use cardinal_core::cost::CostModel;
-use cardinal_core::estimate::{Estimates, JoinQuestion};
+use cardinal_core::estimate::JoinQuestion;
 use cardinal_core::search::Tree;
 use pgrx::pg_sys;
 
@@ -21,8 +21,8 @@ fn with_our_rows<T>(
     model: &dyn CostModel,
     body: impl FnOnce() -> T,
 ) -> T {
-    let root = level.numbering.root;
-    for (rel, at) in inputs.iter().filter_map(|&rel| Some((rel, level.numbering.set(rel.relids).only()?))) {
+    let root = level.block.root;
+    for (rel, at) in inputs.iter().filter_map(|&rel| Some((rel, level.block.set(rel.relids).only()?))) {
         single::install(
             &level.tables[at],
             &context.estimation.hints.scan_rule(root, rel),
@@ -51,12 +51,12 @@ pub fn follow(context: Context, level: &Level, inputs: &[Rel], model: &dyn CostM
             Tree::Join { inputs: pair, .. } => pair,
         };
         let (root, outer, inner) =
-            (level.numbering.root.raw(), make(level, inputs, &pair[0])?, make(level, inputs, &pair[1])?);
+            (level.block.root.raw(), make(level, inputs, &pair[0])?, make(level, inputs, &pair[1])?);
         // SAFETY: two disjoint relations of this level, and then the steps of the server's search for a finished join.
         unsafe {
             let join = Ptr::new(pg_sys::make_join_rel(root, outer.raw(), inner.raw()))?;
             pg_sys::generate_partitionwise_join_paths(root, join.raw());
-            if level.numbering.set(join.relids).len() < level.tables.len() {
+            if level.block.set(join.relids).len() < level.tables.len() {
                 pg_sys::generate_useful_gather_paths(root, join.raw(), false);
             }
             join.paths().iter().find(|path| pg_sys::bms_equal(path.parameters(), join.lateral_relids))?;
@@ -69,7 +69,7 @@ pub fn follow(context: Context, level: &Level, inputs: &[Rel], model: &dyn CostM
 
 /// Runs the server's own search.
 pub fn search(context: Context, level: &Level, inputs: &[Rel], model: &dyn CostModel) -> Rel {
-    let root = level.numbering.root;
+    let root = level.block.root;
     with_our_rows(context, level, inputs, model, || crate::pg::planner_hooks::search_joins(root, inputs))
 }
 
@@ -81,14 +81,14 @@ pub fn resize(context: Context, root: Root, call: &JoinCall) {
     else {
         return;
     };
-    let sides = [call.outer, call.inner].map(|rel| level.numbering.set(rel.relids));
+    let sides = [call.outer, call.inner].map(|rel| level.block.set(rel.relids));
     let [left, right] = if compat::is_flipped(call.kind) { [sides[1], sides[0]] } else { sides };
     let special = call.special();
     let question = JoinQuestion {
         left,
         right,
         kind: join_kind(special.jointype),
-        complete: level.numbering.set(special.min_lefthand).is_subset(left),
+        complete: level.block.set(special.min_lefthand).is_subset(left),
         conditions: &level.graph.conditions(left, right),
     };
     let (estimate, before) = (root.in_lasting_memory(|| level.estimates.borrow_mut().join(&question)), call.join.rows);

@@ -1,0 +1,140 @@
+//! Differences in the planner's and the executor's structures.
+
+use crate::pg::nodes::items;
+use crate::pg::nodes::{Node, Ptr};
+use crate::pg::optimizer::{Clause, Path, Root};
+use pgrx::pg_sys;
+
+/// The elements that the server expects in an array expression.
+pub fn array_length(_root: Root, array: Node) -> f64 {
+    // SAFETY: it only reads the expression.
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    return f64::from(unsafe { pg_sys::estimate_array_length(array.raw()) });
+    // SAFETY: it only reads the expression and its statistics.
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    return unsafe { pg_sys::estimate_array_length(_root.raw(), array.raw()) };
+}
+
+pub fn is_descending(key: Ptr<pg_sys::PathKey>) -> bool {
+    #[cfg(not(feature = "pg18"))]
+    return key.pk_strategy == pg_sys::BTGreaterStrategyNumber as i32;
+    #[cfg(feature = "pg18")]
+    return key.pk_cmptype == pg_sys::CompareType::COMPARE_GT;
+}
+
+/// Whether a clause only repeats another, for a different order of outer joins.
+pub fn is_clone(_clause: Clause) -> bool {
+    #[cfg(feature = "pg15")]
+    return false;
+    #[cfg(not(feature = "pg15"))]
+    return _clause.is_clone;
+}
+
+/// The range table index that stands for an outer join in sets of relations; 0 if none does.
+pub fn outer_join_index(_join: Ptr<pg_sys::SpecialJoinInfo>) -> usize {
+    #[cfg(feature = "pg15")]
+    return 0;
+    #[cfg(not(feature = "pg15"))]
+    return _join.ojrelid as usize;
+}
+
+/// Whether a join type is one of a semi or anti join with its inputs swapped.
+pub fn is_flipped(kind: pg_sys::JoinType::Type) -> bool {
+    match kind {
+        pg_sys::JoinType::JOIN_RIGHT | pg_sys::JoinType::JOIN_UNIQUE_OUTER => true,
+        #[cfg(not(feature = "pg15"))]
+        pg_sys::JoinType::JOIN_RIGHT_ANTI => true,
+        #[cfg(feature = "pg18")]
+        pg_sys::JoinType::JOIN_RIGHT_SEMI => true,
+        _ => false,
+    }
+}
+
+/// postgres_fdw's default for `fdw_tuple_cost`.
+pub const FDW_TUPLE_COST: f64 = if pg_sys::PG_MAJORVERSION_NUM >= 17 { 0.2 } else { 0.01 };
+
+/// Whether a range table entry stands for a query's grouping step, as from version 18 on.
+pub fn is_grouping_entry(_kind: pg_sys::RTEKind::Type) -> bool {
+    #[cfg(not(feature = "pg18"))]
+    return false;
+    #[cfg(feature = "pg18")]
+    return _kind == pg_sys::RTEKind::RTE_GROUP;
+}
+
+pub const HAS_RIGHT_ANTI_JOIN: bool = pg_sys::PG_MAJORVERSION_NUM >= 16;
+pub const HAS_RIGHT_SEMI_JOIN: bool = pg_sys::PG_MAJORVERSION_NUM >= 18;
+
+/// Whether the server's estimators find the statistics behind a CTE's column, as they do for a subquery's.
+pub const LOOKS_INTO_CTES: bool = pg_sys::PG_MAJORVERSION_NUM >= 17;
+
+/// The disabled operators in a path, where the server counts them apart from its cost.
+pub fn disabled_nodes(_path: Path) -> i32 {
+    #[cfg(not(feature = "pg18"))]
+    return 0;
+    #[cfg(feature = "pg18")]
+    return _path.disabled_nodes;
+}
+
+pub fn set_disabled_nodes(_path: Path, _count: i32) {
+    #[cfg(feature = "pg18")]
+    // SAFETY: a plain number.
+    unsafe {
+        (*_path.raw()).disabled_nodes = _count
+    };
+}
+
+/// The keys of a block's `GROUP BY` that the server will use. From version 16 on it leaves out redundant ones.
+pub fn group_clauses(root: Root) -> Vec<Ptr<pg_sys::SortGroupClause>> {
+    #[cfg(feature = "pg15")]
+    let list = root.query().groupClause;
+    #[cfg(not(feature = "pg15"))]
+    let list = root.processed_groupClause;
+    // SAFETY: the field is a list of this type.
+    unsafe { items(list).collect() }
+}
+
+/// The same for its `DISTINCT`.
+pub fn distinct_clauses(root: Root) -> Vec<Ptr<pg_sys::SortGroupClause>> {
+    #[cfg(feature = "pg15")]
+    let list = root.query().distinctClause;
+    #[cfg(not(feature = "pg15"))]
+    let list = root.processed_distinctClause;
+    // SAFETY: the field is a list of this type.
+    unsafe { items(list).collect() }
+}
+
+/// A filter that has been moved into a window function.
+pub struct RunCondition {
+    pub operator: pg_sys::Oid,
+    pub function_is_left: bool,
+}
+
+/// Before version 17 such a filter is an ordinary expression.
+pub fn run_condition(_node: Node) -> Option<RunCondition> {
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    if _node.type_ == pg_sys::NodeTag::T_WindowFuncRunCondition {
+        // SAFETY: the node is of its tag's type.
+        let condition = unsafe { &*_node.raw().cast::<pg_sys::WindowFuncRunCondition>() };
+        return Some(RunCondition { operator: condition.opno, function_is_left: condition.wfunc_left });
+    }
+    None
+}
+
+/// Begins a scan of an index with that many keys, and no ordering operator.
+///
+/// # Safety
+/// The table and its index are open, and they and the snapshot outlive the scan.
+pub unsafe fn begin_index_scan(
+    table: pg_sys::Relation,
+    index: pg_sys::Relation,
+    snapshot: pg_sys::Snapshot,
+    keys: i32,
+) -> pg_sys::IndexScanDesc {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        return pg_sys::index_beginscan(table, index, snapshot, keys, 0);
+        #[cfg(feature = "pg18")]
+        return pg_sys::index_beginscan(table, index, snapshot, std::ptr::null_mut(), keys, 0);
+    }
+}
