@@ -30,7 +30,7 @@ fn purge(table: Option<Oid>) {
     prevent_on_standby(c"cardinal.purge()");
     for relid in table.map_or_else(store::tables, own_tables) {
         let allowed = || Class::of(relid).is_some() && compat::may_analyze(relid);
-        if allowed() && JOB.lock(relid) && allowed() {
+        if allowed() && JOB.locking.lock(relid) && allowed() {
             Store::write(Wait::AsUsual, |store| store.delete(relid, part::ALL));
             store::announce(relid);
         }

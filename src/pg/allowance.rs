@@ -13,6 +13,9 @@ const TIME_BY_DEPTH: Duration = Duration::from_secs(2);
 /// The processor's clock costs a system call, so it starts only once this part of the time has passed on the wall's.
 const UNMETERED_PART: u32 = 8;
 
+/// Waiting ends it too, once it has lasted this many times as long.
+const WALL_CLOCK_FACTOR: u32 = 4;
+
 #[derive(Clone, Copy)]
 struct Allowance {
     /// Differs between any two statements.
@@ -63,6 +66,7 @@ pub fn is_spent() -> bool {
     let (elapsed, unmetered) = (allowance.started.elapsed(), allowance.time / UNMETERED_PART);
     match allowance.processor_deadline {
         _ if allowance.is_spent || elapsed < unmetered => return allowance.is_spent,
+        _ if elapsed > allowance.time * WALL_CLOCK_FACTOR => allowance.is_spent = true,
         None => allowance.processor_deadline = Some(processor_time() + (allowance.time - unmetered)),
         Some(deadline) => allowance.is_spent = elapsed > allowance.time && processor_time() > deadline,
     }

@@ -95,8 +95,15 @@ impl Stopwatch {
         }
         let now = Usage::now();
         let was_only_preempted = now.preemptions > self.before.preemptions && now.waits == self.before.waits;
-        now.processor.saturating_sub(self.before.processor) > self.limit
-            || (elapsed > Stopwatch::WAITING * calls as u32 && !was_only_preempted)
+        if now.processor.saturating_sub(self.before.processor) > self.limit {
+            return true;
+        }
+        let is_waiting = elapsed > Stopwatch::WAITING * calls as u32 && !was_only_preempted;
+        if is_waiting {
+            // It would wait again on each further table and partition.
+            allowance::spend_all();
+        }
+        is_waiting
     }
 }
 

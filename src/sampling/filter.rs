@@ -36,7 +36,7 @@ fn evaluate(table: &SampledTable, filter: Node, before: &Selection, budget: Budg
     let inputs = filter
         .pure_inputs()
         .filter(|inputs| !inputs.is_empty() && inputs.iter().all(|var| var.varno as u32 == table.rel.relid))?;
-    let columns: Vec<_> = inputs.iter().map(|var| table.column(var.varattno)).collect::<Option<_>>()?;
+    let columns: Vec<_> = inputs.iter().map(|&var| table.column_of(var)).collect::<Option<_>>()?;
     sandbox::run(|| {
         let (mut evaluator, mut selection) = (Evaluator::new(filter, &inputs, budget), before.clone());
         let mut test = |code_in: &dyn Fn(&Column) -> usize| {

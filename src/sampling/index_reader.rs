@@ -159,10 +159,9 @@ impl IndexReader {
         assert!(belongs_to(self.rel, var), "the column is this table's");
         // SAFETY: the slot holds a row of the table, and has as many columns as the table.
         unsafe {
-            assert!(
-                (1..=(*(*self.slot).tts_tupleDescriptor).natts).contains(&var.varattno.into()),
-                "the table has the column"
-            );
+            let description = pgrx::PgTupleDesc::from_pg_unchecked((*self.slot).tts_tupleDescriptor);
+            let column = description.get(var.varattno as usize - 1);
+            assert!(column.is_some_and(|it| it.atttypid == var.vartype), "the table has the column, with that type");
             if (*self.slot).tts_nvalid < var.varattno {
                 pg_sys::slot_getsomeattrs_int(self.slot, var.varattno.into());
             }

@@ -77,7 +77,7 @@ impl Joined {
     pub(super) fn expression(&self, node: Node) -> Option<Expression> {
         Expression::new(self.table.root, node, |var| {
             match self.lookups.iter().find(|(table, _)| table.rel.relid == var.varno as u32) {
-                Some((table, via)) => Some(Input { column: table.column(var.varattno)?, via: Some(via.clone()) }),
+                Some((table, via)) => Some(Input { column: table.column_of(var)?, via: Some(via.clone()) }),
                 None => self.table.input(var),
             }
         })

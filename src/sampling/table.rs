@@ -225,9 +225,21 @@ impl SampledTable {
         }
     }
 
-    /// The column that a `Var` names, if it is this table's.
+    /// The column that a `Var` names, if it is this table's and holds values of that type. A function that the server
+    /// has run while planning may have altered the table since the query was parsed.
+    pub(super) fn column_of(&self, var: Ptr<pg_sys::Var>) -> Option<Rc<Column>> {
+        let has_other_type = || {
+            let stored = self.stored(&[var.varattno]);
+            stored.is_some_and(|(_, synopsis, columns)| synopsis.column_type(columns[0]) != Some(var.vartype))
+        };
+        if var.varno as u32 != self.rel.relid || has_other_type() {
+            return None;
+        }
+        self.column(var.varattno)
+    }
+
     pub(super) fn input(&self, var: Ptr<pg_sys::Var>) -> Option<Input> {
-        (var.varno as u32 == self.rel.relid).then(|| self.column(var.varattno))?.map(Input::of)
+        self.column_of(var).map(Input::of)
     }
 
     /// The table and the synopsis that hold these columns for the same sampled rows, and their numbers there.

@@ -232,10 +232,8 @@ impl DataSource for Tables<'_> {
             return (!counted.is_cut).then(|| tuples.into_iter().map(|tuple| (tuple, bundle)).collect());
         }
         let sample = walkable.sample.as_ref()?;
-        let columns: Vec<_> = gained
-            .iter()
-            .map(|&place| walkable.table.column(self.carried[place].var.varattno))
-            .collect::<Option<_>>()?;
+        let columns: Vec<_> =
+            gained.iter().map(|&place| walkable.table.column_of(self.carried[place].var)).collect::<Option<_>>()?;
         let stride = sample.rows.len().div_ceil(limit.max(1));
         let row = |(&row, &pass): (&u32, &f32)| {
             let mut tuple = blank.clone();

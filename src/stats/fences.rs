@@ -4,8 +4,9 @@
 //! tables. But no condition gets past a `LIMIT`, a `DISTINCT ON`, a window, a grouping and the like. The user sees only
 //! what comes out of such a fence, and so must not be told of a sample of what goes in.
 
+use crate::pg::nodes::Ptr;
 use crate::pg::query::{Nesting, Query, Subquery};
-use pgrx::pg_sys::{Oid, RTEKind};
+use pgrx::pg_sys::{JoinType::JOIN_INNER, Oid, RTEKind, RangeTblEntry};
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
 
@@ -29,7 +30,10 @@ thread_local!(static CURRENT: RefCell<Option<Fences>> = const { RefCell::new(Non
 fn is_fence(query: Query) -> bool {
     let clauses = [query.distinctClause, query.groupClause, query.groupingSets];
     let parts = [query.limitCount, query.limitOffset, query.havingQual, query.setOperations];
+    // A condition that may hold for NULLs stays above an outer join, and never meets the rows without a partner.
+    let is_outer_join = |entry: &Ptr<RangeTblEntry>| entry.rtekind == RTEKind::RTE_JOIN && entry.jointype != JOIN_INNER;
     query.hasAggs
+        || query.entries().iter().any(is_outer_join)
         || query.hasWindowFuncs
         || query.hasTargetSRFs
         || clauses.iter().any(|clause| !clause.is_null())
@@ -38,6 +42,8 @@ fn is_fence(query: Query) -> bool {
 
 impl Fences {
     fn add(&mut self, query: Query, place: Place) {
+        // A write through a view has that view's conditions merged into its own.
+        let place = if place == Place::UsersOwn && query.resultRelation != 0 { Place::InView } else { place };
         let place = if place == Place::InView && is_fence(query) { Place::BehindFence } else { place };
         self.is_incomplete |= query.may_inline_functions();
         if place == Place::BehindFence {

@@ -35,15 +35,16 @@ pub fn may_be_narrowed_by_view(root: Root, rel: Rel) -> bool {
     is_borrowed(root, rel) && (!rel.baserestrictinfo.is_null() || !rel.joininfo.is_null() || rel.has_eclass_joins)
 }
 
-/// Whether a view keeps some of a table's rows from the user's conditions: by a fence, or by a condition that reads no
-/// column and so is tested before any row is read.
+/// Whether a view keeps some of a table's rows from the user's conditions: by a fence, by a condition that reads no
+/// column and so is tested before any row is read, or by one that another server tests.
 fn is_hidden_by_view(root: Root, rel: Rel) -> bool {
     let is_gated =
         || std::iter::successors(Some(root), |level| level.parent()).any(|level| level.hasPseudoConstantQuals);
     if !is_borrowed(root, rel) {
         return false;
     }
-    let is_hidden = fences::may_hide(root.entry(root.named_table(rel)).relid) || is_gated();
+    let is_foreign = || root.leaves(rel).iter().any(|leaf| !leaf.fdwroutine.is_null());
+    let is_hidden = fences::may_hide(root.entry(root.named_table(rel)).relid) || is_gated() || is_foreign();
     if !is_hidden {
         fences::note_borrowed_sample();
     }

@@ -3,6 +3,7 @@
 //! Estimates do not depend on this, since a part is checked against the catalog when it loads. Privacy does.
 //! DDL does not queue for a locked store: the background worker deletes what is then left behind.
 
+use super::build::Locking;
 use super::catalog::{Attribute, Class, LABEL_PROVIDER};
 use super::compat;
 use super::store::{self, Store, part};
@@ -11,7 +12,7 @@ use cardinal_core::synopsis::Header;
 use pgrx::pg_sys::{self, ObjectAccessType, Oid};
 use pgrx::{PgLogLevel, PgSqlErrorCode::*, pg_guard, pg_sys::panic::ErrorReport};
 use rustc_hash::FxHashSet;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -24,6 +25,8 @@ static PREVIOUS: OnceLock<pg_sys::object_access_hook_type> = OnceLock::new();
 thread_local! {
     /// Tables that the running command has altered. Its changes are not all visible until it ends.
     static ALTERED: RefCell<FxHashSet<Oid>> = RefCell::default();
+    /// Whether it has labelled a table or attached a partition, and so may have excluded one.
+    static MAY_HAVE_EXCLUDED: Cell<bool> = const { Cell::new(false) };
 }
 
 pub fn install() {
@@ -58,6 +61,9 @@ unsafe extern "C-unwind" fn on_access(
     unsafe {
         if let Some(Some(previous)) = PREVIOUS.get() {
             previous(access, class, id, part, more);
+        }
+        if class == INHERITS_CATALOG {
+            MAY_HAVE_EXCLUDED.set(true);
         }
         if class == pg_sys::RelationRelationId || class == INHERITS_CATALOG {
             on_relation(access, id, part);
@@ -100,6 +106,7 @@ unsafe extern "C-unwind" fn on_label(object: *const pg_sys::ObjectAddress, label
     if label.is_some_and(|label| label != c"exclude") {
         refuse(ERRCODE_INVALID_NAME, "invalid security label for \"cardinal\"", "Use 'exclude' or NULL.");
     }
+    MAY_HAVE_EXCLUDED.set(true);
     note(object.objectId);
 }
 
@@ -109,7 +116,7 @@ pub fn is_due() -> bool {
 
 /// Tidies the tables that were noted. Returns those that lost their synopsis to a rewrite.
 pub fn run() -> Vec<Oid> {
-    let mut noted = Vec::from_iter(ALTERED.take());
+    let (mut noted, may_have_excluded) = (Vec::from_iter(ALTERED.take()), MAY_HAVE_EXCLUDED.take());
     if !store::installed() {
         return Vec::new();
     }
@@ -120,7 +127,10 @@ pub fn run() -> Vec<Oid> {
     let excluded = |class: &Class| class.is(pg_sys::RELKIND_PARTITIONED_TABLE) && class.is_excluded();
     let below = noted.iter().filter_map(|&relid| Class::of(relid).filter(excluded));
     let below: Vec<_> = below.flat_map(|class| compat::with_descendants(class.0.oid)).collect();
-    noted.into_iter().chain(below).filter(|&relid| tidy(relid) == Some(Tidied::Rewritten)).collect()
+    // An exclusion is not checked when a part loads, so it must take effect now, whatever there is to wait for.
+    let is_newly_excluded = |relid| may_have_excluded && Class::of(relid).is_some_and(|class| class.is_excluded());
+    let wait = |relid| if is_newly_excluded(relid) { Wait::AsUsual } else { Wait::Briefly };
+    noted.into_iter().chain(below).filter(|&relid| tidy(relid, wait(relid)) == Some(Tidied::Rewritten)).collect()
 }
 
 #[derive(PartialEq)]
@@ -131,28 +141,22 @@ pub enum Tidied {
 }
 
 /// Deletes those of a table's parts that no longer fit it. `None` if there are none, or if the table is locked.
-pub fn tidy(relid: Oid) -> Option<Tidied> {
-    let (_, doomed) = wrong_parts(relid)?;
+pub fn tidy(relid: Oid, wait: Wait) -> Option<Tidied> {
+    let (_, doomed) = wrong_parts(relid, wait)?;
     // The table may be someone else's to alter by now, if the command that noted it failed.
-    // SAFETY: any OID can be locked.
-    if doomed.is_empty() || !unsafe { pg_sys::ConditionalLockRelationOid(relid, pg_sys::ShareUpdateExclusiveLock as _) }
-    {
+    let locking = if wait == Wait::AsUsual { Locking::Wait } else { Locking::Skip };
+    if doomed.is_empty() || !locking.lock(relid) {
         return None;
     }
-    let (tidied, doomed) = wrong_parts(relid)?;
-    Store::write(patience(relid), |store| doomed.into_iter().for_each(|parts| store.delete(relid, parts)))?;
+    let (tidied, doomed) = wrong_parts(relid, wait)?;
+    Store::write(wait, |store| doomed.into_iter().for_each(|parts| store.delete(relid, parts)))?;
     store::announce(relid);
     Some(tidied)
 }
 
-/// An exclusion is not checked when a part loads, so it must take effect now.
-fn patience(relid: Oid) -> Wait {
-    if Class::of(relid).is_some_and(|class| class.is_excluded()) { Wait::AsUsual } else { Wait::Briefly }
-}
-
-fn wrong_parts(relid: Oid) -> Option<(Tidied, Vec<std::ops::RangeInclusive<i32>>)> {
+fn wrong_parts(relid: Oid, wait: Wait) -> Option<(Tidied, Vec<std::ops::RangeInclusive<i32>>)> {
     let class = Class::of(relid).filter(Class::has_rows)?;
-    let (header, stored) = Store::read(patience(relid), |store| {
+    let (header, stored) = Store::read(wait, |store| {
         let mut stored = Vec::new();
         store.scan(Some(relid), part::ALL, |row| stored.push(row.part));
         (store.get::<Header>(relid, part::HEADER), stored)

@@ -170,6 +170,11 @@ impl Synopsis {
         charge.pay().then(|| index.clone())
     }
 
+    /// The type that a column had at the build.
+    pub fn column_type(&self, attnum: i16) -> Option<Oid> {
+        Some(self.header.columns[self.column_index(attnum)?].type_id.into())
+    }
+
     pub(super) fn column_index(&self, attnum: i16) -> Option<usize> {
         self.header.columns.iter().position(|column| column.attnum == attnum)
     }

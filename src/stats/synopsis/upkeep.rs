@@ -42,12 +42,12 @@ fn sweep(relid: Oid) -> Option<()> {
         })
     });
     let is_orphan = || !Class::of(relid).is_some_and(|class| class.has_rows());
-    if (is_foreign || is_orphan()) && JOB.lock(relid) {
+    if (is_foreign || is_orphan()) && JOB.locking.lock(relid) {
         let all = is_orphan();
         return Store::write(Wait::Briefly, |store| store.delete_if(relid, part::ALL, |row| all || !row.is_ours));
     }
     // Profiles without a header are those of a first build, between its passes.
-    has_header.then(|| cleanup::tidy(relid))?.map(drop)
+    has_header.then(|| cleanup::tidy(relid, Wait::Briefly))?.map(drop)
 }
 
 fn is_stale(relid: Oid) -> bool {

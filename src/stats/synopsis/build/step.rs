@@ -46,7 +46,7 @@ impl Job {
         self.guarded(relid, || {
             // Asked before the lock too, so that nobody can queue for another user's table.
             let allowed = || Class::of(relid).is_some() && compat::may_analyze(relid);
-            if !(store::installed() && allowed() && self.lock(relid) && allowed()) {
+            if !(store::installed() && allowed() && self.locking.lock(relid) && allowed()) {
                 return None;
             }
             self.hold_store();
@@ -96,11 +96,13 @@ impl Job {
             set(c"synchronous_commit", c"off", pg_sys::GucAction::GUC_ACTION_LOCAL);
         }
     }
+}
 
+impl Locking {
     pub fn lock(self, relid: Oid) -> bool {
         // SAFETY: any OID can be locked.
         unsafe {
-            match self.locking {
+            match self {
                 Locking::Wait => {
                     pg_sys::LockRelationOid(relid, LOCK);
                     true
