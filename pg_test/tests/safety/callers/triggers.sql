@@ -1,0 +1,59 @@
+-- row triggers
+CREATE TRIGGER early BEFORE INSERT OR UPDATE OR DELETE ON t FOR EACH ROW EXECUTE FUNCTION on_row()
+CREATE TRIGGER late AFTER INSERT OR UPDATE OR DELETE ON t FOR EACH ROW WHEN (look(0) = 0) EXECUTE FUNCTION on_row()
+INSERT INTO t VALUES (512, 1, 'new')
+UPDATE t SET code = 1 WHERE id = 256
+DELETE FROM t WHERE id = 128
+MERGE INTO t USING (VALUES (256), (640)) v (id) ON t.id = v.id
+    WHEN MATCHED THEN DELETE WHEN NOT MATCHED THEN INSERT VALUES (v.id)
+
+-- statement triggers, one of which joins its transition table
+CREATE FUNCTION on_rows() RETURNS trigger LANGUAGE plpgsql
+    AS 'BEGIN PERFORM work.look(id) FROM changed JOIN work.t USING (id); RETURN NULL; END'
+CREATE TRIGGER early BEFORE UPDATE ON t EXECUTE FUNCTION on_statement()
+CREATE TRIGGER late AFTER UPDATE ON t REFERENCING NEW TABLE AS changed EXECUTE FUNCTION on_rows()
+UPDATE t SET code = 1
+
+-- a trigger on a view
+CREATE VIEW v AS TABLE t
+CREATE TRIGGER instead INSTEAD OF UPDATE ON v FOR EACH ROW EXECUTE FUNCTION on_row()
+UPDATE v SET code = 1
+
+-- deferred triggers, at commit and on request
+CREATE CONSTRAINT TRIGGER deferred AFTER UPDATE ON t INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION on_row()
+UPDATE t SET code = 1
+BEGIN
+UPDATE t SET code = 2
+SAVEPOINT s
+SET CONSTRAINTS ALL IMMEDIATE
+ROLLBACK TO s
+SELECT look(0)
+COMMIT
+
+-- a foreign key is validated, and cascades to a trigger
+CREATE TABLE referring AS SELECT id FROM t
+ALTER TABLE referring ADD FOREIGN KEY (id) REFERENCES t ON DELETE CASCADE
+CREATE TRIGGER late AFTER DELETE ON referring FOR EACH ROW EXECUTE FUNCTION on_row()
+DELETE FROM t WHERE id % 64 = 0
+
+-- TRUNCATE triggers, also where the table is emptied in place
+CREATE TRIGGER early BEFORE TRUNCATE ON t EXECUTE FUNCTION on_statement()
+CREATE TRIGGER late AFTER TRUNCATE ON t EXECUTE FUNCTION on_statement()
+BEGIN
+TRUNCATE t
+INSERT INTO t SELECT generate_series(1, 400)
+ANALYZE t
+TRUNCATE t
+ROLLBACK
+SELECT look(0)
+
+-- event triggers around DDL
+CREATE FUNCTION on_event() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN PERFORM work.look(0); END'
+CREATE EVENT TRIGGER on_start ON ddl_command_start EXECUTE FUNCTION on_event()
+CREATE EVENT TRIGGER on_end ON ddl_command_end EXECUTE FUNCTION on_event()
+CREATE EVENT TRIGGER on_drop ON sql_drop EXECUTE FUNCTION on_event()
+ALTER TABLE t ALTER code TYPE text
+ALTER TABLE t DROP note
+ALTER TABLE t DROP CONSTRAINT t_pkey
+CREATE INDEX CONCURRENTLY ON t (id)
+DROP EVENT TRIGGER on_start, on_end, on_drop
