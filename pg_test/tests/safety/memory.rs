@@ -6,6 +6,9 @@ use crate::{on_own_server, outcome, statements_with};
 use cardinal_test::Session;
 use cardinal_test::postgres::error::SqlState;
 
+const JOIN: &str = "SELECT x.token, count(*) FROM items x JOIN items y USING (id) JOIN items z ON z.id = y.other
+                    WHERE x.token LIKE '%a%' AND y.token < 'c' AND z.note LIKE '%b%' GROUP BY 1";
+
 fn create_items(db: &mut Session) {
     db.run(
         "CREATE TABLE items AS SELECT i / 2 AS id, i % 5000 AS other, md5(i::text) AS token,
@@ -50,5 +53,29 @@ fn analyze_survives_any_memory_limit() {
     on_own_server(|db| {
         create_items(db);
         sweep(db, "ANALYZE items", 24_000);
+    });
+}
+
+#[test]
+fn rebuilding_a_synopsis_on_request_survives_any_memory_limit() {
+    on_own_server(|db| {
+        create_items(db);
+        sweep(db, "SELECT cardinal.analyze('items')", 24_000);
+    });
+}
+
+#[test]
+fn planning_survives_any_memory_limit() {
+    on_own_server(|db| {
+        create_items(db);
+        let joins: String = (1..14).map(|n| format!(" JOIN items t{n} ON t{n}.id = t0.other + {n}")).collect();
+        for statement in [
+            format!("EXPLAIN {JOIN}"),
+            format!("EXPLAIN SELECT count(*) FROM items t0 {joins}"),
+            format!("SELECT count(*) FROM cardinal.estimates($${JOIN}$$)"),
+            format!("SELECT length(cardinal.report($${JOIN}$$))"),
+        ] {
+            sweep(db, &statement, 16_000);
+        }
     });
 }

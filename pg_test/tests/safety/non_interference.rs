@@ -407,3 +407,18 @@ fn every_kind_of_difference_shows_to_a_role_that_may_read_the_rows() {
         assert_eq!(twins.leaks, all.into(), "{relation}");
     }
 }
+
+/// The user's condition either stays above the outer join, or makes it an inner one, whose test then comes first.
+#[test]
+fn outer_join_on_the_users_name_hides_its_rows_from_the_planner() {
+    let mut twins = Twins::new(6);
+    for table in TABLES {
+        twins.script.clear();
+        let definition = "AS SELECT o.id, o.a, t.b, t.secret
+                          FROM open o LEFT JOIN $below t ON t.id = o.id AND current_user = 'postgres'";
+        let view = twins.view(definition, table, "$owner");
+        twins.run(&format!("GRANT SELECT ON {view} TO $reader"));
+        twins.probe(&view, PROBES.len());
+    }
+    twins.assert_no_leak();
+}

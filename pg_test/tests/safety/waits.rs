@@ -200,3 +200,8 @@ fn planning_does_not_wait_for_relations_that_stock_leaves_alone() {
         db.run("ROLLBACK");
     }
 }
+
+#[test]
+fn function_with_its_own_lock_timeout_does_not_wait_on_a_sample() {
+    assert_function_is_given_up("SET lock_timeout = 0", READ_RATE);
+}
