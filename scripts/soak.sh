@@ -2,7 +2,7 @@
 # Runs the files of scripts/soak side by side at full speed for DURATION [600] seconds, and then amcheck. Halfway, it
 # kills a backend in the middle of a build. Needs with-server.sh.
 #
-# Stock has no deadlock under this load, so any message in the log fails the test, except those that signals cause.
+# Stock has no deadlock under this load, so any message in the log fails the test, except the few named at the end.
 set -euo pipefail
 scripts=$(dirname "$0")
 dir=${CARDINAL_SCRATCH:?run this through scripts/with-server.sh}/main duration=${DURATION:-600}
@@ -65,10 +65,13 @@ run pg_amcheck --install-missing --heapallindexed --parent-check postgres || fai
 [ "$(grep -c 'terminated by signal' "$dir/log")" = 1 ] || fail "crashes: $(grep -A1 'terminated by signal' "$dir/log")"
 expected='due to user request|canceling autovacuum task|due to administrator command|is not a PostgreSQL backend process'
 expected+='|database system is (in recovery|not yet accepting|starting)|(cannot reindex|skipping reindex of) invalid index'
-if unexpected=$(grep -E '\] (ERROR|FATAL|PANIC|WARNING): |internal error|exited with exit code [2-9]' "$dir/log" |
+# While REINDEX or VACUUM FULL holds the extension's table, ANALYZE warns instead of waiting for long.
+sed '/WARNING:  could not build the synopsis/ { N; /another command has locked the table of synopses/ d }' \
+    "$dir/log" >"$dir/messages"
+if unexpected=$(grep -E '\] (ERROR|FATAL|PANIC|WARNING): |internal error|exited with exit code [2-9]' "$dir/messages" |
     grep -vE "$expected"); then
     fail "unexpected messages:"
     cut -d ' ' -f 5- <<<"$unexpected" | sort | uniq -c | sort -rn | head -n 20 >&2
-    grep -F -m 1 -A 12 "${unexpected%%$'\n'*}" "$dir/log" >&2
+    grep -F -m 1 -A 12 "${unexpected%%$'\n'*}" "$dir/messages" >&2
 fi
 [ $status = 0 ] && echo 'soak ... ok'
