@@ -10,7 +10,7 @@ use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::planner_hooks::{Parameters, PlannerCall};
 use crate::pg::plans::{Plan, Planned};
-use crate::stats::catalog::Column;
+use crate::stats::catalog::ColumnStatistics;
 use pgrx::pg_sys::{self, Datum, NodeTag::*, Oid, Query};
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use std::cell::RefCell;
@@ -111,7 +111,7 @@ pub fn trial_parameters(root: Root, rel: Rel) -> Vec<TrialParameter> {
         let (column, parameter) = [(equality.left, equality.right), (equality.right, equality.left)]
             .into_iter()
             .find_map(|(column, other)| Some((column, other.without_relabel().downcast::<pg_sys::Param>()?)))?;
-        let column = Column::examine(root, column);
+        let column = ColumnStatistics::examine(root, column);
         let (shares, common) = (column.distribution(), column.common_values());
         let others = (1.0 - shares.nulls - shares.common.iter().map(|&share| f64::from(share)).sum::<f64>())
             / (shares.distinct - common.len() as f64).max(1.0);

@@ -14,9 +14,12 @@ macro_rules! lookups {
 }
 
 lookups! {
+    comparison_ops_are_compatible(first: Oid, second: Oid) -> bool;
+    get_attavgwidth(table: Oid, column: i16) -> i32;
     get_atttype(table: Oid, column: i16) -> Oid;
     get_base_element_type(array: Oid) -> Oid;
     get_commutator(operator: Oid) -> Oid;
+    get_element_type(array: Oid) -> Oid;
     get_func_leakproof(function: Oid) -> bool;
     get_negator(operator: Oid) -> Oid;
     get_op_opfamily_strategy(operator: Oid, family: Oid) -> i32;

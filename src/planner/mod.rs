@@ -20,7 +20,7 @@ use crate::pg::plans::Planned;
 use crate::pg::query::Query;
 use crate::pg::{allowance, sandbox};
 use crate::settings::{self, Fault};
-use crate::stats::{fences, synopsis};
+use crate::stats::{privacy, synopsis};
 use crate::trace::{self, Declined, Record};
 use statement::Statement;
 use std::rc::Rc;
@@ -63,7 +63,7 @@ pub fn plan(call: PlannerCall, started: Instant) -> Outcome {
 /// Runs `attempt` in a subtransaction, with the statement's allowance, and with its views' fences up.
 fn within_limits<T>(query: Query, attempt: impl FnOnce() -> Result<T, Caught>) -> Result<T, Caught> {
     allowance::during(query.depth(), synopsis::bytes_per_statement(), || {
-        fences::during(query, || errors::try_subtransaction(attempt))
+        privacy::with_fences(query, || errors::try_subtransaction(attempt))
     })
 }
 

@@ -67,7 +67,7 @@ fn is_compiled(function: Oid) -> bool {
     let language = |row: &pg_sys::FormData_pg_proc, _| row.prolang.to_u32();
     // SAFETY: PROCOID caches pg_proc.
     let language =
-        unsafe { crate::stats::synopsis::cached(pg_sys::SysCacheIdentifier::PROCOID, (function, 0), language) };
+        unsafe { crate::pg::catalog_rows::cached(pg_sys::SysCacheIdentifier::PROCOID, (function, 0), language) };
     language.is_some_and(|language| COMPILED.contains(&language))
 }
 

@@ -1,6 +1,5 @@
-//! What is known of tables: the [`catalog`], each [`synopsis`], and who may see what.
+//! What is known of tables: the [`catalog`], each [`synopsis`], and who may see what ([`privacy`]).
 
 pub mod catalog;
-pub mod fences;
 pub mod privacy;
 pub mod synopsis;

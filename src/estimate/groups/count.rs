@@ -33,7 +33,7 @@ fn on_sample(root: Root, joined: &Joined, keys: &[Node], rows: f64, budget: Budg
     let counted = counted.map(|(values, rows)| values * (1.0 + (table.growth - 1.0) * values / rows));
     let by_sketch = || {
         let [key] = keys else { return None };
-        Some(table.distinct(own(key)?)? + f64::from(crate::stats::catalog::null_fraction(root, *key) > 0.0))
+        Some(table.distinct(own(key)?)? + f64::from(crate::stats::catalog::null_fraction(root, *key).get() > 0.0))
     };
     let counted = counted.or_else(by_sketch);
     let keeps_all = || joined.rows.len() == table.sample_rows() && rows.min(joined.total()) >= 0.99 * table.rows();

@@ -39,19 +39,22 @@ impl LevelStatistics {
         match &self.block.origins[pair.0.edge as usize] {
             Origin::Class(class, terms) => {
                 let operator = class.equality(terms[pair.0.term].1, terms[pair.1.term].1)?;
-                Some(catalog::equality_selectivity(root, left, right, operator, class.ec_collation))
+                Some(catalog::equality_selectivity(root, left, right, operator, class.ec_collation).get())
             }
             // The server marks so a clause that holds anyway, because both sides are filtered by one constant.
             Origin::Clause(clause) if clause.norm_selec > 1.0 => Some(1.0),
             Origin::Clause(clause) => {
                 let written = clause.expression().comparison()?;
-                Some(catalog::equality_selectivity(
-                    root,
-                    written.left,
-                    written.right,
-                    written.operator,
-                    written.collation,
-                ))
+                Some(
+                    catalog::equality_selectivity(
+                        root,
+                        written.left,
+                        written.right,
+                        written.operator,
+                        written.collation,
+                    )
+                    .get(),
+                )
             }
         }
     }
@@ -60,7 +63,7 @@ impl LevelStatistics {
 impl Statistics for LevelStatistics {
     fn null_fraction(&mut self, column: TermRef) -> Selectivity {
         let expression = self.block.term(column.edge, column.term);
-        Selectivity::new(expression.map_or(0.0, |expression| catalog::null_fraction(self.block.root, expression)))
+        Selectivity::new(expression.map_or(0.0, |expression| catalog::null_fraction(self.block.root, expression).get()))
     }
 
     fn keys(&mut self, pairs: &[(TermRef, TermRef)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)> {
@@ -113,6 +116,7 @@ impl Statistics for LevelStatistics {
                 self.block.root,
                 &pairs.iter().map(|&pair| self.expressions(pair)).collect::<Option<Vec<_>>>()?,
             )
+            .map(Selectivity::get)
         };
         let apart = || {
             pairs

@@ -212,7 +212,7 @@ pub fn figures(root: Root, rel: Rel, column: i16) -> Option<ColumnAnswer> {
         for child in Some(root.children(rel)).filter(|arms| arms.len() <= MAX_ARMS)? {
             let output = (*outputs_of_child(root, child).get(at)?)?;
             let is_constant = output.downcast::<pg_sys::Const>().is_some();
-            let statistics = catalog::Column::examine(root, output);
+            let statistics = catalog::ColumnStatistics::examine(root, output);
             let distinct = if is_constant { 1.0 } else { statistics.known_distinct()? };
             all_differ &= is_constant || distinct >= 0.9 * child.tuples;
             (most, sum) = (most.max(distinct.min(child.rows)), sum + distinct.min(child.rows));
@@ -232,7 +232,7 @@ pub fn figures(root: Root, rel: Rel, column: i16) -> Option<ColumnAnswer> {
         [key] if key.equals(output) => Some(ColumnAnswer { stand_in: None, distinct: rel.tuples, null_fraction: 0.0 }),
         _ => {
             let table = level.rel(output.column()?.varno as usize).filter(|table| !is_padded(level, table.relid))?;
-            let statistics = catalog::Column::examine(level, output);
+            let statistics = catalog::ColumnStatistics::examine(level, output);
             let all = statistics.known_distinct()?;
             let left = cardinal_core::estimate::distinct_left(
                 all,

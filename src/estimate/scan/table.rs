@@ -159,7 +159,7 @@ impl Table {
         match settings::ESTIMATOR.get() {
             _ if clauses.is_empty() => 1.0,
             Estimator::Postgres => stock_selectivity(self.root, self.rel, clauses),
-            _ => catalog::filter_selectivity(self.root, self.rel, clauses),
+            _ => catalog::filter_selectivity(self.root, self.rel, clauses).get(),
         }
     }
 

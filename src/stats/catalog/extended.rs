@@ -1,16 +1,18 @@
 //! Reading what `CREATE STATISTICS` keeps: common combinations, functional dependencies and distinct counts.
 
-use super::column::Column;
-use super::compat::{self, CommonItem};
-use super::predicate::Predicate;
-use crate::pg::nodes::{Ptr, items, members};
+use super::column::ColumnStatistics;
+use super::predicate::{FilterTree, Truth};
+use crate::pg::extended_statistics::{self, CommonItem};
+use crate::pg::memory::check_stack_depth;
+use crate::pg::nodes::Ptr;
+use crate::pg::optimizer::{Rel, Root};
 use cardinal_core::catalog::correlated::{Combination, Dependency};
-use pgrx::pg_sys::{Datum, PlannerInfo, RelOptInfo, StatisticExtInfo};
+use pgrx::pg_sys::{Datum, StatisticExtInfo};
 
 /// With its letter in `pg_statistic_ext.stxkind`.
 #[derive(Clone, Copy)]
 #[repr(u8)]
-pub enum Kind {
+pub enum ExtendedKind {
     Combinations = b'm',
     Dependencies = b'f',
     DistinctCounts = b'd',
@@ -18,25 +20,22 @@ pub enum Kind {
 
 /// One kind of data of one statistics object. The planner lists only kinds that have been built.
 #[derive(Clone, Copy)]
-pub struct Statistics(Ptr<StatisticExtInfo>);
+pub struct StatisticsObject(Ptr<StatisticExtInfo>);
 
-impl Statistics {
-    pub fn of(root: Ptr<PlannerInfo>, rel: Ptr<RelOptInfo>, kind: Kind) -> impl Iterator<Item = Statistics> {
-        // SAFETY: the list holds the relation's statistics, and a relation that has any has a range table entry.
-        unsafe {
-            let inherits = move || (**root.simple_rte_array.add(rel.relid as usize)).inh;
-            let objects = items::<StatisticExtInfo>(rel.statlist);
-            objects.filter(move |info| info.kind as u8 == kind as u8 && info.inherit == inherits()).map(Statistics)
-        }
+impl StatisticsObject {
+    pub fn of(root: Root, rel: Rel, kind: ExtendedKind) -> impl Iterator<Item = StatisticsObject> {
+        extended_statistics::objects(root, rel)
+            .filter(move |object| object.kind as u8 == kind as u8)
+            .map(StatisticsObject)
     }
 
     /// A column's place in a combination, and the number that dependencies and distinct counts know it by.
     /// Columns come first, with their own numbers; then expressions, counted from -1 downwards.
-    fn locate(self, column: &Column) -> Option<(usize, i16)> {
+    fn locate(self, column: &ColumnStatistics) -> Option<(usize, i16)> {
         // The filters of an arm of a lateral UNION ALL may read other relations, whose columns have the same numbers.
         column.relation().filter(|rel| rel.raw() == self.0.rel)?;
-        // SAFETY: the object's set of columns and list of expressions do not change.
-        let (mut keys, mut expressions) = unsafe { (members(self.0.keys), items(self.0.exprs)) };
+        let mut keys = extended_statistics::columns(self.0);
+        let mut expressions = extended_statistics::expressions(self.0);
         match column.attribute() {
             Some(number) => Some((keys.position(|key| key == number as usize)?, number)),
             None => {
@@ -45,80 +44,82 @@ impl Statistics {
         }
     }
 
-    fn positions(self, numbers: &[i16], columns: &[&Column]) -> Option<Vec<usize>> {
+    fn positions(self, numbers: &[i16], columns: &[&ColumnStatistics]) -> Option<Vec<usize>> {
         let position = |&number| columns.iter().position(|column| self.locate(column).is_some_and(|at| at.1 == number));
         numbers.iter().map(position).collect()
     }
 
     /// The places that a predicate reads, one bit each; none unless a combination is enough to decide it.
-    pub fn places(self, predicate: &Predicate) -> Option<u32> {
-        crate::pg::memory::check_stack_depth();
+    pub fn places(self, predicate: &FilterTree) -> Option<u32> {
+        check_stack_depth();
         match predicate {
             // Privileges were checked only where the column has statistics of its own.
-            Predicate::Test(test) => {
+            FilterTree::Test(test) => {
                 self.locate(&test.column).filter(|_| test.column.has_statistics()).map(|at| 1 << at.0)
             }
-            Predicate::And(parts) | Predicate::Or(parts) => {
+            FilterTree::And(parts) | FilterTree::Or(parts) => {
                 parts.iter().try_fold(0, |places, part| Some(places | self.places(part)?))
             }
-            Predicate::Not(inner) => self.places(inner),
-            Predicate::Other(_) => None,
+            FilterTree::Not(inner) => self.places(inner),
+            FilterTree::Other(_) => None,
         }
     }
 
     /// The common combinations, each tried on predicates that have [`Self::places`].
-    pub fn combinations(self, predicates: &[Predicate]) -> Vec<Combination> {
+    pub fn combinations(self, predicates: &[FilterTree]) -> Vec<Combination> {
         let combination = |item: &CommonItem| {
             // SAFETY: an item has a value and a NULL flag at each of this object's places.
             let matches = unsafe {
-                let value = |place: usize| (!*item.nulls.add(place)).then(|| *item.values.add(place));
-                predicates.iter().all(|predicate| self.answer(predicate, &value) == Some(true))
+                let value = |place: usize| item.value(place);
+                predicates.iter().all(|predicate| self.answer(predicate, &value) == Truth::True)
             };
             Combination { frequency: item.frequency, independent_frequency: item.independent_frequency, matches }
         };
-        compat::common_items(&self.0).iter().map(combination).collect()
+        extended_statistics::common_items(&self.0).iter().map(combination).collect()
     }
 
-    /// SQL's answer for one combination: true, false or unknown.
+    /// SQL's answer for one combination.
     ///
     /// # Safety
     /// `value` gives the combination's value at each of this object's places.
-    unsafe fn answer(self, predicate: &Predicate, value: &impl Fn(usize) -> Option<Datum>) -> Option<bool> {
-        crate::pg::memory::check_stack_depth();
+    unsafe fn answer(self, predicate: &FilterTree, value: &impl Fn(usize) -> Option<Datum>) -> Truth {
+        check_stack_depth();
         // SAFETY: the caller's promise.
         let answer = |part| unsafe { self.answer(part, value) };
         match predicate {
             // SAFETY: the value at the column's place is one of that column.
-            Predicate::Test(test) => unsafe { test.check.answer(value(self.locate(&test.column)?.0)) },
-            Predicate::And(parts) | Predicate::Or(parts) => {
-                let decisive = matches!(predicate, Predicate::Or(_));
-                let mut otherwise = Some(!decisive);
+            FilterTree::Test(test) => unsafe {
+                self.locate(&test.column).map_or(Truth::Unknown, |(place, _)| test.check.answer(value(place)))
+            },
+            FilterTree::And(parts) | FilterTree::Or(parts) => {
+                let decisive = Truth::from(matches!(predicate, FilterTree::Or(_)));
+                let mut otherwise = !decisive;
                 for part in parts {
                     match answer(part) {
-                        Some(found) if found == decisive => return Some(decisive),
-                        Some(_) => {}
-                        None => otherwise = None,
+                        Truth::Unknown => otherwise = Truth::Unknown,
+                        found if found == decisive => return decisive,
+                        _ => {}
                     }
                 }
                 otherwise
             }
-            Predicate::Not(inner) => answer(inner).map(|found| !found),
-            Predicate::Other(_) => None,
+            FilterTree::Not(inner) => !answer(inner),
+            FilterTree::Other(_) => Truth::Unknown,
         }
     }
 
     /// The dependencies among `columns`, by position in that list.
-    pub fn dependencies(self, columns: &[&Column]) -> Vec<Dependency> {
+    pub fn dependencies(self, columns: &[&ColumnStatistics]) -> Vec<Dependency> {
         let read = |(numbers, degree)| {
             let mut from = self.positions(numbers, columns)?;
             Some(Dependency { to: from.pop()?, from, degree })
         };
-        compat::dependencies(&self.0).filter_map(read).collect()
+        extended_statistics::dependencies(&self.0).filter_map(read).collect()
     }
 
     /// The counted groups among `columns`: their positions in that list, and their number of distinct combinations.
-    pub fn distinct_counts(self, columns: &[&Column]) -> Vec<(Vec<usize>, f64)> {
+    pub fn distinct_counts(self, columns: &[&ColumnStatistics]) -> Vec<(Vec<usize>, f64)> {
         let read = |(numbers, count)| Some((self.positions(numbers, columns)?, count));
-        compat::distinct_counts(&self.0).filter_map(read).collect()
+        extended_statistics::distinct_counts(&self.0).filter_map(read).collect()
     }
 }

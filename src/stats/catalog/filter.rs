@@ -1,34 +1,35 @@
-//! The share of a table's rows that its filters keep.
+//! The fraction of a table's rows that its filters keep.
 //!
 //! The parts of an AND are used up in order of what is known about them: a unique key, common combinations,
 //! dependencies, then independence. PostgreSQL estimates what our formulas do not cover.
 
-use super::column::Column;
-use super::extended::{Kind, Statistics};
-use super::predicate::{self, Check, Predicate, Test};
+use super::column::ColumnStatistics;
+use super::extended::{ExtendedKind, StatisticsObject};
+use super::predicate::{self, Check, ColumnTest, FilterTree, Truth};
 use super::{keys, range};
-use crate::pg::nodes::{Node, Ptr, list_of};
+use crate::pg::memory::check_stack_depth;
+use crate::pg::nodes::Node;
+use crate::pg::optimizer::{Clause, Rel, Root};
+use crate::pg::statistics;
 use cardinal_core::Selectivity;
 use cardinal_core::catalog::{correlated, logic};
-use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo, RestrictInfo};
 
 /// The selectivity of the AND of `clauses`, which are any of the restrictions of `rel`.
-pub fn filter_selectivity(root: Ptr<PlannerInfo>, rel: Ptr<RelOptInfo>, clauses: &[Ptr<RestrictInfo>]) -> f64 {
-    // SAFETY: a RestrictInfo is a node.
-    let clauses = clauses.iter().filter_map(|clause| unsafe { Node::new(clause.raw().cast()) });
-    Selectivity::clamped(Table { root, rel }.all_of(predicate::read_all(root, clauses)).get()).get()
+pub fn filter_selectivity(root: Root, rel: Rel, clauses: &[Clause]) -> Selectivity {
+    let clauses = clauses.iter().map(|clause| clause.as_node());
+    Selectivity::clamped(FilterEstimator { root, rel }.all_of(predicate::read_all(root, clauses)).get())
 }
 
 #[derive(Clone, Copy)]
-struct Table {
-    root: Ptr<PlannerInfo>,
-    rel: Ptr<RelOptInfo>,
+struct FilterEstimator {
+    root: Root,
+    rel: Rel,
 }
 
-impl Table {
-    fn all_of(self, mut parts: Vec<Predicate>) -> Selectivity {
-        crate::pg::memory::check_stack_depth();
-        let ceiling = Selectivity::new(self.unique_key_ceiling(&parts));
+impl FilterEstimator {
+    fn all_of(self, mut parts: Vec<FilterTree>) -> Selectivity {
+        check_stack_depth();
+        let ceiling = self.unique_key_ceiling(&parts);
         let mut kept = Selectivity::ALL;
         while let Some(covered) = self.take_combinations(&mut parts) {
             kept *= covered;
@@ -38,36 +39,38 @@ impl Table {
     }
 
     /// Constants for all columns of a unique key leave one row at most.
-    fn unique_key_ceiling(self, parts: &[Predicate]) -> f64 {
-        let fixed: Vec<&Column> = parts
+    fn unique_key_ceiling(self, parts: &[FilterTree]) -> Selectivity {
+        let fixed: Vec<&ColumnStatistics> = parts
             .iter()
             .filter_map(equality)
             .filter(|(_, constants)| *constants == 1)
             .map(|(test, _)| &test.column)
             .collect();
         if fixed.len() < 2 || keys::unique_keys(self.rel, &fixed).is_empty() {
-            1.0
+            Selectivity::ALL
         } else {
-            1.0 / self.rel.tuples.max(1.0)
+            Selectivity::new(1.0 / self.rel.tuples.max(1.0))
         }
     }
 
     /// Removes and estimates the parts covered by the list of combinations that covers the most columns.
-    fn take_combinations(self, parts: &mut Vec<Predicate>) -> Option<Selectivity> {
-        let columns =
-            |list: Statistics| parts.iter().filter_map(|part| list.places(part)).fold(0, |a, b| a | b).count_ones();
-        let lists = Statistics::of(self.root, self.rel, Kind::Combinations);
+    fn take_combinations(self, parts: &mut Vec<FilterTree>) -> Option<Selectivity> {
+        let columns = |list: StatisticsObject| {
+            parts.iter().filter_map(|part| list.places(part)).fold(0, |a, b| a | b).count_ones()
+        };
+        let lists = StatisticsObject::of(self.root, self.rel, ExtendedKind::Combinations);
         let list = lists.max_by_key(|&list| columns(list)).filter(|&list| columns(list) >= 2)?;
-        let covered: Vec<Predicate> = parts.extract_if(.., |part| list.places(part).is_some()).collect();
+        let covered: Vec<FilterTree> = parts.extract_if(.., |part| list.places(part).is_some()).collect();
         let combinations = list.combinations(&covered);
         let independent = covered.iter().map(|part| self.without_extended(part)).fold(Selectivity::ALL, logic::and);
         Some(correlated::with_combinations(independent, combinations))
     }
 
     /// Removes and estimates the equalities, if dependencies link any of them.
-    fn take_dependent(self, parts: &mut Vec<Predicate>) -> Selectivity {
-        let columns: Vec<&Column> = parts.iter().filter_map(equality).map(|(test, _)| &test.column).collect();
-        let objects = Statistics::of(self.root, self.rel, Kind::Dependencies).filter(|_| columns.len() >= 2);
+    fn take_dependent(self, parts: &mut Vec<FilterTree>) -> Selectivity {
+        let columns: Vec<&ColumnStatistics> = parts.iter().filter_map(equality).map(|(test, _)| &test.column).collect();
+        let objects =
+            StatisticsObject::of(self.root, self.rel, ExtendedKind::Dependencies).filter(|_| columns.len() >= 2);
         let dependencies: Vec<_> = objects.flat_map(|object| object.dependencies(&columns)).collect();
         if dependencies.is_empty() {
             return Selectivity::ALL;
@@ -79,12 +82,13 @@ impl Table {
         )
     }
 
-    fn independent(self, parts: Vec<Predicate>) -> Selectivity {
-        let (mut kept, mut others) = (Selectivity::ALL, Vec::new());
+    fn independent(self, parts: Vec<FilterTree>) -> Selectivity {
+        let mut kept = Selectivity::ALL;
+        let mut others = Vec::new();
         for part in parts {
             match part {
-                Predicate::Other(clause) => others.push(clause),
-                Predicate::Or(arms) => {
+                FilterTree::Other(clause) => others.push(clause),
+                FilterTree::Or(arms) => {
                     kept *= arms.into_iter().map(|arm| self.arm(arm)).fold(Selectivity::NONE, logic::or)
                 }
                 part => kept *= self.without_extended(&part),
@@ -94,22 +98,22 @@ impl Table {
     }
 
     /// One arm of an OR, where extended statistics may cover what they do not for the whole.
-    fn arm(self, arm: Predicate) -> Selectivity {
-        self.all_of(if let Predicate::And(parts) = arm { parts } else { vec![arm] })
+    fn arm(self, arm: FilterTree) -> Selectivity {
+        self.all_of(if let FilterTree::And(parts) = arm { parts } else { vec![arm] })
     }
 
-    fn without_extended(self, predicate: &Predicate) -> Selectivity {
-        crate::pg::memory::check_stack_depth();
+    fn without_extended(self, predicate: &FilterTree) -> Selectivity {
+        check_stack_depth();
         match predicate {
-            Predicate::Test(test) => selectivity(test).unwrap_or_else(|| self.by_postgres(&test.clauses)),
-            Predicate::And(parts) => {
+            FilterTree::Test(test) => selectivity(test).unwrap_or_else(|| self.by_postgres(&test.clauses)),
+            FilterTree::And(parts) => {
                 parts.iter().map(|part| self.without_extended(part)).fold(Selectivity::ALL, logic::and)
             }
-            Predicate::Or(parts) => {
+            FilterTree::Or(parts) => {
                 parts.iter().map(|part| self.without_extended(part)).fold(Selectivity::NONE, logic::or)
             }
-            Predicate::Not(inner) => logic::not(self.without_extended(inner)),
-            Predicate::Other(clause) => self.by_postgres(&[*clause]),
+            FilterTree::Not(inner) => logic::not(self.without_extended(inner)),
+            FilterTree::Other(clause) => self.by_postgres(&[*clause]),
         }
     }
 
@@ -118,18 +122,14 @@ impl Table {
         if clauses.is_empty() {
             return Selectivity::ALL;
         }
-        let (list, inner) = (list_of(clauses.iter().copied()), pg_sys::JoinType::JOIN_INNER);
-        // SAFETY: these are the arguments with which the planner itself sizes a table.
-        Selectivity::clamped(unsafe {
-            pg_sys::clauselist_selectivity(self.root.raw(), list, 0, inner, std::ptr::null_mut())
-        })
+        Selectivity::clamped(statistics::stock_filter_selectivity(self.root, clauses))
     }
 }
 
 /// The test of an `=` or `IN`, and its number of constants.
-fn equality(predicate: &Predicate) -> Option<(&Test, usize)> {
+fn equality(predicate: &FilterTree) -> Option<(&ColumnTest, usize)> {
     match predicate {
-        Predicate::Test(test @ Test { check: Check::OneOf { constants, negated: false, .. }, .. }) => {
+        FilterTree::Test(test @ ColumnTest { check: Check::OneOf { constants, negated: false, .. }, .. }) => {
             Some((test, constants.len()))
         }
         _ => None,
@@ -137,10 +137,10 @@ fn equality(predicate: &Predicate) -> Option<(&Test, usize)> {
 }
 
 /// None if the statistics turn out not to fit the test.
-fn selectivity(Test { column, check, .. }: &Test) -> Option<Selectivity> {
+fn selectivity(ColumnTest { column, check, .. }: &ColumnTest) -> Option<Selectivity> {
     let matching = |of_others| {
         // SAFETY: these are values of the tested column.
-        let keeps = |at: usize| unsafe { check.answer(Some(column.common_values()[at])) } == Some(true);
+        let keeps = |at: usize| unsafe { check.answer(Some(column.common_values()[at])) } == Truth::True;
         column.distribution().matching(keeps, of_others)
     };
     Some(match check {

@@ -3,8 +3,6 @@
 //! A value from the statistics reaches a function only if the user may read the column or the function is leakproof.
 
 mod column;
-mod compat;
-mod correlation;
 mod extended;
 mod filter;
 mod join;
@@ -14,7 +12,7 @@ mod predicate;
 mod range;
 mod values;
 
-pub use column::Column;
-pub use correlation::correlation;
+pub use crate::pg::statistics::correlation;
+pub use column::ColumnStatistics;
 pub use filter::filter_selectivity;
 pub use join::{composite_selectivity, distinct_values, equality_selectivity, null_fraction};

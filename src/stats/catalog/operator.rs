@@ -1,5 +1,6 @@
 //! Calling a query's operators on the values that statistics hold.
 
+use crate::pg::lookup;
 use pgrx::pg_sys::{self, Datum, NullableDatum, Oid};
 use std::cell::UnsafeCell;
 
@@ -24,16 +25,16 @@ impl Function {
     /// The arguments are live values of the types that the function takes.
     pub unsafe fn call<const N: usize>(&self, arguments: [Datum; N]) -> Option<Datum> {
         #[repr(C)]
-        struct Call<const N: usize>(pg_sys::FunctionCallInfoBaseData, [NullableDatum; N]);
+        struct CallFrame<const N: usize>(pg_sys::FunctionCallInfoBaseData, [NullableDatum; N]);
         let header = pg_sys::FunctionCallInfoBaseData {
             flinfo: self.info.get(),
             fncollation: self.collation,
             nargs: N as i16,
             ..Default::default()
         };
-        let mut call = Call(header, arguments.map(|value| NullableDatum { value, isnull: false }));
+        let mut call = CallFrame(header, arguments.map(|value| NullableDatum { value, isnull: false }));
         let frame = (&raw mut call).cast();
-        // SAFETY: `Call` has the layout of a call frame with N arguments, and the boundary turns an error into a panic.
+        // SAFETY: `CallFrame` has the layout of a call frame with N arguments, and the boundary turns an error into a panic.
         let result = unsafe {
             let address = (*self.info.get()).fn_addr?;
             pg_sys::ffi::pg_guard_ffi_boundary(|| address(frame))
@@ -43,16 +44,15 @@ impl Function {
 }
 
 /// A boolean operator between a column and something else.
-pub struct Operator {
+pub struct ColumnOperator {
     pub oid: Oid,
     function: Function,
     column_is_left: bool,
 }
 
-impl Operator {
-    pub fn new(oid: Oid, collation: Oid, column_is_left: bool) -> Operator {
-        // SAFETY: a catalog look-up.
-        Operator { oid, function: Function::new(unsafe { pg_sys::get_opcode(oid) }, collation), column_is_left }
+impl ColumnOperator {
+    pub fn new(oid: Oid, collation: Oid, column_is_left: bool) -> ColumnOperator {
+        ColumnOperator { oid, function: Function::new(lookup::get_opcode(oid), collation), column_is_left }
     }
 
     pub fn function(&self) -> Oid {

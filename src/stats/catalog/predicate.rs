@@ -2,26 +2,27 @@
 //!
 //! A test exists only if its operator may see the column's statistics, so whoever holds one may run it on them.
 
-use super::column::Column;
-use super::operator::Operator;
+use super::column::ColumnStatistics;
+use super::operator::ColumnOperator;
 use super::values::Point;
-use crate::pg::arrays;
-use crate::pg::nodes::{Node, Ptr, items};
+use crate::pg::nodes::{Node, Ptr};
+use crate::pg::optimizer::Root;
+use crate::pg::{arrays, lookup, memory, operands, sandbox};
 use cardinal_core::catalog::text::like_prefix;
-use pgrx::pg_sys::{self, BoolExprType, Const, Datum, Oid, PlannerInfo};
+use pgrx::pg_sys::{self, BoolExprType, Const, Datum, Oid};
 
 #[expect(clippy::large_enum_variant, reason = "nearly every predicate is a test")]
-pub enum Predicate {
-    Test(Test),
-    And(Vec<Predicate>),
-    Or(Vec<Predicate>),
-    Not(Box<Predicate>),
+pub enum FilterTree {
+    Test(ColumnTest),
+    And(Vec<FilterTree>),
+    Or(Vec<FilterTree>),
+    Not(Box<FilterTree>),
     /// A clause that our formulas do not cover.
     Other(Node),
 }
 
-pub struct Test {
-    pub column: Column,
+pub struct ColumnTest {
+    pub column: ColumnStatistics,
     pub check: Check,
     /// The clauses that it was read from: several for a range.
     pub clauses: Vec<Node>,
@@ -33,49 +34,76 @@ pub enum Check {
     },
     /// `=` and `IN`, or `<>` and `NOT IN`. The operator is the equality in both cases.
     OneOf {
-        equals: Operator,
+        equals: ColumnOperator,
         constants: Vec<Datum>,
         negated: bool,
     },
-    Range(Vec<Limit>),
+    Range(Vec<RangeLimit>),
     Prefix {
-        like: Operator,
+        like: ColumnOperator,
         pattern: Ptr<Const>,
         prefix: Vec<u8>,
     },
 }
 
 /// One end of a range.
-pub struct Limit {
-    pub operator: Operator,
+pub struct RangeLimit {
+    pub operator: ColumnOperator,
     pub constant: Ptr<Const>,
     pub is_upper: bool,
 }
 
+/// SQL's three truth values.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Truth {
+    True,
+    False,
+    Unknown,
+}
+
+impl From<bool> for Truth {
+    fn from(holds: bool) -> Truth {
+        if holds { Truth::True } else { Truth::False }
+    }
+}
+
+impl std::ops::Not for Truth {
+    type Output = Truth;
+
+    fn not(self) -> Truth {
+        match self {
+            Truth::True => Truth::False,
+            Truth::False => Truth::True,
+            Truth::Unknown => Truth::Unknown,
+        }
+    }
+}
+
 impl Check {
-    /// SQL's answer for a value or NULL: true, false or unknown.
+    /// SQL's answer for a value or NULL.
     ///
     /// # Safety
     /// `value` is a live value of the tested column.
-    pub unsafe fn answer(&self, value: Option<Datum>) -> Option<bool> {
+    pub unsafe fn answer(&self, value: Option<Datum>) -> Truth {
         pgrx::check_for_interrupts!();
         // SAFETY: each constant stood opposite this column in a clause with this operator.
-        let holds = |operator: &Operator, value, constant| unsafe { operator.holds(value, constant) };
-        match self {
-            Check::Null { negated } => Some(value.is_none() != *negated),
-            Check::OneOf { equals, constants, negated } => {
-                value.map(|value| constants.iter().any(|&constant| holds(equals, value, constant)) != *negated)
+        let holds = |operator: &ColumnOperator, value, constant| unsafe { operator.holds(value, constant) };
+        match (self, value) {
+            (Check::Null { negated }, _) => (value.is_none() != *negated).into(),
+            (_, None) => Truth::Unknown,
+            (Check::OneOf { equals, constants, negated }, Some(value)) => {
+                (constants.iter().any(|&constant| holds(equals, value, constant)) != *negated).into()
             }
-            Check::Range(limits) => {
-                value.map(|value| limits.iter().all(|limit| holds(&limit.operator, value, limit.constant.constvalue)))
+            (Check::Range(limits), Some(value)) => {
+                limits.iter().all(|limit| holds(&limit.operator, value, limit.constant.constvalue)).into()
             }
-            Check::Prefix { like, pattern, .. } => value.map(|value| holds(like, value, pattern.constvalue)),
+            (Check::Prefix { like, pattern, .. }, Some(value)) => holds(like, value, pattern.constvalue).into(),
         }
     }
 }
 
 /// Reads the parts of an AND. All the limits on one column become one range.
-pub fn read_all(root: Ptr<PlannerInfo>, clauses: impl IntoIterator<Item = Node>) -> Vec<Predicate> {
+pub fn read_all(root: Root, clauses: impl IntoIterator<Item = Node>) -> Vec<FilterTree> {
     let mut parts = Vec::new();
     for clause in clauses {
         let mut part = read(root, clause);
@@ -86,8 +114,8 @@ pub fn read_all(root: Ptr<PlannerInfo>, clauses: impl IntoIterator<Item = Node>)
     parts
 }
 
-fn absorb_range(into: &mut Predicate, from: &mut Predicate) -> bool {
-    let (Predicate::Test(into), Predicate::Test(from)) = (into, from) else { return false };
+fn absorb_range(into: &mut FilterTree, from: &mut FilterTree) -> bool {
+    let (FilterTree::Test(into), FilterTree::Test(from)) = (into, from) else { return false };
     let (Check::Range(limits), Check::Range(more)) = (&mut into.check, &mut from.check) else { return false };
     let same_column = into.column.is(from.column.expression);
     if same_column {
@@ -97,36 +125,32 @@ fn absorb_range(into: &mut Predicate, from: &mut Predicate) -> bool {
     same_column
 }
 
-fn read(root: Ptr<PlannerInfo>, clause: Node) -> Predicate {
-    // SAFETY: it only measures the stack.
-    unsafe { pg_sys::check_stack_depth() };
+fn read(root: Root, clause: Node) -> FilterTree {
+    memory::check_stack_depth();
     let expression = match clause.downcast::<pg_sys::RestrictInfo>() {
-        Some(info) if info.pseudoconstant => None,
-        // SAFETY: a RestrictInfo's clause lives as long as it does.
-        Some(info) => unsafe { Node::new(info.clause.cast()) },
-        None => Some(clause),
+        Some(info) if info.pseudoconstant => return FilterTree::Other(clause),
+        Some(info) => info.expression(),
+        None => clause,
     };
-    let Some(expression) = expression else { return Predicate::Other(clause) };
     if let Some(logic) = expression.downcast::<pg_sys::BoolExpr>() {
-        // SAFETY: the arguments are a list of expressions.
-        let arguments = unsafe { items(logic.args) };
+        let arguments = operands::of_boolean(logic);
         return match logic.boolop {
-            BoolExprType::AND_EXPR => Predicate::And(read_all(root, arguments)),
-            BoolExprType::OR_EXPR => Predicate::Or(arguments.map(|argument| read(root, argument)).collect()),
+            BoolExprType::AND_EXPR => FilterTree::And(read_all(root, arguments)),
+            BoolExprType::OR_EXPR => FilterTree::Or(arguments.map(|argument| read(root, argument)).collect()),
             _ => match read_all(root, arguments).pop() {
-                Some(Predicate::Other(_)) | None => Predicate::Other(clause),
-                Some(inner) => Predicate::Not(Box::new(inner)),
+                Some(FilterTree::Other(_)) | None => FilterTree::Other(clause),
+                Some(inner) => FilterTree::Not(Box::new(inner)),
             },
         };
     }
     match read_test(root, expression).filter(|(column, check)| is_ours(column, check)) {
-        Some((column, check)) => Predicate::Test(Test { column, check, clauses: vec![clause] }),
-        None => Predicate::Other(clause),
+        Some((column, check)) => FilterTree::Test(ColumnTest { column, check, clauses: vec![clause] }),
+        None => FilterTree::Other(clause),
     }
 }
 
 /// Whether our formulas cover the test, and may look at the values that they need.
-fn is_ours(column: &Column, check: &Check) -> bool {
+fn is_ours(column: &ColumnStatistics, check: &Check) -> bool {
     if !column.has_statistics() {
         return column.is_table_column() && matches!(check, Check::OneOf { .. } | Check::Range(_));
     }
@@ -138,38 +162,37 @@ fn is_ours(column: &Column, check: &Check) -> bool {
     }
 }
 
-fn read_test(root: Ptr<PlannerInfo>, expression: Node) -> Option<(Column, Check)> {
-    // SAFETY: each node's arguments are expressions that live as long as it does.
-    let (operand, check) = unsafe {
-        if let Some(comparison) = expression.downcast::<pg_sys::OpExpr>() {
-            read_comparison(root, comparison, pair(comparison.args)?)?
-        } else if let Some(list) = expression.downcast::<pg_sys::ScalarArrayOpExpr>() {
-            let (operand, array) = pair(list.args)?;
-            let (equals, negated) = equality(list.opno, list.inputcollid, true)?;
-            // `= ALL` and `<> ANY` are no lists of alternatives.
-            (list.useOr != negated).then_some(())?;
-            (operand, Check::OneOf { equals, constants: elements(constant(root, array)?, negated)?, negated })
-        } else {
-            let test = expression.downcast::<pg_sys::NullTest>().filter(|test| !test.argisrow)?;
-            let negated = test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL;
-            (Node::new(test.arg.cast())?, Check::Null { negated })
-        }
+fn read_test(root: Root, expression: Node) -> Option<(ColumnStatistics, Check)> {
+    let (operand, check) = if let Some(comparison) = expression.downcast::<pg_sys::OpExpr>() {
+        read_comparison(root, comparison)?
+    } else if let Some(list) = expression.downcast::<pg_sys::ScalarArrayOpExpr>() {
+        read_list(root, list)?
+    } else {
+        let test = expression.downcast::<pg_sys::NullTest>().filter(|test| !test.argisrow)?;
+        (test.argument()?, Check::Null { negated: test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL })
     };
-    Some((Column::examine(root, operand), check))
+    Some((ColumnStatistics::examine(root, operand), check))
 }
 
-fn read_comparison(
-    root: Ptr<PlannerInfo>,
-    comparison: Ptr<pg_sys::OpExpr>,
-    (left, right): (Node, Node),
-) -> Option<(Node, Check)> {
+fn read_list(root: Root, list: Ptr<pg_sys::ScalarArrayOpExpr>) -> Option<(Node, Check)> {
+    let (operand, array) = operands::of_array_operator(list)?;
+    let (equals, negated) = equality(list.opno, list.inputcollid, true)?;
+    // `= ALL` and `<> ANY` are no lists of alternatives.
+    if list.useOr == negated {
+        return None;
+    }
+    Some((operand, Check::OneOf { equals, constants: elements(constant(root, array)?, negated)?, negated }))
+}
+
+fn read_comparison(root: Root, comparison: Ptr<pg_sys::OpExpr>) -> Option<(Node, Check)> {
+    let (left, right) = operands::of_operator(comparison)?;
     let (operand, constant, column_is_left) = match constant(root, right) {
         Some(constant) => (left, constant, true),
         None => (right, constant(root, left)?, false),
     };
     let (oid, collation) = (comparison.opno, comparison.inputcollid);
-    let operator = || Operator::new(oid, collation, column_is_left);
-    let range = |is_upper| Check::Range(vec![Limit { operator: operator(), constant, is_upper }]);
+    let operator = || ColumnOperator::new(oid, collation, column_is_left);
+    let range = |is_upper| Check::Range(vec![RangeLimit { operator: operator(), constant, is_upper }]);
     let check = match estimator_of(oid) {
         pg_sys::F_SCALARLTSEL | pg_sys::F_SCALARLESEL => range(column_is_left),
         pg_sys::F_SCALARGTSEL | pg_sys::F_SCALARGESEL => range(!column_is_left),
@@ -190,37 +213,31 @@ fn read_comparison(
 
 /// The estimator that an operator declares tells what kind of comparison it is, for an extension's types too.
 fn estimator_of(operator: Oid) -> u32 {
-    // SAFETY: a catalog look-up.
-    unsafe { pg_sys::get_oprrest(operator) }.to_u32()
+    lookup::get_oprrest(operator).to_u32()
 }
 
 /// The `=` behind an `=` or a `<>`, and whether it was the latter.
-fn equality(operator: Oid, collation: Oid, column_is_left: bool) -> Option<(Operator, bool)> {
+fn equality(operator: Oid, collation: Oid, column_is_left: bool) -> Option<(ColumnOperator, bool)> {
     let (equals, negated) = match estimator_of(operator) {
         pg_sys::F_EQSEL => (operator, false),
-        // SAFETY: a catalog look-up.
-        pg_sys::F_NEQSEL => (unsafe { pg_sys::get_negator(operator) }, true),
+        pg_sys::F_NEQSEL => (lookup::get_negator(operator), true),
         _ => return None,
     };
-    (!negated || estimator_of(equals) == pg_sys::F_EQSEL)
-        .then(|| (Operator::new(equals, collation, column_is_left), negated))
-}
-
-/// # Safety
-/// `arguments` is a list of expressions.
-unsafe fn pair(arguments: *const pg_sys::List) -> Option<(Node, Node)> {
-    // SAFETY: the caller's promise.
-    let mut arguments = unsafe { items(arguments) };
-    arguments.next().zip(arguments.next())
+    if negated && estimator_of(equals) != pg_sys::F_EQSEL {
+        return None;
+    }
+    Some((ColumnOperator::new(equals, collation, column_is_left), negated))
 }
 
 /// The value that an expression has now, if that is known and not NULL. Stable functions and bound parameters count.
-fn constant(root: Ptr<PlannerInfo>, expression: Node) -> Option<Ptr<Const>> {
-    // Folding may run a stable function that the server would not have run until there was a row.
-    let has_column = || expression.any(|node| node.type_ == pg_sys::NodeTag::T_Var);
-    let folded = || (!has_column()).then(|| crate::pg::sandbox::run(|| expression.folded(root)))?;
-    let constant = expression.downcast::<Const>().or_else(|| folded()?.downcast());
-    constant.filter(|constant| !constant.constisnull)
+fn constant(root: Root, expression: Node) -> Option<Ptr<Const>> {
+    let constant = match expression.downcast::<Const>() {
+        Some(constant) => constant,
+        None if expression.any(|node| node.type_ == pg_sys::NodeTag::T_Var) => return None,
+        // Folding may run a stable function that the server would not have run until there was a row.
+        None => sandbox::run(|| expression.folded(root))?.downcast()?,
+    };
+    (!constant.constisnull).then_some(constant)
 }
 
 /// An array's elements other than NULL; none for a `NOT IN` with a NULL, which is no list of alternatives.

@@ -1,18 +1,20 @@
 //! Ranges and prefixes against a column's histogram.
 
-use super::column::{Column, Slot};
+use super::column::ColumnStatistics;
 use super::keys;
-use super::operator::Operator;
-use super::predicate::Limit;
+use super::operator::ColumnOperator;
+use super::predicate::RangeLimit;
 use super::values::Point;
+use crate::pg::lookup;
+use crate::pg::statistics::StatisticsSlot;
 use cardinal_core::Selectivity;
 use cardinal_core::catalog::histogram::{self, Cut, EquiDepthHistogram};
 use cardinal_core::catalog::{logic, text};
 use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum};
 
-/// The share that a range keeps of the rows that are neither NULL nor common; none if the histogram cannot tell.
-pub fn within_limits(column: &Column, limits: &[Limit]) -> Option<Selectivity> {
+/// The fraction that a range keeps of the rows that are neither NULL nor common; none if the histogram cannot tell.
+pub fn within_limits(column: &ColumnStatistics, limits: &[RangeLimit]) -> Option<Selectivity> {
     let slot = column.histogram();
     let Some(histogram) = EquiDepthHistogram::with_bounds(slot.values().len()) else {
         return Some(logic::default_range(limits.iter().any(|limit| limit.is_upper != limits[0].is_upper)));
@@ -43,7 +45,7 @@ pub fn within_limits(column: &Column, limits: &[Limit]) -> Option<Selectivity> {
 }
 
 /// The same for `LIKE 'prefix%'`, which is the range from the prefix to the last text that starts with it.
-pub fn with_prefix(column: &Column, prefix: &[u8]) -> Option<Selectivity> {
+pub fn with_prefix(column: &ColumnStatistics, prefix: &[u8]) -> Option<Selectivity> {
     let slot = column.histogram();
     let Some(histogram) = EquiDepthHistogram::with_bounds(slot.values().len()) else {
         return Some(logic::DEFAULT_EQUALITY);
@@ -52,7 +54,8 @@ pub fn with_prefix(column: &Column, prefix: &[u8]) -> Option<Selectivity> {
     if order.to_u32() != pg_sys::TextLessOperator {
         return None;
     }
-    let (less, start): (_, Datum) = (Operator::new(order, collation, true), prefix.into_datum()?);
+    let less = ColumnOperator::new(order, collation, true);
+    let start: Datum = prefix.into_datum()?;
     // SAFETY: the bounds are text, since that is what sorted them, and text is laid out as these bytes are.
     let sorts_before = |at: usize| unsafe { less.holds(slot.values()[at], start) };
     let bytes = |at| if let Point::Text(bytes) = bound(slot, at) { bytes } else { &[] };
@@ -69,13 +72,12 @@ pub fn with_prefix(column: &Column, prefix: &[u8]) -> Option<Selectivity> {
     Some(histogram.between(from, to, column.distribution().other_values()))
 }
 
-fn is_sorted_for(slot: &Slot, operator: &Operator) -> bool {
+fn is_sorted_for(slot: &StatisticsSlot, operator: &ColumnOperator) -> bool {
     let (order, collation) = slot.order();
-    // SAFETY: a catalog look-up.
-    collation == operator.collation() && unsafe { pg_sys::comparison_ops_are_compatible(order, operator.oid) }
+    collation == operator.collation() && lookup::comparison_ops_are_compatible(order, operator.oid)
 }
 
-fn bound(slot: &Slot, at: usize) -> Point<'_> {
+fn bound(slot: &StatisticsSlot, at: usize) -> Point<'_> {
     // SAFETY: the slot holds values of its type for as long as it is borrowed.
     unsafe { Point::of(slot.values()[at], slot.value_type()) }
 }

@@ -1,5 +1,6 @@
 //! Numbers, times and text as points on a line, to interpolate inside a histogram's bucket.
 
+use crate::pg::lookup;
 use cardinal_core::catalog::{histogram, text};
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{FromDatum, direct_function_call};
@@ -50,7 +51,7 @@ impl Point<'_> {
                     return <&[u8]>::from_datum(value, false).map_or(Point::Opaque, Point::Text);
                 }
                 _ => {
-                    let base = pg_sys::getBaseType(of_type);
+                    let base = lookup::base_type(of_type);
                     return if base == of_type { Point::Opaque } else { Point::of(value, base) };
                 }
             })

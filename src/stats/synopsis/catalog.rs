@@ -1,39 +1,13 @@
 //! What the catalog says about a table or a column.
 
 use super::{compat, store};
+pub use crate::pg::catalog_rows::{cached, rows, text};
 use cardinal_core::synopsis::ColumnInfo;
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 use std::ffi::{CStr, c_char};
 
 /// Who provides the security label that keeps a table out of samples.
 pub const LABEL_PROVIDER: &CStr = c"cardinal";
-
-/// Reads a row of a system cache, if there is one.
-///
-/// # Safety
-/// `T` is the fixed part of that cache's rows, and the cache has at most two keys.
-pub unsafe fn cached<T, R>(
-    cache: SysCacheIdentifier::Type,
-    keys: (Oid, i16),
-    read: impl FnOnce(&T, pg_sys::HeapTuple) -> R,
-) -> Option<R> {
-    // SAFETY: the tuple is pinned until it is released; the caller vouches for its type.
-    unsafe {
-        let tuple = pg_sys::SearchSysCache(cache as _, keys.0.into(), keys.1.into(), 0.into(), 0.into());
-        if tuple.is_null() {
-            return None;
-        }
-        let result = read(&*pg_sys::heap_tuple_get_struct::<T>(tuple), tuple);
-        pg_sys::ReleaseSysCache(tuple);
-        Some(result)
-    }
-}
-
-/// A name as text, one to one in any encoding.
-pub fn text(name: &pg_sys::NameData) -> String {
-    let bytes: Vec<u8> = name.data.iter().take_while(|&&byte| byte != 0).map(|&byte| byte as u8).collect();
-    String::from_utf8(bytes).unwrap_or_else(|error| error.as_bytes().iter().map(|&byte| char::from(byte)).collect())
-}
 
 /// A row of `pg_class`.
 #[derive(Clone, Copy)]
@@ -121,31 +95,7 @@ impl Class {
 
     /// Whether `role` may read every row and column.
     pub fn is_readable_by(&self, role: Oid) -> bool {
-        let mut missing = false;
-        // SAFETY: these only read the catalog.
-        unsafe {
-            let verdict = pg_sys::pg_class_aclcheck_ext(self.0.oid, role, pg_sys::ACL_SELECT as _, &mut missing);
-            verdict == pg_sys::AclResult::ACLCHECK_OK
-                && pg_sys::check_enable_rls(self.0.oid, role, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
-        }
-    }
-}
-
-/// Reads every row of a catalog.
-///
-/// # Safety
-/// `T` is the fixed part of that catalog's rows.
-pub unsafe fn rows<T, R>(catalog: Oid, read: impl Fn(&T) -> R) -> Vec<R> {
-    // SAFETY: each tuple is valid until the next is fetched; the caller vouches for its type.
-    unsafe {
-        let relation = pg_sys::table_open(catalog, pg_sys::AccessShareLock as _);
-        let scan = pg_sys::table_beginscan_catalog(relation, 0, std::ptr::null_mut());
-        let tuples = std::iter::repeat_with(|| pg_sys::heap_getnext(scan, pg_sys::ScanDirection::ForwardScanDirection));
-        let tuples = tuples.take_while(|tuple| !tuple.is_null());
-        let rows = tuples.map(|tuple| read(&*pg_sys::heap_tuple_get_struct::<T>(tuple))).collect();
-        pg_sys::heap_endscan(scan);
-        pg_sys::table_close(relation, pg_sys::AccessShareLock as _);
-        rows
+        crate::pg::privileges::may_read_table(self.0.oid, role)
     }
 }
 

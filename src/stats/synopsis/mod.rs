@@ -24,7 +24,6 @@ mod worker;
 
 pub use axis::Axis;
 pub use cache::{bytes_per_statement, lookup};
-pub use catalog::cached;
 pub use hasher::KeyHasher;
 pub use loaded::Synopsis;
 pub use merged::merged;

@@ -19,7 +19,7 @@ struct Fences {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Place {
+enum Position {
     UsersOwn,
     InView,
     BehindFence,
@@ -41,20 +41,21 @@ fn is_fence(query: Query) -> bool {
 }
 
 impl Fences {
-    fn add(&mut self, query: Query, place: Place) {
+    fn add(&mut self, query: Query, position: Position) {
         // A write through a view has that view's conditions merged into its own.
-        let place = if place == Place::UsersOwn && query.resultRelation != 0 { Place::InView } else { place };
-        let place = if place == Place::InView && is_fence(query) { Place::BehindFence } else { place };
+        let position =
+            if position == Position::UsersOwn && query.resultRelation != 0 { Position::InView } else { position };
+        let position = if position == Position::InView && is_fence(query) { Position::BehindFence } else { position };
         self.is_incomplete |= query.may_inline_functions();
-        if place == Place::BehindFence {
+        if position == Position::BehindFence {
             let tables = query.entries().into_iter().filter(|entry| entry.rtekind == RTEKind::RTE_RELATION);
             self.tables.extend(tables.map(|entry| entry.relid));
         }
         for Subquery { query, nesting } in query.subqueries() {
-            let below = match (place, nesting) {
-                (Place::UsersOwn, Nesting::View) => Place::InView,
-                (Place::InView, Nesting::Cte | Nesting::Expression) => Place::BehindFence,
-                _ => place,
+            let below = match (position, nesting) {
+                (Position::UsersOwn, Nesting::View) => Position::InView,
+                (Position::InView, Nesting::Cte | Nesting::Expression) => Position::BehindFence,
+                _ => position,
             };
             self.add(query, below);
         }
@@ -62,9 +63,9 @@ impl Fences {
 }
 
 /// Runs the planning of `query`, which takes its views apart.
-pub fn during<T>(query: Query, plan: impl FnOnce() -> T) -> T {
+pub fn with_fences<T>(query: Query, plan: impl FnOnce() -> T) -> T {
     let mut fences = Fences::default();
-    fences.add(query, Place::UsersOwn);
+    fences.add(query, Position::UsersOwn);
     let _outer = scopeguard::guard(CURRENT.replace(Some(fences)), |outer| CURRENT.set(outer));
     plan()
 }
@@ -76,7 +77,11 @@ pub(super) fn may_hide(table: Oid) -> bool {
 
 /// Takes note that a table is sampled with the rights of a view's owner.
 pub(super) fn note_borrowed_sample() {
-    CURRENT.with_borrow_mut(|fences| fences.as_mut().map(|it| it.has_borrowed_sample = true));
+    CURRENT.with_borrow_mut(|fences| {
+        if let Some(fences) = fences {
+            fences.has_borrowed_sample = true;
+        }
+    });
 }
 
 pub(super) fn has_borrowed_sample() -> bool {

@@ -1,0 +1,85 @@
+//! Who may have a query planned from a table's sample.
+//!
+//! A sample holds real rows, and an estimate from it can reveal them one by one. So it serves only a user who could
+//! read all rows of the columns concerned anyway.
+
+mod fences;
+
+pub use fences::with_fences;
+
+use super::synopsis;
+use crate::pg::optimizer::{Rel, Root};
+use crate::pg::{lookup, privileges};
+use pgrx::pg_sys::{self, Oid};
+
+/// Whether the query block may lie inside a security-barrier view. A view's tables are checked as its owner, so the
+/// privileges on them say nothing about the user.
+pub fn is_behind_barrier(root: Root) -> bool {
+    std::iter::successors(root.parent(), |block| block.parent())
+        .any(|block| block.query().entries().iter().any(|entry| entry.security_barrier))
+}
+
+/// Whether a table is read with the rights of a view's owner, by a user who could not read it alone.
+fn is_borrowed(root: Root, rel: Rel) -> bool {
+    let user = lookup::current_user();
+    rel.rtekind == pg_sys::RTEKind::RTE_RELATION
+        && ![Oid::INVALID, user].contains(&rel.userid)
+        && !synopsis::is_readable_by(root.entry(root.named_table(rel)).relid, user)
+}
+
+/// Whether a relation is a borrowed table, or may take its rows from the sample of one.
+pub fn may_hide_columns(root: Root, rel: Rel) -> bool {
+    is_borrowed(root, rel) || (rel.rtekind != pg_sys::RTEKind::RTE_RELATION && fences::has_borrowed_sample())
+}
+
+/// Whether a table is borrowed, and some condition may drop rows of it. The server gives a function above such a view no
+/// value of those rows' arrays, since it keeps no statistics of a call's results.
+pub fn may_be_narrowed_by_view(root: Root, rel: Rel) -> bool {
+    is_borrowed(root, rel) && (!rel.baserestrictinfo.is_null() || !rel.joininfo.is_null() || rel.has_eclass_joins)
+}
+
+/// Whether a view keeps some of a table's rows from the user's conditions: by a fence, by a condition that reads no
+/// column and so is tested before any row is read, or by one that another server tests.
+fn is_hidden_by_view(root: Root, rel: Rel) -> bool {
+    let is_gated =
+        || std::iter::successors(Some(root), |block| block.parent()).any(|block| block.hasPseudoConstantQuals);
+    if !is_borrowed(root, rel) {
+        return false;
+    }
+    let is_foreign = || root.leaves(rel).iter().any(|leaf| !leaf.fdwroutine.is_null());
+    let is_hidden = fences::may_hide(root.entry(root.named_table(rel)).relid) || is_gated() || is_foreign();
+    if !is_hidden {
+        fences::note_borrowed_sample();
+    }
+    is_hidden
+}
+
+/// Whether the user may read every row of these columns of a table.
+pub fn may_read(root: Root, rel: Rel, columns: &[i16]) -> bool {
+    root.depends_on_role();
+    // A dropped column has no type, and to ask for its privileges is an error.
+    let type_of = |column: i16| lookup::get_atttype(root.entry(rel).relid, column);
+    if columns.iter().any(|&column| type_of(column) == Oid::INVALID) {
+        return false;
+    }
+    privileges::may_select_all_rows(root, rel, columns) && !is_behind_barrier(root) && !is_hidden_by_view(root, rel)
+}
+
+/// Whether the user gets the same rows from a table as its owner, who drew the sample. The server behind a foreign
+/// table may show other rows to each user mapping.
+pub fn reaches_same_rows(root: Root, rel: Rel) -> bool {
+    if rel.fdwroutine.is_null() {
+        return true;
+    }
+    let Some(owner) = privileges::owner(root.entry(rel).relid) else { return false };
+    let user = if rel.userid == Oid::INVALID { lookup::current_user() } else { rel.userid };
+    if lookup::has_privs_of_role(user, owner) {
+        return true;
+    }
+    let is_mapped = |role| privileges::has_user_mapping(role, rel.serverid);
+    if is_mapped(user) || is_mapped(owner) {
+        return false;
+    }
+    // Unless the mapping for PUBLIC names one remote user, each connects under their own name.
+    !is_mapped(privileges::PUBLIC) || privileges::mapping_has_option(user, rel.serverid, c"user")
+}
