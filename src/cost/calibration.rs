@@ -1,54 +1,44 @@
 //! The constants in use: those in the table `cardinal.calibration`, and the shipped ones for any that it lacks.
 
-use crate::pg::encoding::terminated;
-use crate::pg::own_table::{self, OwnTable};
-use crate::pg::spi;
+use crate::pg::own_table::{OwnRow, OwnTable};
 use cardinal_core::cost::Constants;
 use pgrx::pg_sys;
 use std::cell::Cell;
 
-struct Stored(Constants);
+struct StoredConstants(Constants);
 
-impl Default for Stored {
-    fn default() -> Stored {
-        Stored(Constants::SHIPPED)
+impl Default for StoredConstants {
+    fn default() -> StoredConstants {
+        StoredConstants(Constants::SHIPPED)
+    }
+}
+
+impl StoredConstants {
+    /// A row sets the constant of one step. One that names no step changes nothing.
+    fn add(&mut self, row: &OwnRow) {
+        let step = row.text(0);
+        let nanoseconds = row.float8(1);
+        let mut before = self.0.values().into_iter();
+        self.0 = Constants::from_names(|name| match before.next() {
+            Some(value) if name != step => value,
+            _ => nanoseconds,
+        });
     }
 }
 
 thread_local! {
-    static TABLE: OwnTable<Stored> = const { OwnTable::new(c"calibration", &[pg_sys::TEXTOID, pg_sys::FLOAT8OID]) };
-    static TRIAL: Cell<Option<Constants>> = const { Cell::new(None) };
+    static TABLE: OwnTable<StoredConstants> =
+        const { OwnTable::new(c"calibration", &[pg_sys::TEXTOID, pg_sys::FLOAT8OID]) };
+    static OVERRIDE: Cell<Option<Constants>> = const { Cell::new(None) };
 }
 
 pub fn constants() -> Constants {
-    let add = |stored: &mut Stored, row: &[pg_sys::Datum]| {
-        // SAFETY: the first column is text.
-        let (step, value) = (unsafe { own_table::text(row[0]) }, f64::from_bits(row[1].value() as u64));
-        let mut before = stored.0.values().into_iter();
-        stored.0 = Constants::from_names(|name| before.next().filter(|_| name != step).unwrap_or(value));
-    };
-    TRIAL.get().unwrap_or_else(|| TABLE.with(|table| table.get(add).0))
+    OVERRIDE.get().unwrap_or_else(|| TABLE.with(|table| table.get(StoredConstants::add).0))
 }
 
 /// Runs `body` with other constants.
 pub fn with_constants<T>(constants: Constants, body: impl FnOnce() -> T) -> T {
-    struct Restore;
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            TRIAL.set(None);
-        }
-    }
-    let _restore = Restore;
-    TRIAL.set(Some(constants));
+    OVERRIDE.set(Some(constants));
+    scopeguard::defer!(OVERRIDE.set(None));
     body()
-}
-
-pub fn store(constants: &Constants) {
-    let rows: Vec<String> =
-        Constants::NAMES.iter().zip(constants.values()).map(|(name, value)| format!("('{name}', {value})")).collect();
-    let sql = format!(
-        "INSERT INTO cardinal.calibration VALUES {} ON CONFLICT (step) DO UPDATE SET nanoseconds = excluded.nanoseconds",
-        rows.join(", ")
-    );
-    spi::run(&terminated(sql.as_bytes()));
 }

@@ -1,4 +1,6 @@
 //! The cost model in use.
 
+#![forbid(unsafe_code)]
+
 pub mod calibration;
 pub mod model;

@@ -7,7 +7,7 @@ use super::{notes, versions};
 use crate::pg::nodes::{Node, Ptr, items};
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::plans::Planned;
-use crate::query::graph::{Origin, QueryBlock};
+use crate::query::{Origin, QueryBlock};
 use crate::stats::privacy;
 use crate::trace::record;
 use cardinal_core::feedback::slots::{self, Owner};

@@ -126,7 +126,7 @@ impl Tracer<'_> {
         let known = match source.rels[..] {
             [rel] => self.learner.scans.borrow().get(&rel.raw()).copied(),
             _ => self.learner.joins.borrow().iter().find(|joins| joins.block.root == source.root).and_then(|joins| {
-                let set: RelSet = source.rels.iter().map(|rel| joins.block.set(rel.relids)).collect();
+                let set: RelSet = source.rels.iter().map(|rel| joins.block.set(rel.relids())).collect();
                 joins.asked.borrow().get(&set).copied()
             }),
         };

@@ -3,7 +3,7 @@
 use super::Hinted;
 use crate::pg::encoding::from_server;
 use crate::pg::nodes::Ptr;
-use crate::pg::own_table::{self, OwnTable};
+use crate::pg::own_table::OwnTable;
 use cardinal_core::hints::Hints;
 use pgrx::pg_sys::{self, Query};
 use rustc_hash::FxHashMap;
@@ -18,11 +18,7 @@ fn from_table(query: Ptr<Query>) -> Option<Hints> {
     #[allow(clippy::unnecessary_cast)] // The field is signed from version 18 on.
     let id = Some(query.queryId as u64).filter(|&id| id != 0)?;
     let table = TABLE.with(|table| {
-        table.get(|all, row| {
-            // SAFETY: the second and the third column are text.
-            let texts = unsafe { (own_table::text(row[1]), own_table::text(row[2])) };
-            all.entry(row[0].value() as u64).or_default().push(texts)
-        })
+        table.get(|all, row| all.entry(row.int8(0) as u64).or_default().push((row.text(1), row.text(2))))
     });
     let rows = table.get(&id)?;
     // SAFETY: a string setting is a C string.

@@ -30,7 +30,7 @@ fn note_path(trace: &mut Trace, level: &Level, path: Path) {
         .flat_map(|(outer, inner)| [outer, inner])
         .for_each(|input| note_path(trace, level, input));
     let block = &level.block;
-    let set = block.set(path.rel().relids);
+    let set = block.set(path.rel().relids());
     if let Some((ours, stock_rows)) = level.rows_of(set) {
         let relations = set.iter().map(|at| name(block.root, block.rels[at])).collect();
         trace.estimates.push(Estimate {
@@ -71,7 +71,7 @@ fn describe(level: &Level, memo: &Memo, plan: &Plan) -> String {
 /// Notes a finished search, if it joined the whole level and anyone has asked.
 pub fn search(context: Context, level: &Level, joined: Rel, memo: Option<&Memo>) {
     let mut record = context.estimation.record.borrow_mut();
-    let is_whole = level.block.set(joined.relids).len() == level.tables.len();
+    let is_whole = level.block.set(joined.relids()).len() == level.tables.len();
     let (Some(trace), Some(path), true) = (&mut record.trace, joined.cheapest(), is_whole) else { return };
     note_path(trace, level, path);
     if let Some(memo) = memo {

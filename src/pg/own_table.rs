@@ -1,5 +1,6 @@
 //! A small table of ours that the planner reads: loaded whole, without the executor, and kept until it changes.
 
+use super::encoding::from_server;
 use super::locks::{Locks, Wait};
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::prelude::*;
@@ -48,9 +49,9 @@ impl<T: Default> OwnTable<T> {
         OwnTable { name, types, loaded: RefCell::new((0, None)) }
     }
 
-    /// The contents, as `add` has gathered them from each row's values. A table that is missing, altered or locked
+    /// The contents, as `add` has gathered them from each row. A table that is missing, altered or locked
     /// counts as empty.
-    pub fn get(&self, add: impl Fn(&mut T, &[Datum])) -> Rc<T> {
+    pub fn get(&self, add: impl Fn(&mut T, &OwnRow)) -> Rc<T> {
         let changes = CHANGES.get();
         if let (true, Some(contents)) = (self.loaded.borrow().0 == changes, self.loaded.borrow().1.clone()) {
             return contents;
@@ -62,7 +63,7 @@ impl<T: Default> OwnTable<T> {
         contents
     }
 
-    fn scan(&self, mut visit: impl FnMut(&[Datum])) -> bool {
+    fn scan(&self, mut visit: impl FnMut(&OwnRow)) -> bool {
         let mut locks = Locks::to_read(Wait::Never);
         // SAFETY: the table is locked before it is opened and its columns' types are checked. A row's values are used
         // while the scan has it pinned. SnapshotSelf sees what is committed now, and takes no predicate lock.
@@ -90,7 +91,7 @@ impl<T: Default> OwnTable<T> {
                 while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
                     pg_sys::heap_deform_tuple(row, (*table).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
                     if !nulls[..self.types.len()].contains(&true) {
-                        visit(&values[..self.types.len()]);
+                        visit(&OwnRow { types: self.types, values: &values[..self.types.len()] });
                     }
                 }
                 pg_sys::systable_endscan(scan);
@@ -101,9 +102,29 @@ impl<T: Default> OwnTable<T> {
     }
 }
 
-/// # Safety
-/// `value` is of type `text`.
-pub unsafe fn text(value: Datum) -> String {
-    // SAFETY: the caller's promise; the result is a new C string.
-    super::encoding::from_server(unsafe { CStr::from_ptr(pg_sys::text_to_cstring(value.cast_mut_ptr())) }.to_bytes())
+/// The first columns of one row, counted from 0. A getter panics if the column is of another type.
+pub struct OwnRow<'a> {
+    types: &'a [Oid],
+    values: &'a [Datum],
+}
+
+impl OwnRow<'_> {
+    fn value(&self, column: usize, of_type: Oid) -> Datum {
+        assert!(self.types[column] == of_type, "a column is read as the type that it has");
+        self.values[column]
+    }
+
+    pub fn int8(&self, column: usize) -> i64 {
+        self.value(column, pg_sys::INT8OID).value() as i64
+    }
+
+    pub fn float8(&self, column: usize) -> f64 {
+        f64::from_bits(self.value(column, pg_sys::FLOAT8OID).value() as u64)
+    }
+
+    pub fn text(&self, column: usize) -> String {
+        let value = self.value(column, pg_sys::TEXTOID);
+        // SAFETY: the value is a text of a row that the scan has pinned, and the result is a new C string.
+        from_server(unsafe { CStr::from_ptr(pg_sys::text_to_cstring(value.cast_mut_ptr())) }.to_bytes())
+    }
 }

@@ -1,3 +1,9 @@
 //! A query block and its join graph.
 
-pub mod graph;
+#![forbid(unsafe_code)]
+
+mod block;
+mod graph;
+
+pub use block::{Origin, QueryBlock};
+pub use graph::{TableCounts, join_kind};

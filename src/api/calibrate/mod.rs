@@ -118,6 +118,16 @@ fn measure() -> Vec<(String, Measurement)> {
     all.into_iter().map(|(_, sql, measurement)| (sql, measurement)).collect()
 }
 
+fn store(constants: &Constants) {
+    let rows: Vec<String> =
+        Constants::NAMES.iter().zip(constants.values()).map(|(name, value)| format!("('{name}', {value})")).collect();
+    let sql = format!(
+        "INSERT INTO cardinal.calibration VALUES {} ON CONFLICT (step) DO UPDATE SET nanoseconds = excluded.nanoseconds",
+        rows.join(", ")
+    );
+    spi::run(&terminated(sql.as_bytes()));
+}
+
 #[pg_extern]
 #[allow(clippy::type_complexity)] // pgrx reads the columns from the signature.
 fn calibrate() -> TableIterator<'static, (name!(step, &'static str), name!(nanoseconds, f64), name!(previous, f64))> {
@@ -143,7 +153,7 @@ fn calibrate() -> TableIterator<'static, (name!(step, &'static str), name!(nanos
                 100.0 * fitted.median_error
             );
             let constants = storage::measure(fitted.constants);
-            calibration::store(&constants);
+            store(&constants);
             constants
         }
         Err(reason) => {

@@ -6,7 +6,7 @@ use crate::estimate::Context;
 use crate::estimate::scan::table::{Table, expression_budget, is_unique_lookup};
 use crate::hints::JoinRules;
 use crate::pg::optimizer::{Rel, Root};
-use crate::query::graph::QueryBlock;
+use crate::query::{QueryBlock, TableCounts};
 use crate::settings;
 use cardinal_core::Rows;
 use cardinal_core::estimate::{Corrected, Estimates, Estimator, Sources, TableFacts};
@@ -83,7 +83,11 @@ impl BlockEstimates {
             .map(|&rel| Table::new(&context, root, rel, sampling))
             .map(|table| table.with_feedback(context.learner))
             .collect();
-        let graph = Rc::new(block.read_graph(&tables));
+        let counts = tables.iter().map(|table| TableCounts {
+            all_rows: Rows::new(table.all_rows),
+            sampled: table.sampled.as_ref().map(|sampled| &sampled.table),
+        });
+        let graph = Rc::new(block.read_graph(&counts.collect::<Vec<_>>()));
         let block = Rc::new(block);
         let mut estimates: Box<dyn Estimates> = if settings::ESTIMATOR.get() == settings::Estimator::Postgres {
             Box::new(StockEstimates::new(&block))

@@ -4,7 +4,7 @@ use super::statistics::LevelStatistics;
 use crate::estimate::result::columns_of;
 use crate::estimate::scan::table::expression_budget;
 use crate::pg::nodes::Node;
-use crate::query::graph::Origin;
+use crate::query::Origin;
 use crate::sampling::{Budget, Condition, Share, null_extended_selectivity};
 use cardinal_core::estimate::{Sources, Statistics, TermRef};
 use cardinal_core::graph::{Edge, EdgeId, SpecialJoin};

@@ -5,7 +5,7 @@ use crate::estimate::scan::subquery::is_extreme_of;
 use crate::estimate::scan::table::Table;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Clause;
-use crate::query::graph::{Origin, QueryBlock};
+use crate::query::{Origin, QueryBlock};
 use crate::sampling::{self, Budget};
 use crate::stats::catalog;
 use cardinal_core::Selectivity;

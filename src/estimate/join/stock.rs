@@ -3,7 +3,7 @@
 use crate::pg::join_switches::Switches;
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::{Rel, Root};
-use crate::query::graph::QueryBlock;
+use crate::query::QueryBlock;
 use cardinal_core::Rows;
 use cardinal_core::estimate::{Estimate, Estimates, JoinQuestion, Sources};
 use cardinal_core::relset::RelSet;

@@ -2,7 +2,7 @@
 
 use crate::estimate::scan::table::Table;
 use crate::pg::sandbox;
-use crate::query::graph::{Origin, QueryBlock};
+use crate::query::{Origin, QueryBlock};
 use crate::sampling::{Budget, Link, Tables, Walkable};
 use cardinal_core::estimate::wander_join::{self, Route, Start};
 use cardinal_core::estimate::{Corrected, Estimates};

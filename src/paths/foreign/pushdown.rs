@@ -133,7 +133,7 @@ unsafe fn compete(rel: Rel, rivals: *mut pg_sys::List) {
 /// Gives a join of two partitions its part of our estimate for their parents' join.
 fn size_child_join(context: Context, root: Root, call: &JoinCall) -> Option<()> {
     let level = context.existing_level(root).filter(|level| level.resizing.get())?;
-    let parents_rows = |rel: Rel| Some(level.rows_of(level.block.set(rel.top_parent_relids))?.0.rows.get().max(1.0));
+    let parents_rows = |rel: Rel| Some(level.rows_of(level.block.set(rel.top_parent_relids()))?.0.rows.get().max(1.0));
     let share = (call.outer.rows / parents_rows(call.outer)? + call.inner.rows / parents_rows(call.inner)?) / 2.0;
     stock::rescale(call.join, parents_rows(call.join)? * share.min(1.0));
     Some(())

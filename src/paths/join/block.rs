@@ -6,7 +6,7 @@ use crate::hints::JoinRules;
 use crate::paths::Context;
 use crate::paths::scan::candidates::{self, Seen};
 use crate::pg::optimizer::Root;
-use crate::query::graph::QueryBlock;
+use crate::query::QueryBlock;
 use crate::trace::{Declined, MAX_TABLES};
 use cardinal_core::estimate::{Estimate, Estimates};
 use cardinal_core::graph::Graph;

@@ -50,7 +50,7 @@ impl<'a> Builder<'a> {
             paths = vec![empty];
         }
         let (partial, whole): (Vec<Path>, Vec<Path>) = paths.into_iter().partition(|path| path.is_partial());
-        let needs = self.level.block.set(rel.lateral_relids);
+        let needs = self.level.block.set(rel.lateral_relids());
         // Our sets leave out outer joins, so a path that waits for only one of those would pass for needing nothing.
         let needs_no_more = |path: &Path| {
             self.level.block.set(path.parameters()) == needs && path.param_info.is_null() == needs.is_empty()
@@ -170,7 +170,7 @@ impl<'a> Builder<'a> {
                     path.pathtype != operator,
                     !wanted,
                     is_cached(path) != matches!(method, Method::Memoize(_)),
-                    !block.order(path.pathkeys).satisfies(plan.order),
+                    !block.order(path.order()).satisfies(plan.order),
                     path.total_cost.to_bits(),
                 )
             };

@@ -90,10 +90,10 @@ pub fn let_server_join(context: Context, level: &Level, request: Request) -> Opt
 /// Another plan may have made this join already. Its paths may be in use, so the server must not get to free them.
 fn save_earlier_paths(level: &Level, outer: Rel, inner: Rel) {
     let block = &level.block;
-    let set = block.set(outer.relids) | block.set(inner.relids);
+    let set = block.set(outer.relids()) | block.set(inner.relids());
     // SAFETY: the field is a list of relations, and is not changed meanwhile.
     let joins = unsafe { items::<pg_sys::RelOptInfo>(block.root.join_rel_list) };
-    joins.filter(|join| block.set(join.relids) == set && !join.is_empty()).for_each(|join| _ = join.take_paths());
+    joins.filter(|join| block.set(join.relids()) == set && !join.is_empty()).for_each(|join| _ = join.take_paths());
 }
 
 /// Takes the paths of one call, so that they do not compete with the next call's. False if no join is being built.

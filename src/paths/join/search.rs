@@ -63,11 +63,11 @@ fn order(context: Context, level: &Level, inputs: &[Rel]) -> Result<(Rel, &'stat
     };
     let joins_before = root.join_count();
     let mut described = Described { hints: context.estimation.hints, level, model: &*model, recipes: Vec::new() };
-    for at in inputs.iter().filter_map(|rel| level.block.set(rel.relids).only()) {
+    for at in inputs.iter().filter_map(|rel| level.block.set(rel.relids()).only()) {
         crate::paths::foreign::pushdown::price_scans(context, &level.tables[at]);
     }
     let by_stock = settings::JOIN_SEARCH.get() == JoinSearch::Postgres;
-    let mut fixed = level.rules.leading(&inputs.iter().map(|rel| level.block.set(rel.relids)).collect::<Vec<_>>());
+    let mut fixed = level.rules.leading(&inputs.iter().map(|rel| level.block.set(rel.relids())).collect::<Vec<_>>());
     level.rules.keep_joins_whole(inputs);
     let is_remote = level.rules.is_empty() && has_remote_joins(inputs);
     if fixed.is_none() && (by_stock || is_remote) {
@@ -101,7 +101,7 @@ fn search_and_build(
         graph: &level.graph,
         model: described.model,
         inputs: inputs.iter().map(|&rel| described.input(rel)).collect(),
-        wanted: level.block.order(root.query_pathkeys),
+        wanted: level.block.order(root.wanted_order()),
         stops_early: root.tuple_fraction > 0.0,
         allowed: model::allowed(),
         exceptions: level.rules.exceptions(model::allowed()),
@@ -123,7 +123,7 @@ fn search_and_build(
     let joined = Builder::new(context, level, &problem, &solution.memo, &described.recipes).finish(solution.root)?;
     explain::search(context, level, joined, Some(&solution.memo));
     level.rules.review(context.estimation.hints, root, joined.cheapest()?, solution.followed, &|rel| {
-        level.block.set(rel.relids)
+        level.block.set(rel.relids())
     });
     Some((joined, solution.strategy))
 }
@@ -144,7 +144,7 @@ impl Described<'_> {
 
     fn input(&mut self, rel: Rel) -> Input {
         let level = self.level;
-        let rels = level.block.set(rel.relids);
+        let rels = level.block.set(rel.relids());
         let unknown = || Estimate::new(Rows::new(rel.rows), 2.0, Rows::UNBOUNDED, Sources::POSTGRES);
         let mut input =
             Input { rels, estimate: level.rows_of(rels).map_or_else(unknown, |known| known.0), ..Input::default() };
@@ -181,7 +181,8 @@ impl Described<'_> {
         }
         let seen = rels.only().and_then(|at| level.index_paths[at].as_deref()).unwrap_or_default();
         let clustered = seen.iter().find(|seen| seen.correlation > CLUSTERED && !seen.path.path.pathkeys.is_null());
-        let stored_order = clustered.map_or(Order::NONE, |seen| level.block.order(seen.path.path.pathkeys).prefix(1));
+        let stored_order =
+            clustered.map_or(Order::NONE, |seen| level.block.order(seen.path.as_path().order()).prefix(1));
         for Priced { recipe, cost, rows } in priced {
             let (needs, order) = recipe.needs_and_order();
             let parallel_safe =

@@ -6,7 +6,7 @@ use crate::paths::scan::single;
 use crate::pg::compat;
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::{JoinCall, Path, Rel, Root};
-use crate::query::graph::join_kind;
+use crate::query::join_kind;
 use crate::settings;
 use cardinal_core::cost::CostModel;
 use cardinal_core::estimate::JoinQuestion;
@@ -22,7 +22,7 @@ fn with_our_rows<T>(
     body: impl FnOnce() -> T,
 ) -> T {
     let root = level.block.root;
-    for (rel, at) in inputs.iter().filter_map(|&rel| Some((rel, level.block.set(rel.relids).only()?))) {
+    for (rel, at) in inputs.iter().filter_map(|&rel| Some((rel, level.block.set(rel.relids()).only()?))) {
         single::install(
             &level.tables[at],
             &context.estimation.hints.scan_rule(root, rel),
@@ -56,10 +56,10 @@ pub fn follow(context: Context, level: &Level, inputs: &[Rel], model: &dyn CostM
         unsafe {
             let join = Ptr::new(pg_sys::make_join_rel(root, outer.raw(), inner.raw()))?;
             pg_sys::generate_partitionwise_join_paths(root, join.raw());
-            if level.block.set(join.relids).len() < level.tables.len() {
+            if level.block.set(join.relids()).len() < level.tables.len() {
                 pg_sys::generate_useful_gather_paths(root, join.raw(), false);
             }
-            join.paths().iter().find(|path| pg_sys::bms_equal(path.parameters(), join.lateral_relids))?;
+            join.paths().iter().find(|path| pg_sys::bms_equal(path.parameters().raw(), join.lateral_relids))?;
             join.choose_cheapest();
             Some(join)
         }
@@ -81,14 +81,14 @@ pub fn resize(context: Context, root: Root, call: &JoinCall) {
     else {
         return;
     };
-    let sides = [call.outer, call.inner].map(|rel| level.block.set(rel.relids));
+    let sides = [call.outer, call.inner].map(|rel| level.block.set(rel.relids()));
     let [left, right] = if compat::is_flipped(call.kind) { [sides[1], sides[0]] } else { sides };
     let special = call.special();
     let question = JoinQuestion {
         left,
         right,
         kind: join_kind(special.jointype),
-        complete: level.block.set(special.min_lefthand).is_subset(left),
+        complete: level.block.set(special.min_lefthand()).is_subset(left),
         conditions: &level.graph.conditions(left, right),
     };
     let (estimate, before) = (root.in_lasting_memory(|| level.estimates.borrow_mut().join(&question)), call.join.rows);

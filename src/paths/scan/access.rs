@@ -4,7 +4,7 @@ use super::candidates::Seen;
 use crate::estimate::scan::table::Table;
 use crate::hints::ScanRule;
 use crate::pg::nodes::{Ptr, items};
-use crate::pg::optimizer::{Clause, Path, Rel, Root, stock_selectivity};
+use crate::pg::optimizer::{Clause, Path, PathKeys, Rel, Relids, Root, stock_selectivity};
 use cardinal_core::cost::{COMPOUND_CORRELATION, Cost, CostModel, IndexMethod, IndexUse, Scan};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ptr::null_mut;
@@ -104,7 +104,7 @@ pub struct Scans<'a> {
 impl<'a> Scans<'a> {
     pub fn new(table: &'a Table, rule: &'a ScanRule, model: &'a dyn CostModel) -> Scans<'a> {
         let rel = table.rel;
-        let mut last = rel.columns().filter(|column| column.2).last().map_or(0, |column| column.0);
+        let mut last = rel.columns().filter(|column| column.is_needed).last().map_or(0, |column| column.number);
         for filter in &table.filters {
             filter.expression().any(|node| {
                 last = last.max(node.column().map_or(0, |var| var.varattno));
@@ -369,21 +369,21 @@ impl Recipe {
     }
 
     /// The relations whose current row the path needs, and its order.
-    pub fn needs_and_order(&self) -> (*mut pg_sys::Bitmapset, *mut pg_sys::List) {
+    pub fn needs_and_order(&self) -> (Relids, PathKeys) {
         match *self {
-            Recipe::Existing(path) => (path.parameters(), path.pathkeys),
-            Recipe::Sequential { .. } => (null_mut(), null_mut()),
+            Recipe::Existing(path) => (path.parameters(), path.order()),
+            Recipe::Sequential { .. } => (Relids::EMPTY, PathKeys::NONE),
             Recipe::Index { seen, method, .. } => (
                 seen.path.as_path().parameters(),
-                if method == IndexMethod::Bitmap { null_mut() } else { seen.path.path.pathkeys },
+                if method == IndexMethod::Bitmap { PathKeys::NONE } else { seen.path.as_path().order() },
             ),
-            Recipe::Combined { bitmap, .. } => (bitmap.parameters(), null_mut()),
+            Recipe::Combined { bitmap, .. } => (bitmap.parameters(), PathKeys::NONE),
         }
     }
 
     /// The path, with our figures. `rows` counts all processes.
     pub fn make(&self, root: Root, rel: Rel, cost: Cost, rows: f64, model: &dyn CostModel) -> Path {
-        let (workers, needs) = (self.workers(), self.needs_and_order().0);
+        let (workers, needs) = (self.workers(), self.needs_and_order().0.raw());
         // SAFETY: each path is one that the server considered for this relation itself, or the bitmap or parallel
         // form of one, under the conditions that the server sets for those forms.
         let path = unsafe {

@@ -96,7 +96,7 @@ pub fn install(table: &Table, rule: &ScanRule, seen: Option<&[Seen]>, model: &dy
     seen.iter().for_each(|seen| scans.price(&scans.describe(seen), &mut all));
     rel.take_paths();
     for Priced { recipe, cost, rows } in all {
-        let rows = if recipe.needs_and_order().0.is_null() { rel.rows } else { rows.min(rel.rows) };
+        let rows = if recipe.needs_and_order().0.raw().is_null() { rel.rows } else { rows.min(rel.rows) };
         // SAFETY: the path is new, and so are the relation's others.
         unsafe { rel.add_path(recipe.make(root, rel, cost, rows, model)) };
     }

@@ -1,0 +1,86 @@
+//! A path's figures and inputs.
+
+use super::Path;
+use crate::pg::compat;
+use crate::pg::nodes::{Node, Ptr, Tagged, items};
+use cardinal_core::cost::{Cost, DISABLED};
+use pgrx::pg_sys::{self, NodeTag};
+
+impl Path {
+    /// Whether it returns only a part of the rows in each process.
+    pub fn is_partial(self) -> bool {
+        self.parallel_workers > 0
+    }
+
+    pub fn set_rows(self, rows: f64) {
+        // SAFETY: a plain number.
+        unsafe { (*self.raw()).rows = rows.round().max(1.0) }
+    }
+
+    /// Its cost with the penalty for disabled operators, which the server counts apart from version 18 on.
+    pub fn cost(self) -> Cost {
+        let uncharged = f64::from(compat::disabled_nodes(self)) - (self.total_cost / DISABLED).floor();
+        let penalty = uncharged.max(0.0) * DISABLED;
+        Cost { startup: self.startup_cost + penalty, total: self.total_cost + penalty }
+    }
+
+    pub fn set_cost(self, startup: f64, total: f64) {
+        /// Keeps the server's sums of these counts from overflowing.
+        const MAX_DISABLED_NODES: f64 = 1e6;
+        // SAFETY: plain numbers.
+        unsafe { ((*self.raw()).startup_cost, (*self.raw()).total_cost) = (startup, total) };
+        // Our costs carry the penalty for disabled operators themselves.
+        compat::set_disabled_nodes(self, (startup / DISABLED).min(MAX_DISABLED_NODES) as i32);
+    }
+
+    /// The path as the larger structure that its tag says it is.
+    pub fn downcast<T: Tagged>(self) -> Option<Ptr<T>> {
+        // SAFETY: a path is a node.
+        unsafe { Node::of(self.raw().cast()) }.downcast()
+    }
+
+    /// A join's outer and inner path.
+    pub fn join_inputs(self) -> Option<(Path, Path)> {
+        let is_join = matches!(self.type_, NodeTag::T_NestPath | NodeTag::T_HashPath | NodeTag::T_MergePath);
+        // SAFETY: these three start with a JoinPath, which has both inputs.
+        is_join.then(|| unsafe {
+            let join = self.raw().cast::<pg_sys::JoinPath>();
+            (Path::of((*join).outerjoinpath), Path::of((*join).innerjoinpath))
+        })
+    }
+
+    /// The paths that an Append or a MergeAppend puts together.
+    pub fn appended(self) -> Vec<Path> {
+        if matches!(self.type_, NodeTag::T_AppendPath | NodeTag::T_MergeAppendPath) {
+            // SAFETY: both start like an AppendPath: a Path, then the list of inputs.
+            unsafe { items((*self.raw().cast::<pg_sys::AppendPath>()).subpaths).collect() }
+        } else {
+            Vec::new()
+        }
+    }
+
+    /// The input of a path that only passes on, keeps, sorts or thins another's rows.
+    pub fn input(self) -> Option<Path> {
+        use NodeTag::*;
+        let wraps = matches!(
+            self.type_,
+            T_MaterialPath
+                | T_MemoizePath
+                | T_UniquePath
+                | T_GatherPath
+                | T_GatherMergePath
+                | T_SortPath
+                | T_IncrementalSortPath
+                | T_ProjectionPath
+        );
+        // SAFETY: each of these starts like a MaterialPath: a Path, then its input.
+        wraps.then(|| unsafe { Path::of((*self.raw().cast::<pg_sys::MaterialPath>()).subpath) })
+    }
+}
+
+impl Ptr<pg_sys::IndexPath> {
+    pub fn as_path(self) -> Path {
+        // SAFETY: an index path starts with a path.
+        unsafe { Path::of(self.raw().cast()) }
+    }
+}

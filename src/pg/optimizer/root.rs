@@ -1,0 +1,102 @@
+//! The planner's state for one query block.
+
+use super::{Rel, Root};
+use crate::pg::memory::check_stack_depth;
+use crate::pg::nodes::{Ptr, cells, items};
+use pgrx::pg_sys;
+use std::ffi::CStr;
+use std::ptr::null_mut;
+
+impl Root {
+    /// The relation with this range table index, if the query block has one.
+    pub fn rel(self, index: usize) -> Option<Rel> {
+        if index >= self.simple_rel_array_size as usize {
+            return None;
+        }
+        // SAFETY: the array has that many entries, each null or a relation.
+        unsafe { Ptr::new(*self.simple_rel_array.add(index)) }
+    }
+
+    /// The relations that the query block joins, without their partitions.
+    pub fn base_rels(self) -> Vec<Rel> {
+        let all = (1..self.simple_rel_array_size as usize).filter_map(|index| self.rel(index));
+        all.filter(|rel| rel.reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL).collect()
+    }
+
+    /// The range table entry of a relation that is no join.
+    pub fn entry(self, rel: Rel) -> Ptr<pg_sys::RangeTblEntry> {
+        assert!(self.rel(rel.relid as usize) == Some(rel), "the relation belongs to this query block");
+        // SAFETY: the array is as long as that of the relations, and has an entry for each of them.
+        unsafe { Ptr::of(*self.simple_rte_array.add(rel.relid as usize)) }
+    }
+
+    /// The name that the query uses for a relation, in the server's encoding.
+    pub fn alias(self, rel: Rel) -> Vec<u8> {
+        // SAFETY: every entry has an `eref` with a name.
+        unsafe { CStr::from_ptr((*self.entry(rel).eref).aliasname).to_bytes().to_vec() }
+    }
+
+    /// The partitions or inheritance children of a relation, one level down, that were not pruned.
+    pub fn children(self, rel: Rel) -> Vec<Rel> {
+        // SAFETY: the field is a list of AppendRelInfo.
+        let links = unsafe { items::<pg_sys::AppendRelInfo>(self.append_rel_list) };
+        links
+            .filter(|link| link.parent_relid == rel.relid)
+            .filter_map(|link| self.rel(link.child_relid as usize))
+            .filter(|child| !child.is_empty())
+            .collect()
+    }
+
+    /// The relations that hold a relation's rows: itself, or its descendants without children.
+    pub fn leaves(self, rel: Rel) -> Vec<Rel> {
+        check_stack_depth();
+        if self.entry(rel).inh {
+            self.children(rel).into_iter().flat_map(|child| self.leaves(child)).collect()
+        } else {
+            vec![rel]
+        }
+    }
+
+    /// The table that the query names to get at this one: a partition's or a child's topmost parent, or itself.
+    pub fn named_table(self, mut rel: Rel) -> Rel {
+        // SAFETY: the array is null or has an entry for each relation, which is null unless that is a child.
+        let link = |rel: Rel| unsafe { Ptr::new(*Ptr::new(self.append_rel_array)?.raw().add(rel.relid as usize)) };
+        let parent = |rel: Rel| self.rel(link(rel)?.parent_relid as usize);
+        while let Some(parent) = parent(rel).filter(|parent| parent.rtekind == pg_sys::RTEKind::RTE_RELATION) {
+            rel = parent;
+        }
+        rel
+    }
+
+    /// Whether the server has made the query block's final paths, so that none of its estimates will change.
+    pub fn is_planned(self) -> bool {
+        !self.upper_rels[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize].is_null()
+    }
+
+    /// How many joins the server has made in this query block.
+    pub fn join_count(self) -> usize {
+        // SAFETY: the field is a list.
+        unsafe { cells(self.join_rel_list).len() }
+    }
+
+    /// Forgets all joins but the first `count`, as the genetic search does.
+    pub fn forget_joins(self, count: usize) {
+        // SAFETY: the server rebuilds the hash table from the list when it needs it.
+        unsafe {
+            (*self.raw()).join_rel_list = pg_sys::list_truncate(self.join_rel_list, count as i32);
+            (*self.raw()).join_rel_hash = null_mut();
+        }
+    }
+
+    /// Runs `work` in memory that lasts as long as the query block. The genetic search frees its own after each trial.
+    pub fn in_lasting_memory<T>(self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the context is the one that the query block itself lives in.
+        unsafe { pgrx::PgMemoryContexts::For(self.planner_cxt).switch_to(|_| work()) }
+    }
+
+    /// Makes a cached plan be made again when the role changes.
+    pub fn depends_on_role(self) {
+        // SAFETY: every query block has its global state.
+        unsafe { (*self.glob).dependsOnRole = true }
+    }
+}
