@@ -30,7 +30,7 @@ pub enum JoinSearch {
     Postgres,
 }
 
-/// Who prices the plans.
+/// Who costs the plans.
 #[derive(PostgresGucEnum, Clone, Copy, PartialEq, Eq)]
 pub enum CostModel {
     #[name = c"calibrated"]
@@ -65,6 +65,7 @@ pub static ESTIMATOR: GucSetting<Estimator> = GucSetting::<Estimator>::new(Estim
 pub static JOIN_SEARCH: GucSetting<JoinSearch> = GucSetting::<JoinSearch>::new(JoinSearch::Auto);
 pub static COST_MODEL: GucSetting<CostModel> = GucSetting::<CostModel>::new(CostModel::Calibrated);
 pub static PLAN_TIME_SAMPLING: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static FEEDBACK: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static IO_WEIGHT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 pub static CPU_WEIGHT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 pub static NET_WEIGHT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
@@ -112,6 +113,14 @@ pub fn define() {
         c"Lets planning read a few rows where a synopsis cannot tell.",
         c"",
         &PLAN_TIME_SAMPLING,
+        GucContext::Userset,
+        flags,
+    );
+    GucRegistry::define_bool_guc(
+        c"cardinal.feedback",
+        c"Learns row counts from executions.",
+        c"A recurring statement also returns to PostgreSQL's plan if that proves faster.",
+        &FEEDBACK,
         GucContext::Userset,
         flags,
     );

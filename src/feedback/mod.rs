@@ -14,19 +14,7 @@ pub mod watch;
 
 pub use learner::Learner;
 
-use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
-
-pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(false);
-
 pub fn install() {
-    GucRegistry::define_bool_guc(
-        c"cardinal.feedback",
-        c"Learns row counts from executions.",
-        c"A recurring statement also returns to PostgreSQL's plan if that proves faster.",
-        &ENABLED,
-        GucContext::Userset,
-        GucFlags::EXPLAIN,
-    );
     store::COUNTS.reserve();
     store::RACES.reserve();
     versions::TABLES.reserve();

@@ -6,10 +6,10 @@ use crate::pg::planner_hooks::PlannerCall;
 use crate::pg::query::Query;
 use crate::pg::surroundings::{self, Obstacle};
 use crate::pg::{compat, memory};
+use crate::sampling;
 use crate::settings::{self, Fault};
 use crate::stats::synopsis;
 use crate::trace::{self, Declined, MAX_TABLES};
-use crate::{feedback, sampling};
 use pgrx::pg_sys::{self, RTEKind};
 
 /// A statement may be planned twice, and with it all that its functions plan, so the work can double at each depth.
@@ -21,7 +21,7 @@ fn decline_if(holds: bool, reason: Declined) -> Result<(), Declined> {
 
 /// The statement's hints, if we plan it. `outer_statements` are being planned already.
 pub fn admit(PlannerCall { query, text, .. }: PlannerCall, outer_statements: usize) -> Result<Hinted, Declined> {
-    let is_learnable = || feedback::ENABLED.get() && key_lookup::calls_functions(query);
+    let is_learnable = || settings::FEEDBACK.get() && key_lookup::calls_functions(query);
     decline_if(!key_lookup::reads_tables(query) && !is_learnable(), Declined::NoTable)?;
     decline_if(!settings::ENABLED.get(), Declined::Disabled)?;
     let obstacle = surroundings::obstacle();

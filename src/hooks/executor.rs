@@ -43,7 +43,7 @@ pub fn install() {
 /// `query` is a hook's argument, and an error may jump out of the caller.
 unsafe fn if_watched(query: *mut QueryDesc, flags: c_int, work: fn(Ptr<QueryDesc>, Planned, &Watch)) {
     // SAFETY: hooks run on the server's only thread. `get` would check that, three times for every statement.
-    let is_enabled = unsafe { *crate::feedback::ENABLED.as_ptr() };
+    let is_enabled = unsafe { *settings::FEEDBACK.as_ptr() };
     // A cursor that can go backwards returns rows more than once.
     if !is_enabled || flags as u32 & (pg_sys::EXEC_FLAG_EXPLAIN_ONLY | pg_sys::EXEC_FLAG_BACKWARD) != 0 {
         return;

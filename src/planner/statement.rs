@@ -1,6 +1,6 @@
 //! What lasts for a whole statement, whichever forms of its query are planned.
 
-use crate::feedback::{self, Learner};
+use crate::feedback::Learner;
 use crate::hints::Hinted;
 use crate::pg::planner_hooks::PlannerCall;
 use crate::pg::plans::Planned;
@@ -24,7 +24,7 @@ impl Statement {
             return Statement { hints, learner: None, record, declined: Some(Declined::Disabled) };
         }
         let parameters = call.parameters.map_or(std::ptr::null_mut(), |list| list.raw());
-        let learner = feedback::ENABLED.get().then(|| Learner::new(call.query, parameters, hints.is_empty()));
+        let learner = settings::FEEDBACK.get().then(|| Learner::new(call.query, parameters, hints.is_empty()));
         let outrun = learner.as_ref().and_then(Learner::yields);
         let declined = outrun.map(|is_trial| if is_trial { Declined::Trial } else { Declined::Slower });
         Statement { hints, learner, record, declined }
