@@ -43,6 +43,7 @@ pub extern "C-unwind" fn _PG_init() {
     stats::synopsis::install();
     pg::own_table::install();
     feedback::install();
+    guard::trial::TRIALS.reserve();
     trace::activity::install();
     hooks::install();
     settings::reserve_prefix();

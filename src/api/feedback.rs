@@ -1,7 +1,9 @@
 //! The SQL functions that show and clear what has been learned in this database.
 
-use crate::feedback::store::{self, COUNTS, RACES};
+use crate::feedback::{self, COUNTS};
+use crate::guard::trial::TRIALS;
 use crate::pg::shared::Locked;
+use crate::pg::{lookup, session};
 use cardinal_core::feedback::Planner;
 use cardinal_core::feedback::slots::Slot;
 use pgrx::pg_sys::Oid;
@@ -10,11 +12,10 @@ use pgrx::prelude::*;
 /// The entries of the roles whose privileges the user has. A count tells something of a table's rows, so not even a
 /// role that may read all statistics sees another's.
 fn visible<T: Copy + Default>(array: &Locked<Slot<T>>) -> Vec<Slot<T>> {
-    let (user, now) = (store::owner(), store::now());
+    let (user, now) = (feedback::owner(), session::now());
     let is_here = |slot: &&Slot<T>| slot.is_live(now) && slot.owner.database == user.database;
     let mut slots: Vec<Slot<T>> = array.read(|slots| slots.iter().filter(is_here).copied().collect());
-    // SAFETY: a catalog look-up, which allows either role to be gone.
-    slots.retain(|slot| unsafe { pg_sys::has_privs_of_role(user.role.into(), slot.owner.role.into()) });
+    slots.retain(|slot| lookup::has_privs_of_role(user.role.into(), slot.owner.role.into()));
     slots
 }
 
@@ -24,14 +25,16 @@ fn clear<T: Copy + Default>(array: &Locked<Slot<T>>) -> i64 {
     owners.sort_unstable_by_key(|owner| owner.role);
     owners.dedup();
     array.write(|slots| {
-        slots.iter_mut().filter(|slot| owners.contains(&slot.owner)).for_each(|slot| *slot = Slot::default())
+        for slot in slots.iter_mut().filter(|slot| owners.contains(&slot.owner)) {
+            *slot = Slot::default();
+        }
     });
     doomed.len() as i64
 }
 
 #[pg_extern]
 fn reset_feedback() -> i64 {
-    clear(&COUNTS) + clear(&RACES)
+    clear(&COUNTS) + clear(&TRIALS)
 }
 
 #[pg_extern]
@@ -70,13 +73,13 @@ fn feedback_times() -> TableIterator<
         name!(last_seen, Option<TimestampWithTimeZone>),
     ),
 > {
-    TableIterator::new(visible(&RACES).into_iter().map(|Slot { owner, written_at, value: timed, .. }| {
-        let (ours, stock) = (timed.race.ours, timed.race.stock);
+    TableIterator::new(visible(&TRIALS).into_iter().map(|Slot { owner, written_at, value: timed, .. }| {
+        let (ours, stock) = (timed.trial.ours, timed.trial.stock);
         let rounded = |ms: f64| (ms * 1e3).round() / 1e3;
         (
             owner.role.into(),
             timed.label.text().into(),
-            if timed.race.winner() == Planner::Ours { "cardinal" } else { "postgres" },
+            if timed.trial.winner() == Planner::Ours { "cardinal" } else { "postgres" },
             ours.started.into(),
             ours.ms().map(rounded),
             stock.started.into(),

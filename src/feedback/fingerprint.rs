@@ -2,17 +2,14 @@
 
 use crate::pg::compat;
 use crate::pg::nodes::{Node, Ptr, cells};
+use crate::pg::parameters::{Parameter, Parameters, TypedValue};
 use cardinal_core::feedback::hash_combine;
-use pgrx::pg_sys::{self, NodeTag::*, Oid, ParamListInfo};
+use pgrx::pg_sys::{self, NodeTag::*, Oid};
 use rustc_hash::FxBuildHasher;
-use std::ffi::{CStr, c_void};
+use std::ffi::CStr;
 use std::hash::BuildHasher;
 
-unsafe extern "C-unwind" {
-    fn datum_image_hash(value: pg_sys::Datum, by_value: bool, length: i32) -> u32;
-}
-
-/// The number that stands for a range table index of the expression's own level, if one does.
+/// The number that stands for a range table index of the expression's own block, if one does.
 pub type Naming<'a> = &'a dyn Fn(usize) -> Option<u64>;
 
 pub struct Fingerprint<'a> {
@@ -24,16 +21,9 @@ pub struct Fingerprint<'a> {
     /// Whether it reads rows under row security or behind a barrier, or takes a parameter whose value is unknown.
     pub unlearnable: bool,
     naming: Naming<'a>,
-    parameters: ParamListInfo,
+    parameters: Option<Parameters>,
     /// The queries that the walk is inside of.
     depth: u32,
-}
-
-#[pgrx::pg_guard]
-unsafe extern "C-unwind" fn visit(node: *mut pg_sys::Node, context: *mut c_void) -> bool {
-    // SAFETY: the walkers pass null or a node, and the context that `add` gave them.
-    unsafe { Node::new(node).into_iter().for_each(|node| (*context.cast::<Fingerprint>()).add(node)) };
-    false
 }
 
 pub fn has_storage(entry: Ptr<pg_sys::RangeTblEntry>) -> bool {
@@ -48,7 +38,7 @@ fn is_ours(function: Oid) -> bool {
 }
 
 impl<'a> Fingerprint<'a> {
-    pub fn new(naming: Naming<'a>, parameters: ParamListInfo) -> Fingerprint<'a> {
+    pub fn new(naming: Naming<'a>, parameters: Option<Parameters>) -> Fingerprint<'a> {
         Fingerprint {
             hash: 0,
             tables: Vec::new(),
@@ -65,21 +55,10 @@ impl<'a> Fingerprint<'a> {
     }
 
     pub fn add(&mut self, node: Node) {
-        const FLAGS: u32 =
-            pg_sys::QTW_EXAMINE_RTES_BEFORE | pg_sys::QTW_EXAMINE_SORTGROUP | pg_sys::QTW_IGNORE_JOINALIASES;
         self.word(node.type_ as u32);
         self.add_fields(node);
         self.depth += u32::from(node.type_ == T_Query);
-        let context = std::ptr::from_mut(self).cast();
-        // SAFETY: each walker gets the kind of node that it takes, and the boundary turns an error back into a panic.
-        unsafe {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| match node.type_ {
-                // The query's walker goes into an entry by itself.
-                T_RangeTblEntry => false,
-                T_Query => pg_sys::query_tree_walker(node.raw().cast(), Some(visit), context, FLAGS as i32),
-                _ => pg_sys::expression_tree_walker(node.raw(), Some(visit), context),
-            })
-        };
+        node.visit_children(|child| self.add(child));
         self.depth -= u32::from(node.type_ == T_Query);
         // Marks where the node's parts end.
         self.word(0_u32);
@@ -97,10 +76,7 @@ impl<'a> Fingerprint<'a> {
             T_Var => return self.add_column(read!(Var)),
             T_Param => return self.add_parameter(read!(Param)),
             T_RangeTblEntry => return self.add_entry(read!(RangeTblEntry)),
-            T_Const => {
-                let constant = read!(Const);
-                return self.add_value(constant.consttype, (!constant.constisnull).then_some(constant.constvalue));
-            }
+            T_Const => return self.add_value(read!(Const).typed_value()),
             T_SubPlan => {
                 self.needs_context = true;
                 read!(SubPlan).plan_id as u64
@@ -145,7 +121,8 @@ impl<'a> Fingerprint<'a> {
                 let lists = [query.groupClause, query.groupingSets, query.distinctClause].map(|list| list.is_null());
                 let has_ties = query.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
                 let missing = lists.into_iter().chain([query.limitCount.is_null(), !has_ties]);
-                self.add_grouping_sets(query.groupingSets);
+                // SAFETY: the field holds grouping sets.
+                unsafe { self.add_grouping_sets(query.groupingSets) };
                 pair(query.commandType, missing.fold(0, |bits, bit| bits << 1 | u32::from(bit)))
             }
             _ => match compat::run_condition(node) {
@@ -157,7 +134,10 @@ impl<'a> Fingerprint<'a> {
     }
 
     /// The walkers leave these out. Planning turns the parser's nodes into lists of numbers.
-    fn add_grouping_sets(&mut self, sets: *mut pg_sys::List) {
+    ///
+    /// # Safety
+    /// `sets` is a list of grouping sets in either form.
+    unsafe fn add_grouping_sets(&mut self, sets: *mut pg_sys::List) {
         // SAFETY: the list holds numbers if its tag says so, and otherwise grouping sets and lists of the same kind.
         unsafe {
             pg_sys::check_stack_depth();
@@ -195,39 +175,19 @@ impl<'a> Fingerprint<'a> {
         }
     }
 
-    fn add_parameter(&mut self, parameter: Ptr<pg_sys::Param>) {
-        if parameter.paramkind != pg_sys::ParamKind::PARAM_EXTERN {
+    fn add_parameter(&mut self, parameter: Parameter) {
+        if !parameter.is_external() {
             self.needs_context |= parameter.paramkind == pg_sys::ParamKind::PARAM_EXEC;
             return self.word(parameter.paramid as u64);
         }
-        // SAFETY: the list is null or the planner's own, and is read as the server reads it when it folds constants.
-        let bound = unsafe {
-            let list = self.parameters.as_ref().filter(|list| (1..=list.numParams).contains(&parameter.paramid));
-            let mut space = pg_sys::ParamExternData::default();
-            list.map(|list| match list.paramFetch {
-                Some(fetch) => {
-                    *pg_sys::ffi::pg_guard_ffi_boundary(|| fetch(self.parameters, parameter.paramid, true, &mut space))
-                }
-                None => *list.params.as_ptr().add(parameter.paramid as usize - 1),
-            })
-        };
-        match bound.filter(|bound| bound.ptype == parameter.paramtype) {
-            Some(bound) => self.add_value(bound.ptype, (!bound.isnull).then_some(bound.value)),
+        match self.parameters.and_then(|list| list.value_of(parameter)) {
+            Some(value) => self.add_value(value),
             None => self.unlearnable = true,
         }
     }
 
-    fn add_value(&mut self, of_type: Oid, value: Option<pg_sys::Datum>) {
-        let (mut length, mut by_value) = (0, false);
-        self.word(of_type.to_u32());
-        // SAFETY: the value is of this type.
-        self.word(value.map_or(0, |value| unsafe {
-            pg_sys::get_typlenbyval(of_type, &mut length, &mut by_value);
-            if by_value {
-                hash_combine(1, value.value() as u64)
-            } else {
-                pg_sys::ffi::pg_guard_ffi_boundary(|| datum_image_hash(value, false, length.into())).into()
-            }
-        }));
+    fn add_value(&mut self, value: TypedValue) {
+        self.word(value.of_type().to_u32());
+        self.word(value.image().map_or(0, |image| hash_combine(1, image)));
     }
 }

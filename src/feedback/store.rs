@@ -1,13 +1,11 @@
 //! What has been learned. It holds hashes, numbers and the names of relations, never a value from a query or a table.
 
 use crate::pg::shared::Locked;
-use cardinal_core::feedback::PlanTrial;
+use crate::pg::{lookup, session};
 use cardinal_core::feedback::slots::{Owner, Slot};
-use pgrx::pg_sys;
 
 /// Room for the scans and joins of a few thousand statements, in about 2 MB.
 pub static COUNTS: Locked<Slot<Count>> = Locked::new(c"pg_cardinal counts", 16_384);
-pub static RACES: Locked<Slot<Timed>> = Locked::new(c"pg_cardinal races", 4_096);
 
 #[derive(Clone, Copy, Default)]
 pub struct Count {
@@ -16,13 +14,6 @@ pub struct Count {
     /// What was expected before the first.
     pub estimate: f64,
     pub executions: i64,
-    pub query_id: i64,
-    pub label: Label,
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Timed {
-    pub race: PlanTrial,
     pub query_id: i64,
     pub label: Label,
 }
@@ -42,7 +33,7 @@ impl Default for Label {
 
 impl Label {
     /// The longest name, and the mark for more.
-    const CAPACITY: usize = 63 + Label::MORE.len();
+    const CAPACITY: usize = (pgrx::pg_sys::NAMEDATALEN as usize - 1) + Label::MORE.len();
     const MORE: &[u8] = b" ...";
 
     pub fn of<N: AsRef<[u8]>>(names: impl IntoIterator<Item = N>) -> Label {
@@ -71,11 +62,5 @@ impl Label {
 
 /// This database and the current role.
 pub fn owner() -> Owner {
-    // SAFETY: both only read the connection's state.
-    unsafe { Owner { database: pg_sys::MyDatabaseId.to_u32(), role: pg_sys::GetUserId().to_u32() } }
-}
-
-pub fn now() -> i64 {
-    // SAFETY: it reads the clock.
-    unsafe { pg_sys::GetCurrentTimestamp() }
+    Owner { database: session::database().to_u32(), role: lookup::current_user().to_u32() }
 }

@@ -7,8 +7,26 @@ use cardinal_core::feedback::slots::{self, Owner, Slot};
 use cardinal_core::feedback::{Subject, TableState, hash_combine};
 use pgrx::pg_sys::{self, Oid};
 
-/// Each table's version, and its state when that began. A table that loses its slot starts a new version.
-pub static TABLES: Locked<Slot<(u64, TableState)>> = Locked::new(c"pg_cardinal table versions", 8_192);
+/// A table that loses its slot starts a new version.
+pub static TABLES: Locked<Slot<Version>> = Locked::new(c"pg_cardinal table versions", 8_192);
+
+#[derive(Clone, Copy, Default)]
+pub struct Version {
+    /// 0 in a new slot.
+    number: u64,
+    first_state: TableState,
+}
+
+impl Version {
+    fn covers(&self, state: &TableState) -> bool {
+        self.number != 0 && !state.has_drifted_from(&self.first_state)
+    }
+
+    /// Whether it began while the table's writes were unknown, and they are known now.
+    fn can_adopt_writes(&self, state: &TableState) -> bool {
+        self.first_state.writes.is_none() && state.writes.is_some()
+    }
+}
 
 fn state(table: Oid) -> TableState {
     // SAFETY: the statement has locked the table, and only tables with storage get here.
@@ -31,19 +49,17 @@ fn state(table: Oid) -> TableState {
 pub fn of(table: Oid, now: i64) -> u64 {
     let (state, owner) = (state(table), Owner { role: 0, ..store::owner() });
     let subject = Subject { signature: table.to_u32().into(), version: 0 };
-    let holds = |(version, then): &(u64, TableState)| *version != 0 && !state.has_drifted_from(then);
-    let needs_no_change =
-        |entry: &&(u64, TableState)| holds(entry) && (entry.1.writes.is_some() || state.writes.is_none());
-    TABLES.read(|tables| Some(slots::find(tables, owner, subject, now).filter(needs_no_change)?.0)).unwrap_or_else(
-        || {
-            TABLES.write(|tables| {
-                let entry = slots::entry(tables, owner, subject, now);
-                if !holds(entry) {
-                    *entry = (hash_combine(subject.signature, now as u64), state);
-                }
-                entry.1.writes = entry.1.writes.or(state.writes);
-                entry.0
-            })
-        },
-    )
+    let known = TABLES.read(|tables| slots::find(tables, owner, subject, now).copied());
+    if let Some(version) = known.filter(|version| version.covers(&state) && !version.can_adopt_writes(&state)) {
+        return version.number;
+    }
+    TABLES.write(|tables| {
+        let version = slots::entry(tables, owner, subject, now);
+        if !version.covers(&state) {
+            *version = Version { number: hash_combine(subject.signature, now as u64), first_state: state };
+        } else if version.can_adopt_writes(&state) {
+            version.first_state.writes = state.writes;
+        }
+        version.number
+    })
 }

@@ -164,7 +164,9 @@ fn in_subtransaction<T>(keep: bool, body: impl FnOnce() -> Result<T, Caught>) ->
         surroundings::note_subtransaction_end(ending.elapsed());
         pg_sys::CurrentMemoryContext = memory;
         pg_sys::CurrentResourceOwner = owner;
-        progress.into_iter().for_each(Progress::restore_if_ended);
+        if let Some(progress) = progress {
+            progress.restore_if_ended();
+        }
         result
     }
 }

@@ -3,6 +3,7 @@
 use super::errors::{self, Caught};
 use super::nodes::{Ptr, list_of};
 use super::optimizer::{Rel, Root};
+use super::parameters::Parameters;
 use super::plans::Planned;
 use super::query::Query;
 use pgrx::pg_sys::{self, List, PlannedStmt, PlannerInfo, RelOptInfo};
@@ -79,9 +80,6 @@ pub fn is_only_planner() -> bool {
     let outermost = unsafe { pg_sys::planner_hook };
     previous().planner.is_none() && address(outermost) == address(installed().ours.planner)
 }
-
-/// The values of a statement's `$1`, `$2` and so on.
-pub type Parameters = Ptr<pg_sys::ParamListInfoData>;
 
 /// The arguments of one call of the planner.
 #[derive(Clone, Copy)]

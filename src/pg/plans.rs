@@ -1,13 +1,44 @@
 //! Safe views of a finished plan.
 
-use super::nodes::{Ptr, items};
+use super::nodes::{Node, Ptr, cells, items};
+use super::optimizer::Root;
 use cardinal_core::feedback::hash_combine;
 use pgrx::pg_sys::{self, NodeTag::*};
+use std::ffi::CStr;
 
 pub type Planned = Ptr<pg_sys::PlannedStmt>;
 pub type Plan = Ptr<pg_sys::Plan>;
 
 impl Planned {
+    #[allow(clippy::unnecessary_cast)] // The field is signed from version 18 on.
+    pub fn query_id(self) -> i64 {
+        self.queryId as i64
+    }
+
+    /// Changes the cost that the plan cache compares.
+    pub fn set_total_cost(self, total: f64) {
+        // SAFETY: plain numbers, in a node to which no reference is held.
+        let top = unsafe { &mut *self.top().raw() };
+        top.startup_cost = top.startup_cost.min(total);
+        top.total_cost = total;
+    }
+
+    /// The names that the statement uses for the relations that it scans, in the server's encoding.
+    pub fn scanned_aliases(self) -> Vec<Vec<u8>> {
+        let entries = self.nodes().into_iter().filter_map(|plan| self.entry(plan.scanned()?));
+        // SAFETY: every entry has an `eref` with a name.
+        entries.map(|entry| unsafe { CStr::from_ptr((*entry.eref).aliasname) }.to_bytes().to_vec()).collect()
+    }
+
+    /// The plan of a query block that is one of the statement's subplans, if that is still in use.
+    pub fn subplan_of(self, root: Root) -> Option<Plan> {
+        // SAFETY: two lists that go in step: each subplan's block, and its plan or null.
+        unsafe {
+            let mut pairs = cells(root.global().subroots).iter().zip(cells(self.subplans));
+            Plan::new(pairs.find(|(block, _)| block.ptr_value == root.raw().cast())?.1.ptr_value.cast())
+        }
+    }
+
     pub fn top(self) -> Plan {
         // SAFETY: what the planner returns has a plan.
         unsafe { Ptr::of(self.planTree) }
@@ -31,7 +62,7 @@ impl Planned {
 
     pub fn entry(self, index: usize) -> Option<Ptr<pg_sys::RangeTblEntry>> {
         // SAFETY: the field is a list of range table entries.
-        unsafe { Ptr::new(super::nodes::cells(self.rtable).get(index.checked_sub(1)?)?.ptr_value.cast()) }
+        unsafe { Ptr::new(cells(self.rtable).get(index.checked_sub(1)?)?.ptr_value.cast()) }
     }
 
     /// A hash of the nodes that `kind` gives a number, each with its index or else its table, in order.
@@ -119,7 +150,18 @@ impl Plan {
             .or(self.as_kind::<pg_sys::IndexOnlyScan>(&[T_IndexOnlyScan]).map(|scan| scan.indexqual))
             .or(self.as_kind::<pg_sys::BitmapIndexScan>(&[T_BitmapIndexScan]).map(|scan| scan.indexqual));
         // SAFETY: each of these fields is a list.
-        conditions.map_or(0, |list| unsafe { super::nodes::cells(list) }.len())
+        conditions.map_or(0, |list| unsafe { cells(list) }.len())
+    }
+
+    pub fn filter_count(self) -> usize {
+        // SAFETY: the field is a list.
+        unsafe { cells(self.qual) }.len()
+    }
+
+    /// Its target list, unless that is empty.
+    pub fn outputs(self) -> Option<Node> {
+        // SAFETY: a list is null or a node.
+        unsafe { Node::new(self.targetlist.cast()) }
     }
 
     /// The parameters that a nested loop sets for its inner input.

@@ -1,7 +1,8 @@
 //! Questions about a query that has not been planned yet.
 
-use super::nodes::{Node, Ptr, items};
+use super::nodes::{Node, Ptr, cells, items};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
+use std::ffi::CStr;
 
 pub type Query = Ptr<pg_sys::Query>;
 
@@ -74,9 +75,76 @@ impl Query {
         calls.any(|call| call.funcretset && call.funcid.to_u32() >= pg_sys::FirstNormalObjectId)
     }
 
+    pub fn to_node(self) -> Node {
+        // SAFETY: a query is a node.
+        unsafe { Node::of(self.raw().cast()) }
+    }
+
+    /// Its range table, without a copy, for what every statement asks.
+    pub fn range_table(self) -> impl Iterator<Item = Ptr<pg_sys::RangeTblEntry>> {
+        // SAFETY: the field is a list of range table entries. It is looked at anew for each, so it may grow meanwhile.
+        (0..).map_while(move |at| unsafe { Ptr::new(cells(self.rtable).get(at)?.ptr_value.cast()) })
+    }
+
+    /// The number of items in its `FROM` clause.
+    pub fn count_from_items(self) -> usize {
+        // SAFETY: the field is null or a join tree, which has a list.
+        unsafe { self.jointree.as_ref().map_or(0, |tree| cells(tree.fromlist).len()) }
+    }
+
+    pub fn where_clause(self) -> Option<Node> {
+        // SAFETY: the field is null or a join tree, with an optional condition.
+        unsafe { Node::new(self.jointree.as_ref()?.quals) }
+    }
+
+    /// Its target list, unless that is empty.
+    pub fn target_list_node(self) -> Option<Node> {
+        // SAFETY: a list is null or a node.
+        unsafe { Node::new(self.targetList.cast()) }
+    }
+
+    /// The query of its CTE that an entry names.
+    pub fn cte_named_by(self, entry: Ptr<pg_sys::RangeTblEntry>) -> Option<Node> {
+        // SAFETY: the field is a list of CTEs, each with a name and a query. An entry's name is null or a C string.
+        unsafe {
+            let name = CStr::from_ptr(entry.ctename.as_ref()?);
+            let mut ctes = items::<pg_sys::CommonTableExpr>(self.cteList);
+            Node::new(ctes.find(|cte| CStr::from_ptr(cte.ctename) == name)?.ctequery)
+        }
+    }
+
     /// Its `LIMIT` and its `OFFSET`, as far as it has them.
     pub fn limits(self) -> impl Iterator<Item = Node> {
         // SAFETY: both fields are null or an expression.
         [self.limitCount, self.limitOffset].into_iter().filter_map(|limit| unsafe { Node::new(limit) })
+    }
+}
+
+impl Ptr<pg_sys::RangeTblEntry> {
+    /// What it has of a `TABLESAMPLE` clause, function calls, a table function and `VALUES` lists.
+    pub fn row_sources(self) -> Vec<Node> {
+        let parts = [self.tablesample.cast(), self.functions.cast(), self.tablefunc.cast(), self.values_lists.cast()];
+        // SAFETY: each field is null, a node or a list.
+        parts.into_iter().filter_map(|part| unsafe { Node::new(part) }).collect()
+    }
+}
+
+impl Node {
+    /// Whether `test` holds for a part of this `AND`, or for the condition itself if it is none. It allocates nothing.
+    pub fn any_conjunct(self, mut test: impl FnMut(Node) -> bool) -> bool {
+        match self.downcast::<pg_sys::BoolExpr>().filter(|all| all.boolop == pg_sys::BoolExprType::AND_EXPR) {
+            // SAFETY: the field is a list of expressions, which nothing changes in place.
+            Some(all) => unsafe { items(all.args) }.any(test),
+            None => test(self),
+        }
+    }
+}
+
+impl Ptr<pg_sys::OpExpr> {
+    /// Its two arguments, if it has two. It allocates nothing.
+    pub fn sides(self) -> Option<[Node; 2]> {
+        // SAFETY: the field is a list of expressions.
+        let mut arguments = unsafe { items(self.args) };
+        Some([arguments.next()?, arguments.next()?])
     }
 }

@@ -8,6 +8,7 @@
 mod pass;
 mod stack;
 mod statement;
+pub mod watch;
 
 pub use pass::PlanningPass;
 pub use stack::{is_planning, step};

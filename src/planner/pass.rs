@@ -3,11 +3,12 @@
 
 use super::statement::Statement;
 use crate::estimate::{self, column_statistics, groups};
-use crate::guard::prepared::{self, TrialParameter};
+use crate::guard::prepared;
 use crate::paths;
 use crate::pg::column_answer::ColumnAnswer;
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::{JoinCall, Rel, Root};
+use crate::pg::parameters::Parameters;
 use crate::settings::{self, Fault};
 use pgrx::pg_sys::{Oid, RangeTblEntry, UpperRelationKind};
 use std::cell::RefCell;
@@ -18,7 +19,7 @@ pub struct PlanningPass {
     estimates: estimate::State,
     paths: paths::State,
     /// The values to try on the plan, if it is a generic one.
-    trial_parameters: Option<RefCell<Vec<TrialParameter>>>,
+    trial_parameters: Option<RefCell<Vec<Parameters>>>,
 }
 
 impl PlanningPass {
@@ -32,7 +33,7 @@ impl PlanningPass {
         }
     }
 
-    pub(super) fn take_trial_parameters(&self) -> Vec<TrialParameter> {
+    pub(super) fn take_trial_parameters(&self) -> Vec<Parameters> {
         self.trial_parameters.as_ref().map(RefCell::take).unwrap_or_default()
     }
 

@@ -1,6 +1,8 @@
 //! What lasts for a whole statement, whichever forms of its query are planned.
 
+use super::watch;
 use crate::feedback::Learner;
+use crate::guard::trial::Assignment;
 use crate::hints::Hinted;
 use crate::pg::planner_hooks::PlannerCall;
 use crate::pg::plans::Planned;
@@ -11,6 +13,7 @@ use std::cell::RefCell;
 pub struct Statement {
     pub hints: Hinted,
     pub learner: Option<Learner>,
+    trial: Option<Assignment>,
     pub record: RefCell<Record>,
     /// Why the server plans it after all: a hint has switched us off, or a plan trial has.
     pub declined: Option<Declined>,
@@ -21,19 +24,18 @@ impl Statement {
     pub fn new(call: PlannerCall, hints: Hinted) -> Statement {
         let record = RefCell::new(Record::start());
         if !settings::ENABLED.get() {
-            return Statement { hints, learner: None, record, declined: Some(Declined::Disabled) };
+            return Statement { hints, learner: None, trial: None, record, declined: Some(Declined::Disabled) };
         }
-        let parameters = call.parameters.map_or(std::ptr::null_mut(), |list| list.raw());
-        let learner = settings::FEEDBACK.get().then(|| Learner::new(call.query, parameters, hints.is_empty()));
-        let outrun = learner.as_ref().and_then(Learner::yields);
-        let declined = outrun.map(|is_trial| if is_trial { Declined::Trial } else { Declined::Slower });
-        Statement { hints, learner, record, declined }
+        let learner = settings::FEEDBACK.get().then(|| Learner::new(call.query, call.parameters));
+        // A user who gives hints has chosen the plan.
+        let trial = learner.as_ref().filter(|_| hints.is_empty()).and_then(Assignment::new);
+        Statement { hints, learner, trial, record, declined: trial.and_then(Assignment::declined) }
     }
 
     /// Arranges for the plan's executions to be counted and timed.
     pub fn watch(&self, planned: Planned) {
         if let Some(learner) = &self.learner {
-            learner.watch(planned);
+            watch::attach(planned, learner.counts_for(planned), self.trial.and_then(|trial| trial.time(planned)));
         }
     }
 

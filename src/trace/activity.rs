@@ -1,16 +1,18 @@
 //! Counts what became of the statements of the whole server.
 
 use super::Declined;
+use crate::pg::session;
 use crate::pg::shared::Shared;
-use pgrx::prelude::*;
+use pgrx::log;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
+use strum::{EnumCount, IntoEnumIterator};
 
 /// Connections spread over this many copies of the counters, so that they seldom contend for a cache line.
 const STRIPES: usize = 64;
 
 #[derive(Default)]
-struct Tally {
+struct Counter {
     statements: AtomicU64,
     nanoseconds: AtomicU64,
 }
@@ -18,12 +20,12 @@ struct Tally {
 #[derive(Default)]
 #[repr(align(64))]
 struct Stripe {
-    planned: Tally,
-    declined: [Tally; Declined::ALL.len()],
+    planned: Counter,
+    declined: [Counter; Declined::COUNT],
 }
 
 impl Stripe {
-    fn tally(&self, declined: Option<Declined>) -> &Tally {
+    fn counter(&self, declined: Option<Declined>) -> &Counter {
         declined.map_or(&self.planned, |reason| &self.declined[reason as usize])
     }
 }
@@ -35,10 +37,9 @@ pub fn install() {
 }
 
 pub fn count(declined: Option<Declined>, time: Duration) {
-    // SAFETY: it is set when the process starts.
-    let tally = COUNTERS.get()[unsafe { pg_sys::MyProcPid } as usize % STRIPES].tally(declined);
-    tally.statements.fetch_add(1, Relaxed);
-    tally.nanoseconds.fetch_add(time.as_nanos() as u64, Relaxed);
+    let counter = COUNTERS.get()[session::process_id() % STRIPES].counter(declined);
+    counter.statements.fetch_add(1, Relaxed);
+    counter.nanoseconds.fetch_add(time.as_nanos() as u64, Relaxed);
 }
 
 pub fn count_recording_fault(message: &str) {
@@ -47,7 +48,7 @@ pub fn count_recording_fault(message: &str) {
 }
 
 fn outcomes() -> impl Iterator<Item = Option<Declined>> {
-    std::iter::once(None).chain(Declined::ALL.iter().copied().map(Some))
+    std::iter::once(None).chain(Declined::iter().map(Some))
 }
 
 /// The statements of one outcome since the last reset.
@@ -60,16 +61,16 @@ pub struct Total {
 
 pub fn totals() -> impl Iterator<Item = Total> {
     outcomes().filter(|declined| declined.is_none_or(Declined::is_counted)).map(|declined| {
-        let tallies = || COUNTERS.get().iter().map(|stripe| stripe.tally(declined));
-        let statements = tallies().map(|tally| tally.statements.load(Relaxed)).sum();
-        let nanoseconds = tallies().map(|tally| tally.nanoseconds.load(Relaxed)).sum();
+        let counters = || COUNTERS.get().iter().map(|stripe| stripe.counter(declined));
+        let statements = counters().map(|counter| counter.statements.load(Relaxed)).sum();
+        let nanoseconds = counters().map(|counter| counter.nanoseconds.load(Relaxed)).sum();
         Total { declined, statements, planning: Duration::from_nanos(nanoseconds) }
     })
 }
 
 pub fn reset() {
-    for tally in COUNTERS.get().iter().flat_map(|stripe| outcomes().map(|declined| stripe.tally(declined))) {
-        tally.statements.store(0, Relaxed);
-        tally.nanoseconds.store(0, Relaxed);
+    for counter in COUNTERS.get().iter().flat_map(|stripe| outcomes().map(|declined| stripe.counter(declined))) {
+        counter.statements.store(0, Relaxed);
+        counter.nanoseconds.store(0, Relaxed);
     }
 }

@@ -1,7 +1,6 @@
 //! What the planner did with a statement, for those who ask.
 
 use super::Declined;
-use parking_lot::Mutex;
 use std::cell::{Cell, RefCell};
 
 /// The estimate for one scan or join of the chosen plan.
@@ -40,7 +39,7 @@ pub struct Trace {
 #[derive(Default)]
 pub struct Record {
     pub declined: Option<Declined>,
-    /// The relations of its largest level, and the search that ordered them.
+    /// The relations of its largest query block, and the search that ordered them.
     pub tables: usize,
     pub join_search: Option<&'static str>,
     /// The details, if anyone has asked for them.
@@ -66,9 +65,8 @@ pub struct Summary {
     pub join_search: Option<&'static str>,
 }
 
-static LAST: Mutex<Option<Summary>> = Mutex::new(None);
-
 thread_local! {
+    static LAST: Cell<Option<Summary>> = const { Cell::new(None) };
     /// Whether the next statement's details are wanted.
     static CAPTURING: Cell<bool> = const { Cell::new(false) };
     static CAPTURED: RefCell<Trace> = RefCell::default();
@@ -80,13 +78,7 @@ pub fn is_capturing() -> bool {
 
 /// Runs `body`, and returns the details of the first statement that it plans.
 pub fn capture<T>(body: impl FnOnce() -> T) -> (T, Trace) {
-    struct Restore(bool);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            CAPTURING.set(self.0);
-        }
-    }
-    let _restore = Restore(CAPTURING.replace(true));
+    let _outer = scopeguard::guard(CAPTURING.replace(true), |outer| CAPTURING.set(outer));
     CAPTURED.take();
     (body(), CAPTURED.take())
 }
@@ -95,7 +87,7 @@ impl Record {
     pub(super) fn keep_as_last(self) {
         let Record { declined, tables, join_search, trace } = self;
         if declined != Some(Declined::NoTable) {
-            *LAST.lock() = Some(Summary { declined, tables, join_search });
+            LAST.set(Some(Summary { declined, tables, join_search }));
         }
         if CAPTURING.replace(false) {
             CAPTURED.set(Trace {
@@ -109,5 +101,5 @@ impl Record {
 
 /// This connection's last statement that read a table.
 pub fn last() -> Summary {
-    LAST.lock().unwrap_or(Summary { declined: Some(Declined::NoTable), tables: 0, join_search: None })
+    LAST.get().unwrap_or(Summary { declined: Some(Declined::NoTable), tables: 0, join_search: None })
 }

@@ -66,7 +66,9 @@ fn fill(table: &str, count: u32) {
             );
         }
         pg_sys::FreeBulkInsertState(state);
-        slots.into_iter().for_each(|slot| pg_sys::ExecDropSingleTupleTableSlot(slot));
+        for slot in slots {
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
+        }
         pg_sys::table_close(relation, pg_sys::NoLock as _);
     }
 }

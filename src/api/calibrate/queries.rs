@@ -26,26 +26,26 @@ fn scans() -> Vec<String> {
     all
 }
 
+fn keyed_joins_by(hints: &str) -> Vec<String> {
+    vec![
+        join(hints, ("large", "small"), "", "o.mixed = i.id"),
+        join(hints, ("large", "small"), "", "o.wide = i.id"),
+        join(hints, ("large", "medium"), "", "o.far = i.id"),
+        join(hints, ("small", "medium"), "", "o.id = i.mixed"),
+        join(hints, ("small", "large"), "", "o.id = i.mixed"),
+        join(hints, ("medium", "medium"), "", "o.far = i.far"),
+        join(hints, ("medium", "small"), "", "o.few = i.few"),
+        join(hints, ("small", "medium"), "", "o.few = i.few"),
+        join(hints, ("medium", "large"), "", "o.far = i.wide AND o.id < 15000 AND i.id < 150000"),
+        join(hints, ("large", "large"), "", "o.mixed = i.id"),
+        join(hints, ("medium", "medium"), "o.a, o.b, o.c, i.*", "o.mixed = i.id"),
+        join(hints, ("medium", "medium"), "", "o.far = i.far AND o.a = i.a"),
+    ]
+}
+
 fn keyed_joins() -> Vec<String> {
-    let shapes = [
-        (("large", "small"), "", "o.mixed = i.id"),
-        (("large", "small"), "", "o.wide = i.id"),
-        (("large", "medium"), "", "o.far = i.id"),
-        (("small", "medium"), "", "o.id = i.mixed"),
-        (("small", "large"), "", "o.id = i.mixed"),
-        (("medium", "medium"), "", "o.far = i.far"),
-        (("medium", "small"), "", "o.few = i.few"),
-        (("small", "medium"), "", "o.few = i.few"),
-        (("medium", "large"), "", "o.far = i.wide AND o.id < 15000 AND i.id < 150000"),
-        (("large", "large"), "", "o.mixed = i.id"),
-        (("medium", "medium"), "o.a, o.b, o.c, i.*", "o.mixed = i.id"),
-        (("medium", "medium"), "", "o.far = i.far AND o.a = i.a"),
-    ];
     let methods = ["HashJoin(o i) SeqScan(o) SeqScan(i)", "MergeJoin(o i) SeqScan(o) SeqScan(i)"];
-    let mut all: Vec<String> = methods
-        .iter()
-        .flat_map(|hints| shapes.map(|(tables, output, condition)| join(hints, tables, output, condition)))
-        .collect();
+    let mut all: Vec<String> = methods.into_iter().flat_map(keyed_joins_by).collect();
     for condition in
         ["o.id = i.mixed", "o.id = i.far", "o.near = i.far AND o.near < 5000", "o.wide = i.wide AND o.wide < 100"]
     {
@@ -56,7 +56,7 @@ fn keyed_joins() -> Vec<String> {
 
 fn loops() -> Vec<String> {
     let mut all = Vec::new();
-    let probes = [
+    let lookups = [
         (("medium", "small"), "o.far = i.id"),
         (("medium", "large"), "o.mixed * 6 = i.mixed"),
         (("medium", "medium"), "o.mixed = i.id"),
@@ -66,7 +66,7 @@ fn loops() -> Vec<String> {
         (("small", "large"), "o.mixed = i.wide AND o.id < 1000"),
     ];
     for (method, output) in [("IndexOnlyScan", ""), ("IndexScan", "i.a"), ("BitmapScan", "i.a")] {
-        all.extend(probes.map(|(tables, condition)| {
+        all.extend(lookups.map(|(tables, condition)| {
             join(&format!("NestLoop(o i) NoMemoize(o i) SeqScan(o) {method}(i)"), tables, output, condition)
         }));
     }

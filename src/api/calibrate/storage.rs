@@ -13,6 +13,14 @@ const PAGE: usize = pg_sys::BLCKSZ as usize;
 /// 64 MB: well past any read-ahead.
 const PAGES: u64 = 8192;
 
+const RANDOM_READS: u64 = PAGES / 16;
+
+/// A prime, so that random reads visit pages that are far apart, and none twice.
+const STRIDE: u64 = 3571;
+
+/// The server also has to find a buffer for the page, which takes about half as long again as the read.
+const BUFFER_OVERHEAD: f64 = 1.5;
+
 /// A slow disk gets fewer reads rather than more time.
 const TIME_PER_PATTERN: Duration = Duration::from_secs(2);
 
@@ -45,13 +53,11 @@ fn read_times(mut file: File, constants: Constants) -> io::Result<Constants> {
         };
         file.write_all(&(0..PAGE / 8).flat_map(&mut word).collect::<Vec<u8>>())?;
     }
-    // The server also has to find a buffer for the page, which takes about half as long again.
-    let cached_read = 1.5 * time(&file, 0..PAGES)?;
+    let cached_read = BUFFER_OVERHEAD * time(&file, 0..PAGES)?;
     evict(&file)?;
     let seq_read = time(&file, 0..PAGES)?.max(cached_read);
     evict(&file)?;
-    // A prime stride visits pages that are far apart, and none twice.
-    let random_read = time(&file, (0..PAGES / 16).map(|step| step * 3571 % PAGES))?.max(seq_read);
+    let random_read = time(&file, (0..RANDOM_READS).map(|step| step * STRIDE % PAGES))?.max(seq_read);
     Ok(Constants { cached_read, seq_read, random_read, ..constants })
 }
 

@@ -10,9 +10,11 @@ mod keys;
 mod operator;
 mod predicate;
 mod range;
+mod skew;
 mod values;
 
 pub use crate::pg::statistics::correlation;
 pub use column::ColumnStatistics;
 pub use filter::filter_selectivity;
 pub use join::{composite_selectivity, distinct_values, equality_selectivity, null_fraction};
+pub use skew::commonest_and_rare_value;

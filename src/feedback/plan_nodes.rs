@@ -1,30 +1,51 @@
 //! Finds the nodes of a finished plan that return all rows of a relation or a join that was estimated.
 //!
-//! A plan no longer says which query level a node is from. Its range table is a shallow copy of the levels' own, so
+//! A plan no longer says which block a node is from. Its range table is a shallow copy of the blocks' own, so
 //! a scan is traced by the address of its entry's name, and a join by its inputs.
 
-use super::learner::Learner;
+use super::learner::{FirstEstimate, Learner};
 use super::store::Label;
-use crate::pg::nodes::{Node, Ptr, cells};
+use crate::pg::memory;
+use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::plans::{Plan, Planned};
-use cardinal_core::feedback::Subject;
 use cardinal_core::relset::RelSet;
 use pgrx::pg_sys::{self, JoinType, NodeTag::*};
 use rustc_hash::FxHashMap;
 
-pub struct Note {
-    pub node: i32,
-    /// The Gather above it, if any, and whether the processes under that share the node's rows between them.
-    pub gather: Option<(i32, bool)>,
-    pub subject: Subject,
-    pub estimate: f64,
+pub struct CountedNode {
+    pub id: i32,
+    pub parallelism: Parallelism,
+    pub estimate: FirstEstimate,
     pub label: Label,
+}
+
+/// How a node runs, with the number of the Gather above it.
+#[derive(Clone, Copy)]
+pub enum Parallelism {
+    Serial,
+    /// Each process gets all of its rows.
+    Repeated {
+        gather: i32,
+    },
+    /// The processes divide its rows between them.
+    Partial {
+        gather: i32,
+    },
+}
+
+impl Parallelism {
+    pub fn gather(self) -> Option<i32> {
+        match self {
+            Parallelism::Serial => None,
+            Parallelism::Repeated { gather } | Parallelism::Partial { gather } => Some(gather),
+        }
+    }
 }
 
 /// The relations that a node's rows come from.
 #[derive(Clone)]
-struct Source {
+struct Relations {
     root: Root,
     rels: Vec<Rel>,
 }
@@ -44,11 +65,11 @@ struct Above {
 struct Tracer<'a> {
     learner: &'a Learner,
     planned: Planned,
-    by_name: FxHashMap<*mut pg_sys::Alias, (Root, Rel)>,
-    notes: Vec<Note>,
+    by_name: FxHashMap<usize, (Root, Rel)>,
+    found: Vec<CountedNode>,
 }
 
-/// Whether a level returns just the rows of its join.
+/// Whether a block returns just the rows of its join.
 fn is_plain(root: Root) -> bool {
     let query = root.query();
     let lists = [query.groupClause, query.groupingSets, query.distinctClause];
@@ -59,7 +80,7 @@ fn is_plain(root: Root) -> bool {
         && parts.iter().all(|part| part.is_null())
 }
 
-/// Whether a level ends in a set-returning function, so that no node at its top groups or removes duplicates.
+/// Whether a block ends in a set-returning function, so that no node at its top groups or removes duplicates.
 fn only_multiplies(root: Root) -> bool {
     let query = root.query();
     query.hasTargetSRFs
@@ -67,10 +88,9 @@ fn only_multiplies(root: Root) -> bool {
 }
 
 /// The calls of set-returning functions in a target list.
-fn set_returning_calls(targets: *mut pg_sys::List) -> Vec<Ptr<pg_sys::FuncExpr>> {
+fn set_returning_calls(targets: Option<Node>) -> Vec<Ptr<pg_sys::FuncExpr>> {
     let mut calls = Vec::new();
-    // SAFETY: a list is null or a node.
-    if let Some(targets) = unsafe { Node::new(targets.cast()) } {
+    if let Some(targets) = targets {
         targets.any(|node| {
             calls.extend(node.downcast::<pg_sys::FuncExpr>().filter(|call| call.funcretset));
             false
@@ -83,57 +103,61 @@ fn all_rels(root: Root) -> impl Iterator<Item = Rel> {
     (1..root.simple_rel_array_size as usize).filter_map(move |index| root.rel(index))
 }
 
-/// The relation that the level joins: a partition's or a UNION ALL arm's topmost parent, or the relation itself.
+/// The relation that the block joins: a partition's or a UNION ALL arm's topmost parent, or the relation itself.
 fn topmost(root: Root, rel: Rel) -> Rel {
     // SAFETY: the field is a bitmap set.
     unsafe { crate::pg::nodes::members(rel.top_parent_relids) }.next().and_then(|index| root.rel(index)).unwrap_or(rel)
 }
 
-impl Source {
-    /// The subquery that this level is, in the level above.
-    fn lifted(&self) -> Option<Source> {
+impl Relations {
+    /// The subquery that this block is, in the block above.
+    fn lifted(&self) -> Option<Relations> {
         let root = self.root.parent()?;
         let rel = all_rels(root).find(|rel| rel.subroot() == Some(self.root))?;
-        Some(Source { root, rels: vec![topmost(root, rel)] })
+        Some(Relations { root, rels: vec![topmost(root, rel)] })
     }
 }
 
 impl Tracer<'_> {
-    fn add(&mut self, plan: Plan, above: &Above, (subject, estimate): (Subject, f64), label: Label) {
-        if !above.rereads && !plan.async_capable {
-            let gather = above.gather.map(|gather| (gather, plan.is_partial()));
-            self.notes.push(Note { node: plan.plan_node_id, gather, subject, estimate, label });
+    fn add(&mut self, plan: Plan, above: &Above, estimate: FirstEstimate, label: Label) {
+        if above.rereads || plan.async_capable {
+            return;
         }
+        let parallelism = match above.gather {
+            None => Parallelism::Serial,
+            Some(gather) if plan.is_partial() => Parallelism::Partial { gather },
+            Some(gather) => Parallelism::Repeated { gather },
+        };
+        self.found.push(CountedNode { id: plan.plan_node_id, parallelism, estimate, label });
     }
 
-    /// Notes the node that returns a level's final rows.
+    /// Notes the node that returns a block's final rows.
     fn note_result(&mut self, plan: Plan, root: Root, above: &Above) {
         let known = self.learner.results.borrow().iter().find(|result| result.0 == root).copied();
-        if let Some((_, subject, estimate)) = known.filter(|_| !plan.uses_any(&above.keys)) {
+        if let Some((_, estimate)) = known.filter(|_| !plan.uses_any(&above.keys)) {
             let names = root
                 .base_rels()
                 .into_iter()
                 .filter(|rel| rel.rtekind != pg_sys::RTEKind::RTE_RESULT)
                 .map(|rel| root.alias(rel));
-            self.add(plan, above, (subject, estimate), Label::of([b"(result)".to_vec()].into_iter().chain(names)));
+            self.add(plan, above, estimate, Label::of([b"(result)".to_vec()].into_iter().chain(names)));
         }
     }
 
-    fn note(&mut self, plan: Plan, source: &Source, above: &Above) {
-        if let Some(level) = source.rels[0].subroot().filter(|_| source.rels.len() == 1) {
-            self.note_result(if plan.type_ == T_SubqueryScan { plan.inputs()[0] } else { plan }, level, above);
+    fn note(&mut self, plan: Plan, source: &Relations, above: &Above) {
+        if let Some(block) = source.rels[0].subroot().filter(|_| source.rels.len() == 1) {
+            self.note_result(if plan.type_ == T_SubqueryScan { plan.inputs()[0] } else { plan }, block, above);
         }
         let known = match source.rels[..] {
-            [rel] => self.learner.scans.borrow().get(&rel.raw()).copied(),
+            [rel] => self.learner.scans.borrow().get(&rel).copied(),
             _ => self.learner.joins.borrow().iter().find(|joins| joins.block.root == source.root).and_then(|joins| {
                 let set: RelSet = source.rels.iter().map(|rel| joins.block.set(rel.relids())).collect();
                 joins.asked.borrow().get(&set).copied()
             }),
         };
         // A lateral function is estimated per call, so its keys do no harm unless a join's condition was moved into it.
-        // SAFETY: the field is a list.
         let is_call = matches!(plan.type_, T_FunctionScan | T_TableFuncScan)
-            && unsafe { cells(plan.qual) }.len() == source.rels[0].filters().len();
+            && plan.filter_count() == source.rels[0].filters().len();
         if let Some(known) = known.filter(|_| is_call || !plan.uses_any(&above.keys)) {
             let mut rels = source.rels.clone();
             rels.sort_by_key(|rel| rel.relid);
@@ -142,25 +166,27 @@ impl Tracer<'_> {
     }
 
     fn rel(&self, index: usize) -> Option<(Root, Rel)> {
-        self.by_name.get(&self.planned.entry(index)?.eref).copied()
+        self.by_name.get(&self.planned.entry(index)?.eref.addr()).copied()
     }
 
-    /// A level without a FROM clause has no scan, so it is traced by its call of a set-returning function.
-    fn without_scan(&self, plan: Plan) -> Option<Source> {
-        let call = (plan.type_ == T_ProjectSet).then(|| set_returning_calls(plan.targetlist).pop())??;
+    /// A block without a FROM clause has no scan, so it is traced by its call of a set-returning function.
+    fn without_scan(&self, plan: Plan) -> Option<Relations> {
+        if plan.type_ != T_ProjectSet {
+            return None;
+        }
+        let call = set_returning_calls(plan.outputs()).pop()?;
         let is_same =
             |other: &Ptr<pg_sys::FuncExpr>| other.location == call.location && other.as_node().equals(call.as_node());
         let results = self.learner.results.borrow();
-        let mut levels = results.iter().map(|&(root, ..)| Source { root, rels: root.base_rels() }).filter(|level| {
-            matches!(level.rels[..], [rel] if rel.rtekind == pg_sys::RTEKind::RTE_RESULT)
-                && set_returning_calls(level.root.query().targetList).iter().any(is_same)
+        let mut blocks = results.iter().map(|&(root, _)| Relations { root, rels: root.base_rels() }).filter(|block| {
+            matches!(block.rels[..], [rel] if rel.rtekind == pg_sys::RTEKind::RTE_RESULT)
+                && set_returning_calls(block.root.query().target_list_node()).iter().any(is_same)
         });
-        levels.next().filter(|_| levels.next().is_none())
+        blocks.next().filter(|_| blocks.next().is_none())
     }
 
-    fn trace(&mut self, plan: Plan, above: &Above) -> Option<Source> {
-        // SAFETY: it raises an error rather than let the recursion overflow the stack.
-        unsafe { pg_sys::check_stack_depth() };
+    fn trace(&mut self, plan: Plan, above: &Above) -> Option<Relations> {
+        memory::check_stack_depth();
         let (inputs, is_append) = (plan.inputs(), matches!(plan.type_, T_Append | T_MergeAppend));
         let outer = Above {
             gather: plan.is_gather().then_some(plan.plan_node_id).or(above.gather),
@@ -175,7 +201,7 @@ impl Tracer<'_> {
             self.note_unless_a_part(plan, &source, above);
             return Some(source);
         }
-        let below: Vec<Option<Source>> = inputs.into_iter().map(|input| self.trace(input, &outer)).collect();
+        let below: Vec<Option<Relations>> = inputs.into_iter().map(|input| self.trace(input, &outer)).collect();
         let own: Vec<(Root, Rel)> = plan
             .scanned()
             .map_or_else(|| plan.covered(), |index| vec![index])
@@ -185,11 +211,11 @@ impl Tracer<'_> {
         let Some(&(root, first)) = own.first() else {
             return below.into_iter().next()?.or_else(|| self.without_scan(plan));
         };
-        let source = Source { root, rels: own.iter().map(|&(_, rel)| topmost(root, rel)).collect() };
+        let source = Relations { root, rels: own.iter().map(|&(_, rel)| topmost(root, rel)).collect() };
         // Another server, or another extension's scan, may also have grouped or limited the rows.
         if !matches!(plan.type_, T_ForeignScan | T_CustomScan) || is_plain(root) || root.base_rels().len() > own.len() {
             if source.rels[0] != first && own.len() == 1 {
-                self.note(plan, &Source { root, rels: vec![first] }, above);
+                self.note(plan, &Relations { root, rels: vec![first] }, above);
             }
             if !is_append || is_plain(root) || !root.query().hasAggs {
                 self.note_unless_a_part(plan, &source, above);
@@ -198,14 +224,14 @@ impl Tracer<'_> {
         Some(source)
     }
 
-    fn note_unless_a_part(&mut self, plan: Plan, source: &Source, above: &Above) {
+    fn note_unless_a_part(&mut self, plan: Plan, source: &Relations, above: &Above) {
         if !above.appends || source.rels.iter().all(|&rel| !source.root.entry(rel).inh) {
             self.note(plan, source, above);
         }
     }
 
-    /// The server drops a subquery's scan node if it has nothing to do, so an input may come from a deeper level.
-    fn join(&mut self, kind: JoinType::Type, inputs: [(Plan, &Above); 2]) -> Option<Source> {
+    /// The server drops a subquery's scan node if it has nothing to do, so an input may come from a deeper block.
+    fn join(&mut self, kind: JoinType::Type, inputs: [(Plan, &Above); 2]) -> Option<Relations> {
         let [Some(left), Some(right)] = inputs.map(|(plan, above)| self.trace(plan, above)) else { return None };
         let (mut sources, mut lifted) = ([left, right], [false; 2]);
         while sources[0].root != sources[1].root {
@@ -227,33 +253,26 @@ impl Tracer<'_> {
                 self.note_unless_a_part(plan, &sources[side], &above);
             }
         }
-        Some(Source { root, rels: [&sources[0].rels[..], &sources[1].rels].concat() })
+        Some(Relations { root, rels: [&sources[0].rels[..], &sources[1].rels].concat() })
     }
 }
 
-pub fn of_plan(learner: &Learner, planned: Planned) -> Vec<Note> {
-    let named = |&root: &Root| all_rels(root).map(move |rel| (root.entry(rel).eref, (root, rel)));
+pub fn find(learner: &Learner, planned: Planned) -> Vec<CountedNode> {
+    let named = |&root: &Root| all_rels(root).map(move |rel| (root.entry(rel).eref.addr(), (root, rel)));
     let by_name = learner.roots.borrow().iter().flat_map(named).collect();
-    let mut tracer = Tracer { learner, planned, by_name, notes: Vec::new() };
+    let mut tracer = Tracer { learner, planned, by_name, found: Vec::new() };
     for tree in planned.trees() {
         let source = tracer.trace(tree, &Above::default());
-        // Levels that only pass a subquery's rows on have no node of their own.
-        let mut passing = std::iter::successors(source, Source::lifted).skip(1).collect::<Vec<_>>();
+        // Blocks that only pass a subquery's rows on have no node of their own.
+        let mut passing = std::iter::successors(source, Relations::lifted).skip(1).collect::<Vec<_>>();
         while let Some(source) = passing.pop().filter(|source| is_plain(source.root)) {
             tracer.note(tree, &source, &Above::default());
         }
     }
-    for &(root, ..) in learner.results.borrow().iter() {
-        // SAFETY: two lists that go in step: each subplan's level, and its plan or null.
-        let subplan = unsafe {
-            let mut pairs = cells((*root.glob).subroots).iter().zip(cells(planned.subplans));
-            pairs
-                .find(|(level, _)| level.ptr_value == root.raw().cast())
-                .and_then(|(_, plan)| Plan::new(plan.ptr_value.cast()))
-        };
-        if let Some(tree) = subplan.or(root.parent().is_none().then(|| planned.top())) {
+    for &(root, _) in learner.results.borrow().iter() {
+        if let Some(tree) = planned.subplan_of(root).or(root.parent().is_none().then(|| planned.top())) {
             tracer.note_result(tree, root, &Above::default());
         }
     }
-    tracer.notes
+    tracer.found
 }

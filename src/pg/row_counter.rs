@@ -4,13 +4,18 @@
 //! small function in front of the nodes that matter. Its state sits behind the node's `Instrumentation`, whose loops
 //! the server goes on counting.
 
-use crate::pg::nodes::Ptr;
+use super::nodes::Ptr;
 use pgrx::pg_sys::{self, Instrumentation, NodeTag, PlanState, TupleTableSlot};
 use rustc_hash::FxHashMap;
 use std::ffi::c_void;
 
-pub type State = Ptr<PlanState>;
+pub type NodeState = Ptr<PlanState>;
 type Next = unsafe extern "C-unwind" fn(*mut PlanState) -> *mut TupleTableSlot;
+
+unsafe extern "C-unwind" {
+    /// Without pgrx's guard, as nothing above would catch its panic.
+    fn check_stack_depth();
+}
 
 #[repr(C)]
 struct Counter {
@@ -25,9 +30,13 @@ struct Counter {
 }
 
 unsafe extern "C-unwind" fn count(node: *mut PlanState) -> *mut TupleTableSlot {
-    // SAFETY: only `State::count` puts this function in, along with a counter. An error may jump over this frame.
+    // SAFETY: only `NodeState::count` puts this function in, along with a counter. An error may jump over this frame.
     unsafe {
         let counter = (*node).instrument.cast::<Counter>();
+        // The server checks the stack on a node's first call, in the function that this one replaces.
+        if !(*counter).instrumentation.running {
+            check_stack_depth();
+        }
         let slot = ((*counter).next)(node);
         let counter = &mut *counter;
         let has_row = slot.as_ref().is_some_and(|slot| u32::from(slot.tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0);
@@ -45,25 +54,25 @@ unsafe extern "C-unwind" fn count(node: *mut PlanState) -> *mut TupleTableSlot {
 }
 
 /// By their plans' numbers.
-pub type States = FxHashMap<i32, State>;
+pub type NodeStates = FxHashMap<i32, NodeState>;
 
 #[pgrx::pg_guard]
 unsafe extern "C-unwind" fn collect(node: *mut PlanState, states: *mut c_void) -> bool {
     // SAFETY: the walker passes a node, and the context that `all_states` gave it.
     unsafe {
-        let is_new = (*states.cast::<States>()).insert((*(*node).plan).plan_node_id, Ptr::of(node)).is_none();
+        let is_new = (*states.cast::<NodeStates>()).insert((*(*node).plan).plan_node_id, Ptr::of(node)).is_none();
         is_new && pg_sys::ffi::pg_guard_ffi_boundary(|| pg_sys::planstate_tree_walker(node, Some(collect), states))
     }
 }
 
-pub fn all_states(top: State) -> States {
-    let mut states = States::default();
+pub fn all_states(top: NodeState) -> NodeStates {
+    let mut states = NodeStates::default();
     // SAFETY: the context outlives the walk, and the boundary turns an error back into a panic.
     unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| collect(top.raw(), (&raw mut states).cast())) };
     states
 }
 
-impl State {
+impl NodeState {
     fn counter(self) -> Option<Ptr<Counter>> {
         let is_ours = self.ExecProcNodeReal.is_some_and(|function| std::ptr::fn_addr_eq(function, count as Next));
         // SAFETY: see `count`.

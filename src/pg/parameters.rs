@@ -1,0 +1,105 @@
+//! The values of a statement's `$1`, `$2` and so on.
+
+use super::lookup;
+use super::nodes::Ptr;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Datum, Oid, ParamExternData};
+
+unsafe extern "C-unwind" {
+    fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
+    fn datum_image_hash(value: Datum, by_value: bool, length: i32) -> u32;
+}
+
+/// A value or NULL that knows its type. It lasts as long as the planning.
+#[derive(Clone, Copy)]
+pub struct TypedValue {
+    of_type: Oid,
+    value: Option<Datum>,
+}
+
+impl TypedValue {
+    /// A copy in the current memory context.
+    ///
+    /// # Safety
+    /// `value` is a live value of that type.
+    pub unsafe fn copy_of(of_type: Oid, value: Datum) -> TypedValue {
+        let layout = lookup::layout(of_type);
+        // SAFETY: the caller's promise.
+        let copy = unsafe { pg_guard_ffi_boundary(|| datumCopy(value, layout.by_value, layout.length.into())) };
+        TypedValue { of_type, value: Some(copy) }
+    }
+
+    pub fn of_type(self) -> Oid {
+        self.of_type
+    }
+
+    /// The value itself if it is passed by value, else a hash of its bytes. `None` for NULL.
+    pub fn image(self) -> Option<u64> {
+        let (value, layout) = (self.value?, lookup::layout(self.of_type));
+        if layout.by_value {
+            return Some(value.value() as u64);
+        }
+        // SAFETY: the value is of this type.
+        Some(unsafe { pg_guard_ffi_boundary(|| datum_image_hash(value, false, layout.length.into())) }.into())
+    }
+}
+
+impl Ptr<pg_sys::Const> {
+    pub fn typed_value(self) -> TypedValue {
+        TypedValue { of_type: self.consttype, value: (!self.constisnull).then_some(self.constvalue) }
+    }
+}
+
+pub type Parameter = Ptr<pg_sys::Param>;
+
+impl Parameter {
+    /// Whether it is one of the statement's, rather than one that the executor passes between nodes.
+    pub fn is_external(self) -> bool {
+        self.paramkind == pg_sys::ParamKind::PARAM_EXTERN
+    }
+}
+
+pub type Parameters = Ptr<pg_sys::ParamListInfoData>;
+
+impl Parameters {
+    /// A list in which only one external parameter has a value, if that can have this one.
+    pub fn with_only(parameter: Parameter, value: TypedValue) -> Option<Parameters> {
+        let count = usize::try_from(parameter.paramid).ok().filter(|&count| count > 0)?;
+        if !parameter.is_external() || !lookup::is_binary_coercible(value.of_type, parameter.paramtype) {
+            return None;
+        }
+        let entry = ParamExternData {
+            value: value.value.unwrap_or(Datum::null()),
+            isnull: value.value.is_none(),
+            pflags: pg_sys::PARAM_FLAG_CONST as u16,
+            ptype: parameter.paramtype,
+        };
+        // SAFETY: the list has room for that many entries. The planner leaves those without a type alone.
+        unsafe {
+            let list = pg_sys::makeParamList(parameter.paramid);
+            let entries = (&raw mut (*list).params).cast::<ParamExternData>();
+            entries.write_bytes(0, count);
+            entries.add(count - 1).write(entry);
+            Some(Ptr::of(list))
+        }
+    }
+
+    /// An external parameter's value, if the list has it.
+    pub fn value_of(self, parameter: Parameter) -> Option<TypedValue> {
+        if !(1..=self.numParams).contains(&parameter.paramid) {
+            return None;
+        }
+        let mut space = ParamExternData::default();
+        // SAFETY: the list is read as the server reads it when it folds constants.
+        let entry = unsafe {
+            match self.paramFetch {
+                Some(fetch) => *pg_guard_ffi_boundary(|| fetch(self.raw(), parameter.paramid, true, &mut space)),
+                None => {
+                    *(&raw const (*self.raw()).params).cast::<ParamExternData>().add(parameter.paramid as usize - 1)
+                }
+            }
+        };
+        let value = TypedValue { of_type: entry.ptype, value: (!entry.isnull).then_some(entry.value) };
+        (entry.ptype == parameter.paramtype).then_some(value)
+    }
+}
