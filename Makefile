@@ -1,4 +1,4 @@
-# PG_CONFIG names the server to build for. docs/install.md describes every target.
+# PG_CONFIG names the server to build for. docs/reference/make-targets.md describes every target.
 DEFAULT_MAJOR := 15
 PG_CONFIG ?= /usr/lib/postgresql/$(DEFAULT_MAJOR)/bin/pg_config
 override PG_CONFIG := $(or $(shell command -v '$(PG_CONFIG)'),$(PG_CONFIG))

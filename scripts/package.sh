@@ -16,7 +16,7 @@ files=$stage/$name
 DESTDIR=$stage/installed "$top/scripts/install.sh"
 install -Ds -t "$files/lib" "$stage/installed$("$pg_config" --pkglibdir)/pg_cardinal.so"
 install -Ds -t "$files/bin" "${CARGO_TARGET_DIR:-$top/target}/release/cardinal-bench"
-cp -R "$stage/installed$("$pg_config" --sharedir)/extension" "$top/LICENSE" "$top/docs/install.md" "$files"
+cp -R "$stage/installed$("$pg_config" --sharedir)/extension" "$top"/{LICENSE,README.md,docs} "$files"
 tar -czf "$output/$name.tar.gz" --owner=0 --group=0 -C "$stage" "$name"
 echo "$output/$name.tar.gz"
 
