@@ -40,7 +40,7 @@ pub extern "C-unwind" fn _PG_init() {
     pg::memory::install();
     pg::surroundings::install();
     settings::define();
-    stats::synopsis::install();
+    stats::synopsis::warm_up();
     pg::own_table::install();
     feedback::install();
     guard::trial::TRIALS.reserve();

@@ -1,5 +1,6 @@
 //! Reading rows of the system catalogs.
 
+use super::nodes::cells;
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 /// Reads a row of a system cache, if there is one.
@@ -45,4 +46,13 @@ pub unsafe fn rows<T, R>(catalog: Oid, read: impl Fn(&T) -> R) -> Vec<R> {
         pg_sys::table_close(relation, pg_sys::AccessShareLock as _);
         rows
     }
+}
+
+/// Copies a list of OIDs.
+///
+/// # Safety
+/// `list` is NIL or a list of OIDs.
+pub unsafe fn oids(list: *mut pg_sys::List) -> Vec<Oid> {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).iter().map(|cell| cell.oid_value).collect() }
 }

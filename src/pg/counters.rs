@@ -29,18 +29,12 @@ pub fn written_rows(table: Oid) -> Option<f64> {
 /// Counters in shared memory. A cached read would freeze them for the user until the transaction ends, and under
 /// `stats_fetch_consistency = snapshot` any read would take or drop the user's snapshot, so there they are unknown.
 fn reported(table: Oid, functions: &[u32]) -> Option<f64> {
-    /// Puts the setting back.
-    struct Restore(i32);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            // SAFETY: a setting, on the server's only thread.
-            unsafe { pg_sys::pgstat_fetch_consistency = self.0 }
-        }
-    }
+    let setting = &raw mut pg_sys::pgstat_fetch_consistency;
+    // SAFETY: a setting, on the server's only thread.
+    let before = unsafe { setting.replace(PGSTAT_FETCH_CONSISTENCY_NONE as i32) };
     // SAFETY: as above.
-    let before =
-        Restore(unsafe { (&raw mut pg_sys::pgstat_fetch_consistency).replace(PGSTAT_FETCH_CONSISTENCY_NONE as i32) });
-    (before.0 != PGSTAT_FETCH_CONSISTENCY_SNAPSHOT as i32).then(|| sum(table, functions))
+    let _restore = scopeguard::guard((), |()| unsafe { setting.write(before) });
+    (before != PGSTAT_FETCH_CONSISTENCY_SNAPSHOT as i32).then(|| sum(table, functions))
 }
 
 fn sum(table: Oid, functions: &[u32]) -> f64 {

@@ -3,7 +3,8 @@
 //! Reading a table also opens its indexes, its TOAST table and that one's index, and `REINDEX` locks only those. So all
 //! are locked beforehand, and the server's own requests then find the locks held.
 
-use super::nodes::cells;
+use super::catalog_rows::oids;
+use super::transaction;
 use pgrx::pg_sys::{self, Oid};
 use std::cell::Cell;
 use std::time::Duration;
@@ -63,7 +64,10 @@ impl Locks {
 
     /// Returns the table's indexes.
     fn add_table(&mut self, table: Oid) -> Option<Vec<Oid>> {
-        let Dependents { indexes, toast } = self.add(table).then(|| dependents(table))??;
+        if !self.add(table) {
+            return None;
+        }
+        let Dependents { indexes, toast } = dependents(table)?;
         (toast == Oid::INVALID || self.add_with_indexes(toast)).then_some(indexes)
     }
 
@@ -87,8 +91,7 @@ impl Locks {
 }
 
 fn retry(try_lock: impl Fn() -> bool) -> bool {
-    // SAFETY: it only reads the transaction's state.
-    let statement = unsafe { pg_sys::GetCurrentStatementStartTimestamp() };
+    let statement = transaction::statement_start();
     if GAVE_UP.get() == statement {
         return false;
     }
@@ -110,7 +113,7 @@ fn dependents(table: Oid) -> Option<Dependents> {
         let relation = pg_sys::try_relation_open(table, pg_sys::NoLock as _);
         let toast = (*relation.as_ref()?.rd_rel).reltoastrelid;
         let list = pg_sys::RelationGetIndexList(relation);
-        let indexes = cells(list).iter().map(|cell| cell.oid_value).collect();
+        let indexes = oids(list);
         pg_sys::list_free(list);
         pg_sys::relation_close(relation, pg_sys::NoLock as _);
         Some(Dependents { indexes, toast })

@@ -41,6 +41,12 @@ pub fn base_type(of_type: Oid) -> Oid {
     unsafe { pg_sys::getBaseType(of_type) }
 }
 
+/// Whether a type is none of a composite, a domain, a range and a pseudo-type. An array is a base type.
+pub fn is_base_or_enum(of_type: Oid) -> bool {
+    // SAFETY: it only reads the catalog.
+    matches!(unsafe { pg_sys::get_typtype(of_type) } as u8, pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM)
+}
+
 pub fn is_binary_coercible(from: Oid, to: Oid) -> bool {
     // SAFETY: it only reads the catalog.
     unsafe { pg_sys::IsBinaryCoercible(from, to) }

@@ -2,7 +2,10 @@
 
 pub mod allowance;
 pub mod arrays;
+pub mod attribute;
+pub mod background;
 pub mod catalog_rows;
+pub mod class;
 pub mod collapse_limits;
 pub mod column_answer;
 pub mod compat;
@@ -13,11 +16,14 @@ pub mod errors;
 pub mod execution;
 pub mod expression;
 pub mod extended_statistics;
+pub mod inheritance;
 pub mod join_switches;
 pub mod locks;
 #[allow(dead_code)]
 pub mod lookup;
+pub mod maintenance;
 pub mod memory;
+pub mod named_settings;
 pub mod nodes;
 pub mod operands;
 pub mod optimizer;
@@ -32,6 +38,7 @@ pub mod progress;
 pub mod query;
 pub mod row_counter;
 pub mod sandbox;
+pub mod scratch;
 #[allow(dead_code)]
 pub mod server_settings;
 pub mod session;
@@ -39,4 +46,8 @@ pub mod shared;
 pub mod spi;
 pub mod statistics;
 pub mod surroundings;
+pub mod table_handle;
+pub mod table_message;
+pub mod transaction;
 pub mod tree_walk;
+pub mod vacuum_command;

@@ -1,6 +1,5 @@
 //! What a role may read, here and on other servers.
 
-use super::catalog_rows::cached;
 use super::nodes::items;
 use super::optimizer::{Rel, Root};
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
@@ -9,9 +8,9 @@ use std::ffi::CStr;
 /// Every role, in a user mapping.
 pub const PUBLIC: Oid = Oid::INVALID;
 
-pub fn owner(table: Oid) -> Option<Oid> {
-    // SAFETY: RELOID caches pg_class.
-    unsafe { cached(SysCacheIdentifier::RELOID, (table, 0), |row: &pg_sys::FormData_pg_class, _| row.relowner) }
+pub fn is_superuser(role: Oid) -> bool {
+    // SAFETY: this only reads the catalog.
+    unsafe { pg_sys::superuser_arg(role) }
 }
 
 /// Whether `role` may read every row and column of a table.

@@ -25,7 +25,9 @@ impl Progress {
             // SAFETY: both write only this process's entry, and the indexes are those of its array.
             unsafe {
                 pg_sys::pgstat_progress_start_command(self.command, self.target);
-                (0..).zip(self.figures).for_each(|(at, figure)| pg_sys::pgstat_progress_update_param(at, figure));
+                for (at, figure) in (0..).zip(self.figures) {
+                    pg_sys::pgstat_progress_update_param(at, figure);
+                }
             }
         }
     }

@@ -42,6 +42,11 @@ pub fn work_mem_bytes() -> f64 {
     f64::from(unsafe { pg_sys::work_mem }) * 1024.0
 }
 
+pub fn maintenance_work_mem_bytes() -> usize {
+    // SAFETY: as above.
+    unsafe { pg_sys::maintenance_work_mem as usize * 1024 }
+}
+
 pub fn shared_buffer_pages() -> i32 {
     // SAFETY: as above.
     unsafe { pg_sys::NBuffers }

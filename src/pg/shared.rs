@@ -1,7 +1,7 @@
 //! Arrays in shared memory. If the library was not preloaded there is none, and each connection has its own.
 
 use parking_lot::Mutex;
-use pgrx::{pg_guard, pg_sys};
+use pgrx::pg_sys;
 use std::cell::UnsafeCell;
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -12,43 +12,22 @@ trait Segment: Sync {
     fn attach(&self);
 }
 
-#[derive(Clone)]
-struct Registry {
-    segments: Vec<&'static dyn Segment>,
-    previous: (pg_sys::shmem_request_hook_type, pg_sys::shmem_startup_hook_type),
-}
+static SEGMENTS: Mutex<Vec<&'static dyn Segment>> = Mutex::new(Vec::new());
 
-static REGISTRY: Mutex<Registry> = Mutex::new(Registry { segments: Vec::new(), previous: (None, None) });
-
-fn register(segment: &'static dyn Segment) {
-    use std::ptr::replace;
-    let mut registry = REGISTRY.lock();
-    // SAFETY: the library is being loaded, on the server's only thread.
-    unsafe {
-        if pg_sys::process_shared_preload_libraries_in_progress && registry.segments.is_empty() {
-            registry.previous = (
-                replace(&raw mut pg_sys::shmem_request_hook, Some(on_request)),
-                replace(&raw mut pg_sys::shmem_startup_hook, Some(on_startup)),
-            );
-        }
+/// # Safety
+/// It runs in `shmem_request_hook`.
+pub unsafe fn request_all() {
+    for segment in SEGMENTS.lock().iter() {
+        segment.request();
     }
-    registry.segments.push(segment);
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn on_request() {
-    let registry = REGISTRY.lock().clone();
-    // SAFETY: another extension's hook, guarded.
-    registry.previous.0.into_iter().for_each(|hook| unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| hook()) });
-    registry.segments.iter().for_each(|segment| segment.request());
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn on_startup() {
-    let registry = REGISTRY.lock().clone();
-    // SAFETY: another extension's hook, guarded.
-    registry.previous.1.into_iter().for_each(|hook| unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| hook()) });
-    registry.segments.iter().for_each(|segment| segment.attach());
+/// # Safety
+/// It runs in `shmem_startup_hook`, after [`request_all`].
+pub unsafe fn attach_all() {
+    for segment in SEGMENTS.lock().iter() {
+        segment.attach();
+    }
 }
 
 /// An array without a lock, for atomics. `T` must hold no pointer.
@@ -65,7 +44,7 @@ impl<T: Default> Shared<T> {
 
     /// Call it while the library is loaded.
     pub fn reserve(&'static self) {
-        register(self);
+        SEGMENTS.lock().push(self);
     }
 
     pub fn get(&self) -> &[T] {
@@ -89,7 +68,11 @@ impl<T: Default> Segment for Shared<T> {
             let mut found = false;
             let first =
                 pg_sys::ShmemInitStruct(self.name.as_ptr(), self.length * size_of::<T>(), &mut found).cast::<T>();
-            (0..self.length).filter(|_| !found).for_each(|at| first.add(at).write(T::default()));
+            if !found {
+                for at in 0..self.length {
+                    first.add(at).write(T::default());
+                }
+            }
             self.first.store(first, Relaxed);
         }
     }
@@ -118,7 +101,7 @@ impl<T: Default + Copy> Locked<T> {
 
     /// Call it while the library is loaded.
     pub fn reserve(&'static self) {
-        register(self);
+        SEGMENTS.lock().push(self);
     }
 
     fn hold(&self, mode: pg_sys::LWLockMode::Type) -> Option<Held> {
@@ -129,13 +112,15 @@ impl<T: Default + Copy> Locked<T> {
     }
 
     pub fn read<R>(&self, body: impl FnOnce(&[T]) -> R) -> R {
-        let (cells, _held) = (self.cells.get(), self.hold(pg_sys::LWLockMode::LW_SHARED));
+        let cells = self.cells.get();
+        let _held = self.hold(pg_sys::LWLockMode::LW_SHARED);
         // SAFETY: a cell is laid out as its value, and the lock keeps writers out.
         body(unsafe { std::slice::from_raw_parts(cells.as_ptr().cast(), cells.len()) })
     }
 
     pub fn write<R>(&self, body: impl FnOnce(&mut [T]) -> R) -> R {
-        let (cells, _held) = (self.cells.get(), self.hold(pg_sys::LWLockMode::LW_EXCLUSIVE));
+        let cells = self.cells.get();
+        let _held = self.hold(pg_sys::LWLockMode::LW_EXCLUSIVE);
         // SAFETY: a cell is laid out as its value, and the lock keeps all others out.
         body(unsafe { std::slice::from_raw_parts_mut(UnsafeCell::raw_get(cells.as_ptr()), cells.len()) })
     }

@@ -1,5 +1,7 @@
 //! All that differs between the server's major versions.
 
+mod maintenance;
 mod planner;
 
+pub use maintenance::*;
 pub use planner::*;

@@ -7,7 +7,7 @@ mod fences;
 
 pub use fences::with_fences;
 
-use super::synopsis;
+use crate::pg::class::PgClass;
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::{lookup, privileges};
 use pgrx::pg_sys::{self, Oid};
@@ -24,7 +24,11 @@ fn is_borrowed(root: Root, rel: Rel) -> bool {
     let user = lookup::current_user();
     rel.rtekind == pg_sys::RTEKind::RTE_RELATION
         && ![Oid::INVALID, user].contains(&rel.userid)
-        && !synopsis::is_readable_by(root.entry(root.named_table(rel)).relid, user)
+        && !may_read_alone(root.entry(root.named_table(rel)).relid, user)
+}
+
+fn may_read_alone(table: Oid, user: Oid) -> bool {
+    PgClass::of(table).is_some() && privileges::may_read_table(table, user)
 }
 
 /// Whether a relation is a borrowed table, or may take its rows from the sample of one.
@@ -71,7 +75,7 @@ pub fn reaches_same_rows(root: Root, rel: Rel) -> bool {
     if rel.fdwroutine.is_null() {
         return true;
     }
-    let Some(owner) = privileges::owner(root.entry(rel).relid) else { return false };
+    let Some(owner) = PgClass::of(root.entry(rel).relid).map(|table| table.relowner) else { return false };
     let user = if rel.userid == Oid::INVALID { lookup::current_user() } else { rel.userid };
     if lookup::has_privs_of_role(user, owner) {
         return true;

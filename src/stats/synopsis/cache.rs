@@ -1,10 +1,12 @@
 //! The synopses that this connection has loaded, and the tables that it knows to have none.
 //!
-//! The server calls [`on_change`] in the middle of any catalog access, so no borrow is held across a call into it.
+//! The server calls [`invalidate`] in the middle of any catalog access, so no borrow is held across a call into it.
 
 use super::loaded::{self, Synopsis};
-use super::{settings, store};
-use pgrx::pg_sys::{self, Oid};
+use super::{store, stored};
+use crate::settings::synopsis as settings;
+use cardinal_core::synopsis::{Weights, format};
+use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -17,46 +19,49 @@ pub const MERGES_PER_TABLE: u8 = 16;
 
 /// A table may have one synopsis of each kind.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Kind {
+pub enum SynopsisKind {
     Stored,
     Transient,
     /// Below [`MERGES_PER_TABLE`].
     Merged(u8),
 }
 
-struct Entry {
-    /// `None` while it loads. An invalidation meanwhile removes the entry, and the result is not kept.
-    synopsis: Option<Option<Rc<Synopsis>>>,
+#[derive(Clone)]
+enum Cached {
+    /// An invalidation meanwhile removes the entry, and the result is not kept.
+    Loading,
+    Loaded(Option<Rc<Synopsis>>),
+}
+
+struct CacheEntry {
+    content: Cached,
     used: u64,
 }
 
 #[derive(Default)]
-struct Cache {
-    entries: FxHashMap<(Oid, Kind), Entry>,
+struct SynopsisCache {
+    entries: FxHashMap<(Oid, SynopsisKind), CacheEntry>,
     clock: u64,
 }
 
-thread_local!(static CACHE: RefCell<Cache> = RefCell::default());
+thread_local!(static CACHE: RefCell<SynopsisCache> = RefCell::default());
 
-pub fn install() {
-    // The first checksum asks the processor what it can do, which is slow. Connections inherit the answer.
-    cardinal_core::synopsis::format::encode(&cardinal_core::synopsis::Weights { weights: Vec::new() }, 0);
-    // SAFETY: the callback lives as long as the process.
-    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(on_change), 0.into()) }
+/// The first checksum asks the processor what it can do, which is slow. Connections inherit the answer.
+pub fn warm_up() {
+    format::encode(&Weights { weights: Vec::new() }, 0);
 }
 
-#[pgrx::pg_guard]
-extern "C-unwind" fn on_change(_argument: pg_sys::Datum, relid: Oid) {
-    if store::invalidate(relid) {
-        CACHE.with_borrow_mut(|cache| cache.entries.clear());
-    } else {
-        forget(relid);
-    }
-}
-
-pub fn forget(relid: Oid) {
+/// Takes note that a relation, or with no OID any, has changed.
+pub fn invalidate(relid: Oid) {
+    let store_has_changed = store::invalidate(relid);
     CACHE.with_borrow_mut(|cache| {
-        for kind in [Kind::Stored, Kind::Transient].into_iter().chain((0..MERGES_PER_TABLE).map(Kind::Merged)) {
+        if store_has_changed {
+            return cache.entries.clear();
+        }
+        for kind in [SynopsisKind::Stored, SynopsisKind::Transient]
+            .into_iter()
+            .chain((0..MERGES_PER_TABLE).map(SynopsisKind::Merged))
+        {
             cache.entries.remove(&(relid, kind));
         }
     });
@@ -64,24 +69,26 @@ pub fn forget(relid: Oid) {
 
 /// A table's stored synopsis.
 pub fn lookup(relid: Oid) -> Option<Rc<Synopsis>> {
-    remembered(relid, Kind::Stored, |_| true, || Synopsis::stored(relid))
+    remembered(relid, SynopsisKind::Stored, |_| true, || stored::open(relid))
 }
 
 /// The cached answer if there is one and it `holds`, else a new one.
 pub fn remembered(
     relid: Oid,
-    kind: Kind,
+    kind: SynopsisKind,
     holds: impl FnOnce(Option<&Synopsis>) -> bool,
     load: impl FnOnce() -> Option<Synopsis>,
 ) -> Option<Rc<Synopsis>> {
     let found = CACHE.with_borrow_mut(|cache| {
         cache.clock += 1;
         cache.trim();
-        let entry = cache.entries.entry((relid, kind)).or_insert(Entry { synopsis: None, used: 0 });
+        let entry = cache.entries.entry((relid, kind)).or_insert(CacheEntry { content: Cached::Loading, used: 0 });
         entry.used = cache.clock;
-        entry.synopsis.clone()
+        entry.content.clone()
     });
-    if let Some(synopsis) = found.filter(|synopsis| holds(synopsis.as_deref())) {
+    if let Cached::Loaded(synopsis) = found
+        && holds(synopsis.as_deref())
+    {
         return synopsis;
     }
     let refusals = store::refusals();
@@ -90,7 +97,7 @@ pub fn remembered(
         return synopsis;
     }
     CACHE.with_borrow_mut(|cache| {
-        cache.entries.entry((relid, kind)).and_modify(|entry| entry.synopsis = Some(synopsis.clone()));
+        cache.entries.entry((relid, kind)).and_modify(|entry| entry.content = Cached::Loaded(synopsis.clone()));
     });
     synopsis
 }
@@ -111,10 +118,10 @@ pub fn bytes_per_statement() -> usize {
     bytes_after_trim().max(LEAST)
 }
 
-impl Cache {
+impl SynopsisCache {
     /// Drops the entries used longest ago, once the limit is passed.
     fn trim(&mut self) {
-        let bytes = |cache: &Cache| loaded::bytes_in_use() + cache.entries.len() * ENTRY_BYTES;
+        let bytes = |cache: &SynopsisCache| loaded::bytes_in_use() + cache.entries.len() * ENTRY_BYTES;
         if bytes(self) <= limit() {
             return;
         }

@@ -4,7 +4,7 @@ use cardinal_core::synopsis::{KeyValue, from_integer};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 #[derive(Clone, Copy)]
-enum Method {
+enum KeyEncoding {
     /// The type is an integer of 64 less this many bits.
     Integer(u32),
     /// The type's extended hash function. It lives in the type cache, whose entries are never freed.
@@ -14,7 +14,7 @@ enum Method {
 /// Gives equal values equal numbers, across all types of one [`KeyHasher::family`].
 #[derive(Clone, Copy)]
 pub struct KeyHasher {
-    method: Method,
+    encoding: KeyEncoding,
     family: Oid,
 }
 
@@ -43,12 +43,12 @@ impl KeyHasher {
             let function = if spare.is_some() { 0 } else { pg_sys::TYPECACHE_HASH_EXTENDED_PROC_FINFO };
             let entry = pg_sys::lookup_type_cache(base, (pg_sys::TYPECACHE_HASH_OPFAMILY | function) as i32);
             let collation = if collation == Oid::INVALID { (*entry).typcollation } else { collation };
-            let method = match spare {
-                Some(bits) => Method::Integer(bits),
+            let encoding = match spare {
+                Some(bits) => KeyEncoding::Integer(bits),
                 None if (*entry).hash_extended_proc == Oid::INVALID => return None,
-                None => Method::Hash(&raw mut (*entry).hash_extended_proc_finfo, collation),
+                None => KeyEncoding::Hash(&raw mut (*entry).hash_extended_proc_finfo, collation),
             };
-            Some(KeyHasher { method, family: (*entry).hash_opf })
+            Some(KeyHasher { encoding, family: (*entry).hash_opf })
         }
     }
 
@@ -63,10 +63,10 @@ impl KeyHasher {
     /// `datum` is a value of the hasher's type, and not NULL.
     #[inline(always)]
     pub unsafe fn value(&self, datum: Datum) -> KeyValue {
-        match self.method {
-            Method::Integer(bits) => from_integer(integer(datum.value() as u64, bits)),
+        match self.encoding {
+            KeyEncoding::Integer(bits) => from_integer(integer(datum.value() as u64, bits)),
             // SAFETY: the function takes a value of this type and a seed.
-            Method::Hash(function, collation) => unsafe {
+            KeyEncoding::Hash(function, collation) => unsafe {
                 pg_sys::FunctionCall2Coll(function, collation, datum, Datum::from(0)).value() as u64
             },
         }

@@ -1,17 +1,18 @@
 //! A synopsis in memory. Its parts load when they are first asked for.
 
-use super::catalog::{Attribute, Class};
-use super::report::Report;
-use super::store::{self, Store, part};
-use super::values;
+use super::store;
 use crate::pg::allowance::Charge;
+use crate::pg::attribute::Attribute;
 use cardinal_core::estimate::KeyIndex;
 use cardinal_core::histogram::Histogram;
-use cardinal_core::synopsis::format::{Damage, Part};
-use cardinal_core::synopsis::{Column, Header, Key, KeyInfo, Weights};
-use pgrx::{PgSqlErrorCode, pg_sys::Oid};
+use cardinal_core::synopsis::{Column, Header, Key, KeyInfo, KeyValue, Weights};
+use pgrx::pg_sys::Oid;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
+
+/// About what a column and a key take before they are loaded: their entries in the header, and their empty cells.
+const BYTES_PER_COLUMN: usize = 64;
+const BYTES_PER_KEY: usize = 80;
 
 thread_local!(static BYTES_IN_USE: Cell<usize> = const { Cell::new(0) });
 
@@ -21,7 +22,7 @@ pub fn bytes_in_use() -> usize {
 }
 
 /// Where a synopsis gets its parts. Each is asked for once.
-pub trait Source {
+pub trait PartSource {
     fn weights(&self, header: &Header) -> Option<Weights>;
     fn column(&self, header: &Header, index: usize) -> Option<Column>;
     fn key(&self, header: &Header, index: usize) -> Option<Key>;
@@ -66,7 +67,7 @@ struct Indexed {
 
 pub struct Synopsis {
     pub header: Header,
-    pub(super) source: Box<dyn Source>,
+    pub(super) source: Box<dyn PartSource>,
     /// Differs between any two builds.
     pub(super) build: u64,
     weights: Lazy<Weights>,
@@ -78,23 +79,23 @@ pub struct Synopsis {
 }
 
 impl Synopsis {
-    pub(super) fn new(header: Header, build: u64, source: impl Source + 'static) -> Synopsis {
-        let (columns, keys) = (Lazy::many(header.columns.len()), Lazy::many(header.keys.len()));
-        let (source, weights, bytes) = (Box::new(source), Lazy::new(), Cell::new(0));
-        let (histograms, key_indexes) = (Lazy::many(header.columns.len()), RefCell::default());
-        let synopsis = Synopsis { header, source, build, weights, columns, histograms, keys, key_indexes, bytes };
+    pub(super) fn new(header: Header, build: u64, source: impl PartSource + 'static) -> Synopsis {
+        let (columns, keys) = (header.columns.len(), header.keys.len());
+        let synopsis = Synopsis {
+            header,
+            source: Box::new(source),
+            build,
+            weights: Lazy::new(),
+            columns: Lazy::many(columns),
+            histograms: Lazy::many(columns),
+            keys: Lazy::many(keys),
+            key_indexes: RefCell::default(),
+            bytes: Cell::new(0),
+        };
         synopsis.charge(
-            size_of::<Synopsis>() + synopsis.source.bytes() + synopsis.columns.len() * 64 + synopsis.keys.len() * 80,
+            size_of::<Synopsis>() + synopsis.source.bytes() + columns * BYTES_PER_COLUMN + keys * BYTES_PER_KEY,
         );
         synopsis
-    }
-
-    pub(super) fn stored(relid: Oid) -> Option<Synopsis> {
-        let class = Class::of(relid).filter(Class::can_be_sampled)?;
-        let mut source = Stored { relid, build: 0, warned: Cell::new(false) };
-        let (header, build): (Header, u64) = source.fetch(part::HEADER)?;
-        source.build = build;
-        (header.identity == class.identity()).then(|| Synopsis::new(header, build, source))
     }
 
     /// The table's rows at the build.
@@ -120,7 +121,7 @@ impl Synopsis {
     }
 
     pub fn weights(&self) -> Option<Rc<Weights>> {
-        self.part(&self.weights, || self.source.weights(&self.header), |weights| weights.weights.len() * 4)
+        self.part(&self.weights, || self.source.weights(&self.header), |weights| size_of_val(&weights.weights[..]))
     }
 
     /// `None` if the column was dropped, is kept out of samples, or has changed its type or collation.
@@ -152,7 +153,7 @@ impl Synopsis {
 
     /// `None` if [`Synopsis::column`] is for one of the key's columns.
     pub fn key(&self, index: usize) -> Option<Rc<Key>> {
-        let bytes = |key: &Key| key.slots.bytes() + (key.values.len() + key.heavy.len()) * 8;
+        let bytes = |key: &Key| key.slots.bytes() + (key.values.len() + key.heavy.len()) * size_of::<KeyValue>();
         self.part(self.keys.get(index)?, || self.source.key(&self.header, index), bytes)
     }
 
@@ -160,7 +161,10 @@ impl Synopsis {
     pub fn key_index(&self, columns: &[i16], make: impl FnOnce() -> Option<KeyIndex>) -> Option<Rc<KeyIndex>> {
         if !self.key_indexes.borrow().iter().any(|known| known.columns == columns) {
             let charge = Charge::default();
-            let index = Rc::new(charge.is_affordable().then(make)??);
+            if !charge.is_affordable() {
+                return None;
+            }
+            let index = Rc::new(make()?);
             self.key_indexes.borrow_mut().push(Indexed { columns: columns.to_vec(), index, charge });
         }
         let indexes = self.key_indexes.borrow();
@@ -185,7 +189,10 @@ impl Synopsis {
             return part.clone().filter(|_| lazy.charge.pay());
         }
         let refusals = store::refusals();
-        let part = lazy.charge.is_affordable().then(load)?;
+        if !lazy.charge.is_affordable() {
+            return None;
+        }
+        let part = load();
         lazy.charge.bytes.set(part.as_ref().map_or(0, bytes));
         if store::refusals() != refusals || !lazy.charge.pay() {
             return None;
@@ -203,67 +210,5 @@ impl Synopsis {
 impl Drop for Synopsis {
     fn drop(&mut self) {
         BYTES_IN_USE.set(BYTES_IN_USE.get() - self.bytes.get());
-    }
-}
-
-/// The parts of one build in the store.
-struct Stored {
-    relid: Oid,
-    build: u64,
-    warned: Cell<bool>,
-}
-
-impl Stored {
-    fn fetch<T: Part>(&self, part: i32) -> Option<(T, u64)> {
-        pgrx::check_for_interrupts!();
-        let found = Store::read_for_planning(self.relid, |store| store.get(self.relid, part))?;
-        found?.inspect_err(|&damage| self.warn(damage)).ok()
-    }
-
-    /// A part of another build is no damage: its invalidation is on the way.
-    fn load<T: Part>(&self, part: i32, fits: impl FnOnce(&T) -> bool) -> Option<T> {
-        let (content, _) = self.fetch(part).filter(|(_, build)| *build == self.build)?;
-        if !fits(&content) {
-            self.warn(Damage::Inconsistent);
-            return None;
-        }
-        Some(content)
-    }
-
-    fn warn(&self, damage: Damage) {
-        if !self.warned.replace(true) {
-            let report = Report {
-                code: PgSqlErrorCode::ERRCODE_WARNING,
-                message: c"ignoring unreadable synopsis of table \"%s\"",
-                detail: &damage.to_string(),
-                hint: c"Run ANALYZE on the table.",
-            };
-            report.warn(self.relid);
-        }
-    }
-}
-
-impl Source for Stored {
-    fn weights(&self, header: &Header) -> Option<Weights> {
-        self.load(part::WEIGHTS, |weights: &Weights| weights.weights.len() == header.sample_rows as usize)
-    }
-
-    fn column(&self, header: &Header, index: usize) -> Option<Column> {
-        let attribute = Attribute::matching(self.relid, &header.columns[index])?;
-        self.load(part::column(attribute.info.attnum), |column: &Column| {
-            column.codes.len() == header.sample_rows as usize && values::fit(&column.dictionary, &attribute)
-        })
-    }
-
-    fn histogram(&self, header: &Header, index: usize) -> Option<Histogram> {
-        let attribute = Attribute::matching(self.relid, &header.columns[index])?;
-        self.load(part::histogram(attribute.info.attnum), |_| true)
-    }
-
-    fn key(&self, header: &Header, index: usize) -> Option<Key> {
-        for attnum in &header.keys[index].columns {
-            Attribute::matching(self.relid, header.columns.iter().find(|column| column.attnum == *attnum)?)?;
-        }
-        self.load(part::key(index), |key: &Key| key.slots.len() == header.sample_rows as usize)
     }
 }

@@ -1,16 +1,22 @@
 //! A parent table's synopsis, merged from its children's when it is asked for. It is never stored.
 
-use super::cache::{self, Kind};
-use super::catalog::{Attribute, Class};
-use super::loaded::{Source, Synopsis};
-use super::{compat, lookup, transient, values};
-use cardinal_core::synopsis::{Column, Header, Key, KeyInfo, Merge, Weights, combine};
+use super::cache::{self, SynopsisKind};
+use super::eligibility::{identity, pages_now};
+use super::loaded::{PartSource, Synopsis};
+use super::{lookup, transient, values};
+use crate::pg::attribute::Attribute;
+use crate::pg::class::PgClass;
+use crate::pg::inheritance;
+use cardinal_core::synopsis::{Column, Header, Key, KeyInfo, Merge, Weights, combine, mix};
 use pgrx::pg_sys::{self, Oid};
 use std::rc::Rc;
 
 /// Children without a synopsis are left out. With more of the pages than this, the rest cannot speak for them,
 /// and some of their pages are sampled.
-const MAX_UNSAMPLED_SHARE: f64 = 0.2;
+const MAX_UNSAMPLED_FRACTION: f64 = 0.2;
+
+/// A merge keeps two places for each sampled row: that in its child, and that in the result.
+const PLAN_BYTES_PER_ROW: usize = 2 * size_of::<u32>();
 
 /// The synopsis of these children together, by the parent's column numbers. The caller has them all locked.
 ///
@@ -20,34 +26,45 @@ pub fn merged(parent: Oid, children: &[Oid], max_pages: u32) -> Option<Rc<Synops
     for &relid in children {
         match lookup(relid).filter(|synopsis| synopsis.sample_rows() > 0) {
             Some(synopsis) => found.push((relid, synopsis)),
-            None if Class::of(relid)?.is(pg_sys::RELKIND_PARTITIONED_TABLE) => {}
-            None => missing.extend(Some((relid, Class::of(relid)?.pages_now()?)).filter(|child| child.1 > 0)),
+            None if PgClass::of(relid)?.is_partitioned() => {}
+            None => match pages_now(relid)? {
+                0 => {}
+                pages => missing.push((relid, pages)),
+            },
         }
     }
     let sampled: f64 = found.iter().map(|(_, synopsis)| f64::from(synopsis.pages())).sum();
-    let unsampled: f64 = missing.iter().map(|child| f64::from(child.1)).sum();
-    if unsampled > MAX_UNSAMPLED_SHARE * (sampled + unsampled) {
-        let pages = Some(max_pages / missing.len() as u32).filter(|&pages| pages > 0)?;
+    let unsampled: f64 = missing.iter().map(|&(_, pages)| f64::from(pages)).sum();
+    if unsampled > MAX_UNSAMPLED_FRACTION * (sampled + unsampled) {
+        let pages = max_pages / missing.len() as u32;
+        if pages == 0 {
+            return None;
+        }
         for (relid, _) in missing {
-            found.extend(Some((relid, transient(relid, 0, pages)?)).filter(|child| child.1.sample_rows() > 0));
+            let drawn = transient(relid, 0, pages)?;
+            if drawn.sample_rows() > 0 {
+                found.push((relid, drawn));
+            }
         }
     }
-    (!found.is_empty()).then_some(())?;
+    if found.is_empty() {
+        return None;
+    }
     let build = found.iter().fold(0, |all, (relid, child)| combine(combine(all, relid.to_u32().into()), child.build));
     // Queries prune differently, so a parent keeps a few merges; a set of children always gets the same place.
-    let set = children.iter().fold(0, |all, relid| cardinal_core::synopsis::mix(all ^ u64::from(relid.to_u32())));
-    let kind = Kind::Merged((set % u64::from(cache::MERGES_PER_TABLE)) as u8);
+    let set = children.iter().fold(0, |all, relid| mix(all ^ u64::from(relid.to_u32())));
+    let kind = SynopsisKind::Merged((set % u64::from(cache::MERGES_PER_TABLE)) as u8);
     cache::remembered(parent, kind, |kept| kept.is_some_and(|kept| kept.build == build), || merge(parent, found, build))
 }
 
 fn merge(parent: Oid, children: Vec<(Oid, Rc<Synopsis>)>, build: u64) -> Option<Synopsis> {
-    let class = Class::of(parent)?;
+    let class = PgClass::of(parent)?;
     let headers = || children.iter().map(|(_, child)| &child.header);
     let limit = headers().map(|header| header.sample_limit).max()?;
     let sizes: Vec<_> = headers().map(|header| (header.rows, header.sample_rows as usize)).collect();
     let plan = Merge::new(&sizes, limit as usize);
     let mut header = Header {
-        identity: class.identity(),
+        identity: identity(&class),
         built_at: headers().map(|header| header.built_at).min()?,
         rows: headers().map(|header| header.rows).sum(),
         pages: headers().map(|header| header.pages).fold(0, u32::saturating_add),
@@ -59,8 +76,8 @@ fn merge(parent: Oid, children: Vec<(Oid, Rc<Synopsis>)>, build: u64) -> Option<
         distinct: Vec::new(),
     };
     let (first, first_synopsis) = &children[plan.samples.first()?.child];
-    let splits_by = compat::partition_columns(parent)
-        .filter(|_| children.iter().all(|&(child, _)| compat::ancestors(child).first() == Some(&parent)));
+    let splits_by = inheritance::partition_columns(parent)
+        .filter(|_| children.iter().all(|&(child, _)| inheritance::ancestors(child).first() == Some(&parent)));
     let mut disjoint = Vec::new();
     for key in first_synopsis.keys() {
         let columns = key.columns.iter().map(|&attnum| Some(same_column(*first, attnum, parent)?.info.attnum));
@@ -70,18 +87,19 @@ fn merge(parent: Oid, children: Vec<(Oid, Rc<Synopsis>)>, build: u64) -> Option<
         disjoint.push(key.unique || split);
         header.keys.push(KeyInfo { columns, unique: key.unique && split, sources: 0 });
     }
-    header.columns = (1..=class.0.relnatts).filter_map(|attnum| Some(Attribute::of(parent, attnum)?.info)).collect();
+    header.columns = (1..=class.relnatts).filter_map(|attnum| Some(Attribute::of(parent, attnum)?.info)).collect();
     // Only the children that are read are kept alive.
     let mut read = vec![None; children.len()];
-    plan.samples.iter().for_each(|share| read[share.child] = Some(children[share.child].clone()));
+    for sample in &plan.samples {
+        read[sample.child] = Some(children[sample.child].clone());
+    }
     Some(Synopsis::new(header, build, Children { parent, read, plan, disjoint }))
 }
 
 /// The column of `other` with the name and the type of this one.
 fn same_column(relid: Oid, attnum: i16, other: Oid) -> Option<Attribute> {
     let ours = Attribute::of(relid, attnum)?;
-    // SAFETY: a name is a C string.
-    let theirs = Attribute::of(other, unsafe { pg_sys::get_attnum(other, ours.name.data.as_ptr()) })?;
+    let theirs = ours.namesake(other)?;
     (theirs.type_id() == ours.type_id() && theirs.collation() == ours.collation()).then_some(theirs)
 }
 
@@ -94,9 +112,9 @@ struct Children {
     disjoint: Vec<bool>,
 }
 
-impl Source for Children {
+impl PartSource for Children {
     fn bytes(&self) -> usize {
-        self.plan.sample_rows * 8 + self.read.len() * 16
+        self.plan.sample_rows * PLAN_BYTES_PER_ROW + size_of_val(&self.read[..])
     }
 
     fn weights(&self, _: &Header) -> Option<Weights> {

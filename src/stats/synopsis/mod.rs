@@ -1,49 +1,37 @@
 //! Building, storing and caching synopses.
 //!
-//! `ANALYZE` passes through [`hook`], which runs a [`build`] and leaves its parts in the [`store`]. The planner gets
-//! a [`Synopsis`] from the [`cache`], and its parts load as they are asked for. Nothing here checks who may see them.
+//! `ANALYZE` ends in [`commands`], which runs a [`build`] and leaves its parts in the [`store`]. The planner gets a
+//! [`Synopsis`] from the [`cache`], and its parts load as they are asked for. Who may see them is for
+//! [`privacy`](super::privacy) to say.
 
 mod axis;
-pub mod build;
+mod build;
 mod cache;
-pub mod catalog;
 pub mod cleanup;
-pub mod compat;
+mod commands;
+mod eligibility;
 mod hasher;
+mod launcher;
 mod loaded;
 mod merged;
-pub mod report;
+pub mod requests;
 mod scan;
-mod settings;
-pub mod store;
+mod store;
+mod stored;
 mod table;
 mod transient;
 mod upkeep;
 mod values;
-mod worker;
 
 pub use axis::Axis;
-pub use cache::{bytes_per_statement, lookup};
+pub use cache::{bytes_per_statement, invalidate, lookup, warm_up};
+pub use commands::{FinishedCommand, after_command};
+pub use eligibility::{LABEL_PROVIDER, pages_now};
 pub use hasher::KeyHasher;
+pub use launcher::run_launcher;
 pub use loaded::Synopsis;
 pub use merged::merged;
 pub use store::installed;
 pub use transient::transient;
+pub use upkeep::run_worker;
 pub use values::datum;
-
-/// The size of a table's file, if it is a kind of table that is sampled here.
-pub fn pages_now(table: pgrx::pg_sys::Oid) -> Option<u32> {
-    catalog::Class::of(table)?.pages_now()
-}
-
-/// Whether `role` may read every row and column of a table.
-pub fn is_readable_by(table: pgrx::pg_sys::Oid, role: pgrx::pg_sys::Oid) -> bool {
-    catalog::Class::of(table).is_some_and(|class| class.is_readable_by(role))
-}
-
-pub fn install() {
-    settings::define();
-    cache::install();
-    cleanup::install();
-    worker::install();
-}

@@ -2,10 +2,12 @@
 //!
 //! Pages are read directly, as ANALYZE reads them, so a scan takes no predicate locks and counts as no query's.
 
-use super::compat;
-use super::table::Table;
+use super::table::OpenTable;
+use crate::pg::scratch::Scratch;
+use crate::pg::transaction::MvccSnapshot;
+use crate::pg::{background, compat, maintenance, server_settings};
 use cardinal_core::synopsis::spread_pages;
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::{self, Datum, ffi::pg_guard_ffi_boundary};
 use pgrx::{PgSqlErrorCode, ereport};
 use std::ptr::null_mut;
 
@@ -19,38 +21,11 @@ unsafe extern "C-unwind" {
     fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, columns: std::ffi::c_int);
 }
 
-/// A memory context for short-lived values. After an error it goes with the transaction's.
-pub struct Scratch(pg_sys::MemoryContext);
+/// Fetching a page's few sampled rows takes less time than asking whether anyone waits.
+const PAGES_BETWEEN_YIELDS: usize = 64;
 
-impl Scratch {
-    fn with<T>(body: impl FnOnce(&Scratch) -> T) -> T {
-        let (first, most) = (pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize, pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize);
-        // SAFETY: the name is static, and the context is deleted once, when it is not current.
-        unsafe {
-            let (parent, name) = (pg_sys::CurTransactionContext, c"pg_cardinal scratch".as_ptr());
-            let scratch = Scratch(pg_sys::AllocSetContextCreateInternal(parent, name, 0, first, most));
-            let result = body(&scratch);
-            pg_sys::MemoryContextDelete(scratch.0);
-            result
-        }
-    }
-
-    /// Runs `body`, and frees all that it had the server allocate.
-    pub fn once<T>(body: impl FnOnce() -> T) -> T {
-        Scratch::with(|scratch| scratch.run(body))
-    }
-
-    fn run<T>(&self, body: impl FnOnce() -> T) -> T {
-        // SAFETY: the context is alive, and is reset when it is no longer current.
-        unsafe {
-            let before = pg_sys::MemoryContextSwitchTo(self.0);
-            let result = body();
-            pg_sys::MemoryContextSwitchTo(before);
-            pg_sys::MemoryContextReset(self.0);
-            result
-        }
-    }
-}
+/// The server's own rule: a scan of more than one in this many of the shared buffers must not flush them.
+const BULK_READ_DIVISOR: u32 = 4;
 
 /// Where a row is. In a foreign table's sample, `page` numbers the rows.
 #[derive(Clone, Copy)]
@@ -67,13 +42,13 @@ impl RowId {
 }
 
 /// A row during a scan, with its columns up to the one that was asked for.
-pub struct Row<'a> {
+pub struct ScannedRow<'a> {
     pub id: RowId,
     values: &'a [Datum],
     nulls: &'a [bool],
 }
 
-impl Row<'_> {
+impl ScannedRow<'_> {
     #[inline]
     pub fn get(&self, attnum: i16) -> Option<Datum> {
         let at = attnum as usize - 1;
@@ -93,8 +68,8 @@ pub struct ScanOptions {
     pub shows_progress: bool,
 }
 
-pub struct Scan<'a> {
-    table: &'a Table,
+pub struct TableScan<'a> {
+    table: &'a OpenTable<'a>,
     options: ScanOptions,
     snapshot: pg_sys::Snapshot,
     ring: pg_sys::BufferAccessStrategy,
@@ -106,59 +81,74 @@ pub struct Scan<'a> {
     pub scale: f64,
 }
 
-impl Scan<'_> {
+impl TableScan<'_> {
     /// Runs `body` with a scan whose passes all see the rows of `snapshot`. `None` if the table cannot be read.
-    ///
-    /// # Safety
-    /// `snapshot` is an MVCC snapshot.
-    pub unsafe fn with<T>(
-        table: &Table,
-        snapshot: pg_sys::Snapshot,
+    pub fn with<T>(
+        table: &OpenTable,
+        snapshot: &MvccSnapshot,
         options: ScanOptions,
-        body: impl FnOnce(&Scan) -> T,
+        body: impl FnOnce(&TableScan) -> T,
     ) -> Option<T> {
         // SAFETY: the table is open. What is acquired here is released below, or by the rollback after an error.
         Scratch::with(|scratch| unsafe {
-            let snapshot = pg_sys::RegisterSnapshot(snapshot);
-            let slot = pg_sys::MakeSingleTupleTableSlot((*table.relation).rd_att, &pg_sys::TTSOpsHeapTuple);
-            let (ring, foreign) = (null_mut(), None);
-            let mut scan = Scan { table, options, snapshot, ring, slot, scratch, foreign, pages: 0, scale: 1.0 };
-            let ready = if table.class.is(pg_sys::RELKIND_FOREIGN_TABLE) { scan.acquire() } else { scan.measure() };
-            let result = ready.map(|()| body(&scan));
+            let snapshot = pg_sys::RegisterSnapshot(snapshot.raw());
+            let slot = pg_sys::MakeSingleTupleTableSlot((*table.handle.raw()).rd_att, &pg_sys::TTSOpsHeapTuple);
+            let mut scan = TableScan {
+                table,
+                options,
+                snapshot,
+                ring: null_mut(),
+                slot,
+                scratch,
+                foreign: None,
+                pages: 0,
+                scale: 1.0,
+            };
+            let is_readable = if table.class.is_foreign() {
+                scan.acquire()
+            } else {
+                scan.measure();
+                true
+            };
+            let result = is_readable.then(|| body(&scan));
             pg_sys::ExecDropSingleTupleTableSlot(slot);
             pg_sys::UnregisterSnapshot(snapshot);
             result
         })
     }
 
-    fn measure(&mut self) -> Option<()> {
-        // SAFETY: the table is open and has storage.
-        unsafe {
-            let pages = pg_sys::RelationGetNumberOfBlocksInFork(self.table.relation, pg_sys::ForkNumber::MAIN_FORKNUM);
-            self.pages = pages.saturating_sub(self.options.first_page);
-            // The server's own rule for when a scan must not flush the shared buffers.
-            if self.pages_read() > pg_sys::NBuffers as u32 / 4 {
-                self.ring = pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD);
-            }
+    fn measure(&mut self) {
+        self.pages = self.table.handle.pages().saturating_sub(self.options.first_page);
+        if self.pages_read() > server_settings::shared_buffer_pages() as u32 / BULK_READ_DIVISOR {
+            // SAFETY: it only allocates, in a context that outlives the scan.
+            self.ring = unsafe { pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD) };
         }
         self.scale = (f64::from(self.pages) / f64::from(self.options.max_pages)).max(1.0);
-        Some(())
     }
 
-    fn acquire(&mut self) -> Option<()> {
-        let (relation, wanted) = (self.table.relation, self.options.foreign_rows);
-        let (mut acquire, mut rows, mut total, mut dead) = (None, vec![null_mut(); wanted], 0.0, 0.0);
+    /// Has a foreign table's wrapper draw a sample. False if it cannot.
+    fn acquire(&mut self) -> bool {
+        let relation = self.table.handle.raw();
+        let wanted = self.options.foreign_rows;
+        let mut rows = vec![null_mut(); wanted];
+        let (mut live, mut dead) = (0.0, 0.0);
         // SAFETY: the wrapper's functions are called as ANALYZE calls them, guarded, with room for `wanted` rows.
         let count = unsafe {
-            let analyze = (*pg_sys::GetFdwRoutineForRelation(relation, false)).AnalyzeForeignTable?;
-            let willing = pg_sys::ffi::pg_guard_ffi_boundary(|| analyze(relation, &mut acquire, &mut self.pages));
-            let (acquire, level, rows) = (acquire.filter(|_| willing)?, pg_sys::DEBUG2 as i32, rows.as_mut_ptr());
-            pg_sys::ffi::pg_guard_ffi_boundary(|| acquire(relation, level, rows, wanted as i32, &mut total, &mut dead))
+            let Some(analyze) = (*pg_sys::GetFdwRoutineForRelation(relation, false)).AnalyzeForeignTable else {
+                return false;
+            };
+            let mut acquire = None;
+            let is_willing = pg_guard_ffi_boundary(|| analyze(relation, &mut acquire, &mut self.pages));
+            let Some(acquire) = acquire.filter(|_| is_willing) else { return false };
+            let room = rows.as_mut_ptr();
+            pg_guard_ffi_boundary(|| {
+                acquire(relation, pg_sys::DEBUG2 as i32, room, wanted as i32, &mut live, &mut dead)
+            })
         };
         rows.truncate(count as usize);
-        self.scale = (total / f64::from(count.max(1))).max(1.0);
+        self.scale = (live / f64::from(count.max(1))).max(1.0);
         self.foreign = Some(rows);
-        Some(())
+        true
     }
 
     pub fn pages_read(&self) -> u32 {
@@ -166,7 +156,7 @@ impl Scan<'_> {
     }
 
     /// Visits every row, with its columns up to `last`. What `visit` has the server allocate is soon freed.
-    pub fn each(&self, last: i16, mut visit: impl FnMut(&Row)) {
+    pub fn each(&self, last: i16, mut visit: impl FnMut(&ScannedRow)) {
         if let Some(rows) = &self.foreign {
             let ids: Vec<_> = (0..rows.len() as u32).map(|page| RowId { page, offset: 0 }).collect();
             return self.fetch(&ids, last, visit);
@@ -178,7 +168,10 @@ impl Scan<'_> {
             let page = self.options.first_page + page;
             self.on_page(page, |buffer| {
                 self.find_visible(buffer, page, &mut visible);
-                visible.iter_mut().for_each(|(id, tuple)| self.deform(*id, tuple, last, &mut visit));
+                for (id, tuple) in &mut visible {
+                    // SAFETY: the tuple is on the pinned page.
+                    unsafe { self.deform(*id, tuple, last, &mut visit) };
+                }
             });
             self.progress(pg_sys::PROGRESS_ANALYZE_BLOCKS_DONE, done as u32 + 1);
             self.give_way();
@@ -186,13 +179,14 @@ impl Scan<'_> {
         self.progress(pg_sys::PROGRESS_ANALYZE_PHASE, pg_sys::PROGRESS_ANALYZE_PHASE_COMPUTE_STATS);
     }
 
-    /// Visits again, in this order, rows that [`Scan::each`] has seen.
-    pub fn fetch(&self, ids: &[RowId], last: i16, mut visit: impl FnMut(&Row)) {
+    /// Visits again, in this order, rows that [`TableScan::each`] has seen.
+    pub fn fetch(&self, ids: &[RowId], last: i16, mut visit: impl FnMut(&ScannedRow)) {
         let mut tuples = Vec::new();
         for (done, ids) in ids.chunk_by(|a, b| a.page == b.page).enumerate() {
             if let Some(rows) = &self.foreign {
                 compat::pause();
-                self.scratch.run(|| self.deform(ids[0], rows[ids[0].page as usize], last, &mut visit));
+                // SAFETY: the wrapper's rows are the table's, and outlive the scan.
+                self.scratch.run(|| unsafe { self.deform(ids[0], rows[ids[0].page as usize], last, &mut visit) });
             } else {
                 // SAFETY: the rows are visible to our snapshot, so none has been pruned, and the pin keeps them in place.
                 self.on_page(ids[0].page, |buffer| unsafe {
@@ -204,7 +198,7 @@ impl Scan<'_> {
                     }
                 });
             }
-            if done % 64 == 0 {
+            if done % PAGES_BETWEEN_YIELDS == 0 {
                 self.give_way();
             }
         }
@@ -215,7 +209,7 @@ impl Scan<'_> {
         let (fork, mode) = (pg_sys::ForkNumber::MAIN_FORKNUM, pg_sys::ReadBufferMode::RBM_NORMAL);
         // SAFETY: the page exists, as our lock keeps the table from being truncated.
         unsafe {
-            let buffer = pg_sys::ReadBufferExtended(self.table.relation, fork, page, mode, self.ring);
+            let buffer = pg_sys::ReadBufferExtended(self.table.handle.raw(), fork, page, mode, self.ring);
             self.scratch.run(|| body(buffer));
             pg_sys::ReleaseBuffer(buffer);
         }
@@ -258,16 +252,22 @@ impl Scan<'_> {
         }
     }
 
+    /// # Safety
+    /// The tuple is of the table, and outlives the visit.
     #[inline]
-    fn deform(&self, id: RowId, tuple: pg_sys::HeapTuple, last: i16, visit: &mut impl FnMut(&Row)) {
-        // SAFETY: the tuple is of the slot's table and outlives the visit, and the slot has `last` columns or more.
+    unsafe fn deform(&self, id: RowId, tuple: pg_sys::HeapTuple, last: i16, visit: &mut impl FnMut(&ScannedRow)) {
+        // SAFETY: the caller's promise, and the slot has `last` columns or more.
         unsafe {
             if last > 0 {
                 ExecStoreHeapTuple(tuple, self.slot, false);
                 slot_getsomeattrs_int(self.slot, last.into());
             }
             let values = std::slice::from_raw_parts((*self.slot).tts_values, last as usize);
-            visit(&Row { id, values, nulls: std::slice::from_raw_parts((*self.slot).tts_isnull, last as usize) });
+            visit(&ScannedRow {
+                id,
+                values,
+                nulls: std::slice::from_raw_parts((*self.slot).tts_isnull, last as usize),
+            });
         }
     }
 
@@ -283,10 +283,8 @@ impl Scan<'_> {
         if !self.options.yields {
             return;
         }
-        super::upkeep::leave_if_database_is_wanted();
-        let lock = pg_sys::ShareUpdateExclusiveLock as _;
-        // SAFETY: the table is open, and a build that yields holds this lock on it.
-        if unsafe { pg_sys::LockHasWaitersRelation(self.table.relation, lock) } {
+        background::exit_if_database_is_wanted();
+        if maintenance::is_waited_for(self.table.handle) {
             ereport!(ERROR, PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE, "another command is waiting for the table");
         }
     }

@@ -1,18 +1,21 @@
 //! An open table: its columns and its keys.
 
-use super::catalog::{self, Attribute, Class};
-use super::scan::Row;
-use super::{KeyHasher, compat};
-use crate::pg::nodes::items;
+use super::KeyHasher;
+use super::eligibility::{can_be_sampled, is_excluded};
+use super::scan::ScannedRow;
+use crate::pg::attribute::Attribute;
+use crate::pg::class::PgClass;
+use crate::pg::lookup;
+use crate::pg::table_handle::{IndexKey, TableHandle};
 use cardinal_core::synopsis::{KeyName, KeyOutline, KeyValue, combine};
-use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, Oid};
 
 /// Each key costs a count of the whole table and up to 350 kB. The unique, the declared and the short go first.
 const MAX_KEYS: usize = 16;
 
-pub struct Table {
-    pub relation: pg_sys::Relation,
-    pub class: Class,
+pub struct OpenTable<'a> {
+    pub handle: &'a TableHandle,
+    pub class: PgClass,
     pub attributes: Vec<Attribute>,
 }
 
@@ -25,7 +28,7 @@ pub struct TableKey {
 impl TableKey {
     /// `None` if any of the key's columns is NULL. The row must be of the key's table.
     #[inline(always)]
-    pub fn value(&self, row: &Row) -> Option<KeyValue> {
+    pub fn value(&self, row: &ScannedRow) -> Option<KeyValue> {
         let mut so_far = None;
         for (&attnum, hasher) in self.outline.columns.iter().zip(&self.hashers) {
             // SAFETY: the hasher was made for this column's type.
@@ -36,112 +39,106 @@ impl TableKey {
     }
 }
 
-impl Table {
+/// Columns that an index or a foreign key suggests are joined on.
+struct KeyCandidate {
+    columns: Vec<i16>,
+    unique: bool,
+    /// The key that they refer to.
+    parent: Option<KeyName>,
+}
+
+impl KeyCandidate {
+    fn is_declared(&self) -> bool {
+        self.unique || self.parent.is_some()
+    }
+
+    fn is_reordering_of(&self, key: &TableKey) -> bool {
+        let columns = &key.outline.columns;
+        columns.len() == self.columns.len() && columns.iter().all(|column| self.columns.contains(column))
+    }
+}
+
+impl OpenTable<'_> {
     /// Runs `body` on a table that the caller has locked, if it exists and may be sampled.
-    pub fn with<T>(relid: Oid, body: impl FnOnce(&Table) -> Option<T>) -> Option<T> {
-        let class = Class::of(relid).filter(|class| class.can_be_sampled() && class.0.relispopulated)?;
-        if class.is_excluded() {
+    pub fn with<T>(relid: Oid, body: impl FnOnce(&OpenTable) -> Option<T>) -> Option<T> {
+        let class = PgClass::of(relid)?;
+        if !can_be_sampled(&class) || !class.relispopulated || is_excluded(&class) {
             return None;
         }
-        let is_foreign = class.is(pg_sys::RELKIND_FOREIGN_TABLE);
-        let attributes = (1..=class.0.relnatts).filter_map(|attnum| Attribute::of(relid, attnum));
+        let is_foreign = class.is_foreign();
+        let attributes = (1..=class.relnatts).filter_map(|attnum| Attribute::of(relid, attnum));
         // A composite type can change under a foreign table with no rewrite to tell us.
         let attributes = attributes.filter(|attribute| !is_foreign || !may_hold_rows(attribute.type_id())).collect();
-        // SAFETY: the table exists and is locked. After an error, the rollback closes it.
-        unsafe {
-            let relation = pg_sys::table_open(relid, pg_sys::NoLock as _);
-            let is_heap = (*relation).rd_tableam == pg_sys::GetHeapamTableAmRoutine();
-            let result = if is_heap || is_foreign { body(&Table { relation, class, attributes }) } else { None };
-            pg_sys::table_close(relation, pg_sys::NoLock as _);
-            result
-        }
+        let read = |handle: &TableHandle| {
+            if handle.is_heap() || is_foreign { body(&OpenTable { handle, class, attributes }) } else { None }
+        };
+        // SAFETY: a build locks each table for its step, and the planner has locked those of its query.
+        unsafe { TableHandle::with_locked(relid, read) }
     }
 
     pub fn relid(&self) -> Oid {
-        self.class.0.oid
+        self.class.oid
     }
 
     /// The foreign keys and the prefixes of the indexes, as far as their columns are sampled and can be hashed.
     pub fn keys(&self) -> Vec<TableKey> {
-        let root = self.class.root().0.oid.to_u32();
-        // SAFETY: the relation is open, and the function returns a list of OIDs.
-        let indexes = unsafe { compat::oids(pg_sys::RelationGetIndexList(self.relation)) };
-        let prefixes = indexes.into_iter().filter_map(index_columns).flat_map(|(columns, unique)| {
-            (1..=columns.len()).map(move |count| (columns[..count].to_vec(), unique && count == columns.len(), None))
-        });
-        let declared = self.foreign_keys().into_iter().map(|(columns, parent)| (columns, false, Some(parent)));
-        let mut found: Vec<_> = declared.chain(prefixes).collect();
-        found.sort_by_key(|(columns, unique, parent)| (!unique && parent.is_none(), columns.len()));
+        let root = self.class.root().oid.to_u32();
+        let indexes = self.handle.indexes();
+        let mut candidates: Vec<_> = self.handle.foreign_keys().iter().filter_map(foreign_key).collect();
+        for IndexKey { columns, is_unique } in indexes.into_iter().filter_map(IndexKey::of) {
+            candidates.extend((1..=columns.len()).map(|count| KeyCandidate {
+                columns: columns[..count].to_vec(),
+                unique: is_unique && count == columns.len(),
+                parent: None,
+            }));
+        }
+        candidates.sort_by_key(|candidate| (!candidate.is_declared(), candidate.columns.len()));
 
         let mut keys: Vec<TableKey> = Vec::new();
-        for (columns, unique, parent) in found {
-            let reordered = |key: &TableKey| {
-                key.outline.columns.len() == columns.len() && key.outline.columns.iter().all(|c| columns.contains(c))
-            };
-            if let Some(same) = keys.iter_mut().find(|key| key.outline.columns == columns) {
-                same.outline.unique |= unique;
-                let parent = parent.filter(|parent| !same.outline.references.contains(parent));
+        for candidate in candidates {
+            if let Some(same) = keys.iter_mut().find(|key| key.outline.columns == candidate.columns) {
+                same.outline.unique |= candidate.unique;
+                let parent = candidate.parent.filter(|parent| !same.outline.references.contains(parent));
                 same.outline.references.extend(parent);
-            } else if keys.len() < MAX_KEYS && (unique || parent.is_some() || !keys.iter().any(reordered)) {
-                keys.extend(self.key(root, columns, unique, parent));
+                continue;
+            }
+            let adds_something = candidate.is_declared() || !keys.iter().any(|key| candidate.is_reordering_of(key));
+            if keys.len() < MAX_KEYS && adds_something {
+                keys.extend(self.key(root, candidate));
             }
         }
         keys
     }
 
-    fn key(&self, root: u32, columns: Vec<i16>, unique: bool, parent: Option<KeyName>) -> Option<TableKey> {
+    fn key(&self, root: u32, KeyCandidate { columns, unique, parent }: KeyCandidate) -> Option<TableKey> {
         let (mut names, mut hashers) = (Vec::new(), Vec::new());
         for &attnum in &columns {
             let attribute = self.attributes.iter().find(|attribute| attribute.info.attnum == attnum)?;
-            names.push(catalog::text(&attribute.name));
+            names.push(attribute.name());
             hashers.push(KeyHasher::new(attribute.type_id(), attribute.collation())?);
         }
         let families = hashers.iter().map(|hasher| hasher.family().to_u32()).collect();
-        let (name, references) = (KeyName { root, columns: names }, parent.into_iter().collect());
+        let name = KeyName { root, columns: names };
+        let references = parent.into_iter().collect();
         Some(TableKey { outline: KeyOutline { name, columns, families, unique, references, distinct: 0.0 }, hashers })
-    }
-
-    /// Each foreign key's columns, in the order of the index that it refers to, and that index's key.
-    fn foreign_keys(&self) -> Vec<(Vec<i16>, KeyName)> {
-        // SAFETY: the list is of this type, and is copied before any catalog access can free it.
-        let constraints: Vec<pg_sys::ForeignKeyCacheInfo> =
-            unsafe { items(pg_sys::RelationGetFKeyList(self.relation)).map(|constraint| *constraint).collect() };
-        let describe = |constraint: &pg_sys::ForeignKeyCacheInfo| {
-            let (cache, field) = (SysCacheIdentifier::CONSTROID, compat::CONSTRAINT_INDEX_FIELD);
-            // SAFETY: the tuple is of this cache, and only a field of type OID that is never NULL is read.
-            let index = unsafe {
-                let read = |_: &(), tuple| pg_sys::SysCacheGetAttr(cache as _, tuple, field, &mut false).value() as u32;
-                Oid::from(catalog::cached(cache, (constraint.conoid, 0), read)?)
-            };
-            let (mut ours, mut theirs) = (Vec::new(), Vec::new());
-            for attnum in index_columns(index)?.0 {
-                ours.push(constraint.conkey[constraint.confkey.iter().position(|&other| other == attnum)?]);
-                theirs.push(catalog::text(&Attribute::of(constraint.confrelid, attnum)?.name));
-            }
-            Some((ours, KeyName { root: Class::of(constraint.confrelid)?.root().0.oid.to_u32(), columns: theirs }))
-        };
-        constraints.iter().filter_map(describe).collect()
     }
 }
 
-/// An index's key columns, with 0 for an expression, and whether they are unique over the whole table.
-fn index_columns(index: Oid) -> Option<(Vec<i16>, bool)> {
-    // SAFETY: INDEXRELID caches pg_index, whose `indkey` has at least `indnkeyatts` members.
-    unsafe {
-        catalog::cached(SysCacheIdentifier::INDEXRELID, (index, 0), |row: &pg_sys::FormData_pg_index, tuple| {
-            let total = pg_sys::heap_attisnull(tuple, pg_sys::Anum_pg_index_indpred as i32, std::ptr::null_mut());
-            (row.indkey.values.as_slice(row.indnkeyatts as usize).to_vec(), row.indisunique && row.indisvalid && total)
-        })
+/// A foreign key's columns, in the order of the index that it refers to.
+fn foreign_key(constraint: &pg_sys::ForeignKeyCacheInfo) -> Option<KeyCandidate> {
+    let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+    for attnum in IndexKey::referenced_by(constraint.conoid)?.columns {
+        ours.push(constraint.conkey[constraint.confkey.iter().position(|&other| other == attnum)?]);
+        theirs.push(Attribute::of(constraint.confrelid, attnum)?.name());
     }
+    let parent = KeyName { root: PgClass::of(constraint.confrelid)?.root().oid.to_u32(), columns: theirs };
+    Some(KeyCandidate { columns: ours, unique: false, parent: Some(parent) })
 }
 
 /// Whether a type is composite, or an array or a range that could be of one.
 fn may_hold_rows(type_id: Oid) -> bool {
-    // SAFETY: these only read the catalog.
-    unsafe {
-        let base = pg_sys::getBaseType(type_id);
-        let element = pg_sys::get_element_type(base);
-        let is_plain = [pg_sys::TYPTYPE_BASE, pg_sys::TYPTYPE_ENUM].contains(&(pg_sys::get_typtype(base) as u8));
-        base.to_u32() >= pg_sys::FirstNormalObjectId && (!is_plain || element != Oid::INVALID && may_hold_rows(element))
-    }
+    let base = lookup::base_type(type_id);
+    let element = lookup::get_element_type(base);
+    let is_plain = lookup::is_base_or_enum(base);
+    base.to_u32() >= pg_sys::FirstNormalObjectId && (!is_plain || (element != Oid::INVALID && may_hold_rows(element)))
 }

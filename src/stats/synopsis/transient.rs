@@ -1,14 +1,15 @@
 //! A small sample drawn while planning, for a table that has no synopsis. It is never stored.
 
 use super::build::sample;
-use super::cache::{self, Kind};
-use super::catalog::Class;
-use super::loaded::{Source, Synopsis};
-use super::scan::{Scan, ScanOptions};
-use super::table::Table;
+use super::cache::{self, SynopsisKind};
+use super::loaded::{PartSource, Synopsis};
+use super::scan::{ScanOptions, TableScan};
+use super::table::OpenTable;
+use crate::pg::class::PgClass;
 use crate::pg::sandbox;
-use cardinal_core::synopsis::{Column, ColumnBuilder, Header, Key, Sampler, Weights};
-use pgrx::pg_sys::{self, Oid};
+use crate::pg::transaction::{self, MvccSnapshot};
+use cardinal_core::synopsis::{Column, ColumnBuilder, Header, Key, Sampler, Weights, combine};
+use pgrx::pg_sys::Oid;
 use std::cell::RefCell;
 use std::rc::Rc;
 
@@ -20,43 +21,32 @@ const MAX_VALUES: usize = 20_000;
 ///
 /// It has no keys, and its columns are not sorted. It is reused for as long as the snapshot sees the same rows.
 pub fn transient(relid: Oid, first_page: u32, max_pages: u32) -> Option<Rc<Synopsis>> {
-    // SAFETY: these only read the transaction's state, and an active snapshot is alive.
-    let (snapshot, view) = unsafe {
-        let snapshot = pg_sys::ActiveSnapshotSet().then(|| pg_sys::GetActiveSnapshot())?;
-        if (*snapshot).snapshot_type != pg_sys::SnapshotType::SNAPSHOT_MVCC {
-            return None;
-        }
-        let statement = pg_sys::GetCurrentStatementStartTimestamp() as u64;
-        let subtransaction = pg_sys::GetCurrentSubTransactionId();
-        let marks = [
-            (*snapshot).xmax.into_inner(),
-            (*snapshot).xcnt,
-            (*snapshot).curcid,
-            subtransaction,
-            first_page,
-            max_pages,
-        ];
-        (snapshot, marks.into_iter().map(u64::from).fold(statement, cardinal_core::synopsis::combine))
-    };
-    let draw = || {
-        Class::of(relid).filter(|class| !class.is(pg_sys::RELKIND_FOREIGN_TABLE) && max_pages > 0)?;
-        let options = ScanOptions { first_page, max_pages, foreign_rows: 0, yields: false, shows_progress: false };
-        // SAFETY: the snapshot is an MVCC one.
-        let read = |table: &Table| unsafe { Scan::with(table, snapshot, options, |scan| draw(table, scan, view)) };
-        sandbox::run(|| Table::with(relid, read))?
-    };
-    cache::remembered(relid, Kind::Transient, |kept| kept.is_some_and(|kept| kept.build == view), draw)
+    MvccSnapshot::with_active(|snapshot| {
+        let marks = snapshot.marks().into_iter().chain([first_page, max_pages]);
+        let build = marks.map(u64::from).fold(transaction::statement_start() as u64, combine);
+        let load = || {
+            if PgClass::of(relid)?.is_foreign() || max_pages == 0 {
+                return None;
+            }
+            let options = ScanOptions { first_page, max_pages, foreign_rows: 0, yields: false, shows_progress: false };
+            let read = |table: &OpenTable| TableScan::with(table, snapshot, options, |scan| draw(table, scan, build));
+            sandbox::run(|| OpenTable::with(relid, read))?
+        };
+        cache::remembered(relid, SynopsisKind::Transient, |kept| kept.is_some_and(|kept| kept.build == build), load)
+    })
 }
 
-fn draw(table: &Table, scan: &Scan, build: u64) -> Synopsis {
+fn draw(table: &OpenTable, scan: &TableScan, build: u64) -> Synopsis {
     let limit = MAX_VALUES / table.attributes.len().max(1);
-    let (mut sampler, mut rows) = (Sampler::new(limit, 0), 0.0);
+    let mut sampler = Sampler::new(limit, 0);
+    let mut rows = 0.0;
     scan.each(0, |row| {
         sampler.offer(row.id, 1.0);
         rows += scan.scale;
     });
     let (ids, _) = sampler.finish(scan.scale);
-    let (mut builders, weight) = (Vec::new(), (rows / ids.len() as f64) as f32);
+    let weight = (rows / ids.len() as f64) as f32;
+    let mut builders = Vec::new();
     sample::columns(
         table,
         scan,
@@ -77,7 +67,7 @@ struct Drawn {
     builders: RefCell<Vec<Option<ColumnBuilder>>>,
 }
 
-impl Source for Drawn {
+impl PartSource for Drawn {
     fn weights(&self, header: &Header) -> Option<Weights> {
         Some(Weights { weights: vec![self.weight; header.sample_rows as usize] })
     }
@@ -95,6 +85,6 @@ impl Source for Drawn {
     }
 
     fn bytes(&self) -> usize {
-        4 * self.pages.len() + self.builders.borrow().iter().flatten().map(ColumnBuilder::bytes).sum::<usize>()
+        size_of_val(&self.pages[..]) + self.builders.borrow().iter().flatten().map(ColumnBuilder::bytes).sum::<usize>()
     }
 }

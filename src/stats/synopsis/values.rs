@@ -1,8 +1,9 @@
 //! Between the server's datums and the entries of a column's dictionary.
 
-use super::catalog::Attribute;
 use super::hasher;
-use super::scan::Scratch;
+use crate::pg::attribute::Attribute;
+use crate::pg::lookup;
+use crate::pg::scratch::Scratch;
 use cardinal_core::synopsis::{Column, ColumnBuilder, Dictionary, Value};
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -15,6 +16,12 @@ const BLOB_BYTES_PER_ROW: usize = 80;
 
 /// However small the sample or wide the table, a column has room for a few of the widest values.
 const MIN_BLOB_BUDGET: usize = 4 * MAX_VALUE_BYTES;
+
+/// A weighted sample may favour wide rows, so its values get this many times the average width.
+const WIDTH_MARGIN: usize = 2;
+
+/// An entry's offset and padding.
+const ENTRY_OVERHEAD_BYTES: usize = 16;
 
 /// A dictionary entry as a datum. It is valid while the column lives, and must not be written to.
 pub fn datum(column: &Column, code: usize) -> Datum {
@@ -45,23 +52,22 @@ pub fn fit(dictionary: &Dictionary, attribute: &Attribute) -> bool {
     }
 }
 
-/// The bytes that each column may spend on blobs. A column whose values take less than an even share, going by
+/// The bytes that each column may spend on blobs. A column whose values take less than an even part, going by
 /// the server's statistics, leaves the rest to the others.
 pub fn blob_budgets(relid: Oid, attributes: &[Attribute], sample_limit: usize) -> Vec<usize> {
     let need = |attribute: &Attribute| {
-        // SAFETY: this only reads the catalog.
-        let width = unsafe { pg_sys::get_attavgwidth(relid, attribute.info.attnum) };
-        // Twice the average, as a weighted sample may favour wide rows, and an entry's offset and padding.
-        if width > 0 { 2 * width as usize + 16 } else { MAX_VALUE_BYTES }
+        let width = lookup::get_attavgwidth(relid, attribute.info.attnum);
+        if width > 0 { WIDTH_MARGIN * width as usize + ENTRY_OVERHEAD_BYTES } else { MAX_VALUE_BYTES }
     };
     let blobs = attributes.iter().enumerate().filter(|(_, attribute)| !attribute.by_value);
     let mut needs: Vec<_> = blobs.map(|(at, attribute)| (need(attribute) * sample_limit, at)).collect();
     needs.sort_unstable();
-    let (mut budgets, mut left) = (vec![0; attributes.len()], BLOB_BYTES_PER_ROW * sample_limit);
+    let mut budgets = vec![0; attributes.len()];
+    let mut left = BLOB_BYTES_PER_ROW * sample_limit;
     for (done, &(need, at)) in needs.iter().enumerate() {
-        let share = if done + 1 == needs.len() { left } else { need.min(left / (needs.len() - done)) };
-        budgets[at] = share.max(MIN_BLOB_BUDGET);
-        left -= share;
+        let granted = if done + 1 == needs.len() { left } else { need.min(left / (needs.len() - done)) };
+        budgets[at] = granted.max(MIN_BLOB_BUDGET);
+        left -= granted;
     }
     budgets
 }
@@ -90,8 +96,7 @@ pub unsafe fn push(builder: &mut ColumnBuilder, attribute: &Attribute, value: Op
 }
 
 pub fn base_type(attribute: &Attribute) -> Oid {
-    // SAFETY: this only reads the catalog.
-    unsafe { pg_sys::getBaseType(attribute.type_id()) }
+    lookup::base_type(attribute.type_id())
 }
 
 /// Finishes a column of this attribute's values, sorted if its type has an order.

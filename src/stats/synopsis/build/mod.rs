@@ -8,12 +8,12 @@ mod count;
 mod neighbourhood;
 pub mod sample;
 mod step;
-mod tallies;
+mod value_counts;
 
-use super::catalog::Class;
-use super::settings;
+use crate::pg::transaction;
+use crate::settings::synopsis as settings;
 use neighbourhood::Neighbourhood;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 pub use step::{Job, Locking};
 
 pub fn run(job: Job, tables: &[Oid]) {
@@ -44,14 +44,5 @@ pub fn run(job: Job, tables: &[Oid]) {
 
 /// A number for a new build, which no earlier one of the same table has: the time.
 fn build_number() -> u64 {
-    // SAFETY: this only reads the clock.
-    unsafe { pg_sys::GetCurrentTimestamp() as u64 }
-}
-
-/// The tables of an ANALYZE that names none. Like the server's, it leaves foreign tables alone.
-pub fn all_tables() -> Vec<Oid> {
-    let local = Class::all().into_iter().filter(|it| it.can_be_sampled() && !it.is(pg_sys::RELKIND_FOREIGN_TABLE));
-    let mut tables: Vec<Oid> = local.map(|class| class.0.oid).collect();
-    tables.sort_unstable_by_key(|relid| relid.to_u32());
-    tables
+    transaction::now() as u64
 }

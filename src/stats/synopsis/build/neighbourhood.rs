@@ -1,12 +1,13 @@
-//! The stored profiles around the tables of a build: their domains, and each domain's shares.
+//! The stored profiles around the tables of a build: their domains, and each domain's frequencies.
 
 use super::count;
+use crate::pg::class::PgClass;
 use crate::pg::locks::Wait;
-use crate::stats::synopsis::catalog::Class;
+use crate::pg::{compat, privileges, server_settings};
+use crate::stats::synopsis::lookup;
 use crate::stats::synopsis::scan::ScanOptions;
 use crate::stats::synopsis::store::{Store, part};
-use crate::stats::synopsis::table::{Table, TableKey};
-use crate::stats::synopsis::{compat, lookup, settings};
+use crate::stats::synopsis::table::{OpenTable, TableKey};
 use cardinal_core::synopsis::{
     DomainFrequencies, DomainMember, Domains, FrequenciesBuilder, Outline, Profile, combine,
 };
@@ -21,28 +22,30 @@ const MAX_NEIGHBOURS: usize = 128;
 const EXTRA_TABLES: usize = 16;
 const EXTRA_PAGES: u32 = 16_384;
 
-/// A sample is out of step when the values that it has exact counts for make up less of the heavy values' share.
+/// A sample is out of step when the values that it has exact counts for make up less of the heavy values' weight.
 const MIN_COVERAGE: f64 = 0.8;
 
-type Counted = (Profile, Rc<DomainFrequencies>);
+/// The domains' frequencies are kept in this part of `maintenance_work_mem`. The builders of a sample need the rest.
+const MEMORY_DIVISOR: usize = 4;
+
+type CountedKey = (Profile, Rc<DomainFrequencies>);
 
 pub struct Neighbourhood {
     outlines: Vec<Outline>,
-
     places: FxHashMap<u32, usize>,
     wanted: FxHashSet<u32>,
     domains: Domains,
     /// By domain, and by the owner for whom they were added up.
-    shares: FxHashMap<(usize, Oid), Rc<DomainFrequencies>>,
-    shares_bytes: usize,
+    frequencies: FxHashMap<(usize, Oid), Rc<DomainFrequencies>>,
+    frequencies_bytes: usize,
 }
 
 /// The build holds the store for writing. A read lock is another one, and might have to queue.
 fn load_profile(outlines: &[Outline], member: DomainMember) -> Option<Profile> {
     pg_sys::check_for_interrupts!();
     let outline = &outlines[member.outline];
-    let (profile, tag) =
-        Store::write(Wait::Never, |store| store.get(outline.table.into(), part::profile(member.key)))??.ok()?;
+    let found = Store::write(Wait::Never, |store| store.get(outline.table.into(), part::profile(member.key)))?;
+    let (profile, tag) = found?.ok()?;
     (tag == outline.keys[member.key].tag()).then_some(profile)
 }
 
@@ -51,7 +54,9 @@ impl Neighbourhood {
         let mut outlines = Vec::<Outline>::new();
         Store::write(Wait::Never, |store| {
             store.scan(None, part::OUTLINE..=part::OUTLINE, |row| {
-                if let (true, Ok((outline, _))) = (row.is_ours, row.decode()) {
+                if row.is_ours
+                    && let Ok((outline, _)) = row.decode()
+                {
                     outlines.push(outline);
                 }
             })
@@ -60,17 +65,17 @@ impl Neighbourhood {
         let sketch = |member| load_profile(&outlines, member).map(|profile| profile.sketch);
         let domains = Domains::infer(&outlines, |table| wanted.contains(&table), sketch);
         let places = outlines.iter().enumerate().map(|(place, outline)| (outline.table, place)).collect();
-        Some(Neighbourhood { outlines, places, wanted, domains, shares: Default::default(), shares_bytes: 0 })
+        Some(Neighbourhood { outlines, places, wanted, domains, frequencies: Default::default(), frequencies_bytes: 0 })
     }
 
-    /// The table's rows when its keys were counted, and each key's profile with its domain's shares.
-    pub fn of(&mut self, table: &Table, keys: &[TableKey], options: ScanOptions) -> Option<(f64, Vec<Counted>)> {
+    /// The table's rows when its keys were counted, and each key's profile with its domain's frequencies.
+    pub fn of(&mut self, table: &OpenTable, keys: &[TableKey], options: ScanOptions) -> Option<(f64, Vec<CountedKey>)> {
         let mut rows = 0.0;
         let stored = keys.iter().map(|key| {
             let member = self.member(table.relid(), &key.outline.columns)?;
             let profile = load_profile(&self.outlines, member)?;
             rows = self.outlines[member.outline].rows;
-            Some((profile, self.shares(self.domains.of(member), table.class.0.relowner)))
+            Some((profile, self.frequencies(self.domains.of(member), table.class.relowner)))
         });
         let stored: Vec<_> = stored.collect();
         if stored.iter().all(Option::is_some) {
@@ -94,9 +99,9 @@ impl Neighbourhood {
     }
 
     /// Only tables that `owner` has or may read take part: a sample shows which values are heavy in them.
-    fn shares(&mut self, domain: usize, owner: Oid) -> Rc<DomainFrequencies> {
-        if let Some(shares) = self.shares.get(&(domain, owner)) {
-            return shares.clone();
+    fn frequencies(&mut self, domain: usize, owner: Oid) -> Rc<DomainFrequencies> {
+        if let Some(frequencies) = self.frequencies.get(&(domain, owner)) {
+            return frequencies.clone();
         }
         let table = |member: &DomainMember| &self.outlines[member.outline];
         let (ours, others): (Vec<DomainMember>, Vec<DomainMember>) =
@@ -104,28 +109,31 @@ impl Neighbourhood {
         let others = others.iter().step_by(others.len().div_ceil(MAX_NEIGHBOURS).max(1));
         let mut members: Vec<DomainMember> = ours.iter().chain(others).copied().collect();
         members.retain(|member| {
-            Class::of(table(member).table.into()).is_some_and(|it| it.0.relowner == owner || it.is_readable_by(owner))
+            PgClass::of(table(member).table.into())
+                .is_some_and(|it| it.relowner == owner || privileges::may_read_table(it.oid, owner))
         });
         members.sort_unstable_by_key(|member| (member.outline, member.key));
         // The partitions of one table count as that table.
-        let (name, mut rows) =
-            (|member: &DomainMember| &table(member).keys[member.key].name, FxHashMap::<_, f64>::default());
-        members.iter().for_each(|member| *rows.entry(name(member)).or_default() += table(member).rows);
+        let name = |member: &DomainMember| &table(member).keys[member.key].name;
+        let mut rows = FxHashMap::<_, f64>::default();
+        for member in &members {
+            *rows.entry(name(member)).or_default() += table(member).rows;
+        }
         let mut builder = FrequenciesBuilder::default();
         for member in &members {
             if let Some(profile) = load_profile(&self.outlines, *member) {
                 builder.add(combine(table(member).table.into(), member.key as u64), &profile, rows[name(member)]);
             }
         }
-        let shares = Rc::new(builder.finish());
-        if self.shares_bytes > settings::build_memory() / 4 {
-            // Those of many keys are dear to make again, and there cannot be many of them.
-            self.shares.retain(|&(domain, _), _| self.domains.members(domain).len() > MAX_NEIGHBOURS);
-            self.shares_bytes = 0;
+        let frequencies = Rc::new(builder.finish());
+        if self.frequencies_bytes > server_settings::maintenance_work_mem_bytes() / MEMORY_DIVISOR {
+            // Those of many keys are expensive to make again, and there cannot be many of them.
+            self.frequencies.retain(|&(domain, _), _| self.domains.members(domain).len() > MAX_NEIGHBOURS);
+            self.frequencies_bytes = 0;
         }
-        self.shares_bytes += shares.bytes();
-        self.shares.insert((domain, owner), shares.clone());
-        shares
+        self.frequencies_bytes += frequencies.bytes();
+        self.frequencies.insert((domain, owner), frequencies.clone());
+        frequencies
     }
 
     /// The other tables whose samples were drawn for other heavy values, as many as are cheap to sample again,
@@ -144,23 +152,25 @@ impl Neighbourhood {
         if others.len() > MAX_NEIGHBOURS {
             return Vec::new();
         }
-        let (mut found, mut pages_left) = (Vec::new(), EXTRA_PAGES);
+        let mut found = Vec::new();
+        let mut pages_left = EXTRA_PAGES;
         for outline in others {
             let relid = Oid::from(self.outlines[outline].table);
-            let Some((class, synopsis)) = Class::of(relid).zip(lookup(relid)) else { continue };
-            let (header, pages) = (&synopsis.header, synopsis.header.pages_read.max(class.0.relpages as u32));
+            let Some((class, synopsis)) = PgClass::of(relid).zip(lookup(relid)) else { continue };
+            let header = &synopsis.header;
+            let pages = header.pages_read.max(class.relpages as u32);
             if header.rows <= f64::from(header.sample_rows) || pages > pages_left || !compat::may_analyze(relid) {
                 continue;
             }
             let stale = header.keys.iter().enumerate().any(|(index, info)| {
                 let domain = self.member(relid, &info.columns).map(|member| self.domains.of(member));
                 let Some(domain) = domain.filter(|domain| touched.contains(domain)) else { return false };
-                let shares = self.shares(domain, class.0.relowner);
-                shares.sources != info.sources
+                let frequencies = self.frequencies(domain, class.relowner);
+                frequencies.sources != info.sources
                     || synopsis.key(index).is_some_and(|key| {
                         let is_heavy =
                             |value| key.heavy.binary_search_by_key(&value, |it| key.values[it.0 as usize]).is_ok();
-                        shares.coverage(is_heavy) < MIN_COVERAGE
+                        frequencies.coverage(is_heavy) < MIN_COVERAGE
                     })
             });
             if stale && found.len() < EXTRA_TABLES {

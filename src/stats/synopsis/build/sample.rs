@@ -2,13 +2,16 @@
 
 use super::count::last_column;
 use super::neighbourhood::Neighbourhood;
-use super::tallies::Tallies;
+use super::value_counts::{ColumnSummary, ValueCounts};
+use crate::pg::attribute::Attribute;
 use crate::pg::locks::Wait;
-use crate::stats::synopsis::catalog::Attribute;
-use crate::stats::synopsis::scan::{Row, RowId, Scan, ScanOptions};
+use crate::pg::server_settings;
+use crate::pg::transaction::MvccSnapshot;
+use crate::settings::synopsis as settings;
+use crate::stats::synopsis::scan::{RowId, ScanOptions, ScannedRow, TableScan};
 use crate::stats::synopsis::store::{self, Store, part};
-use crate::stats::synopsis::table::{Table, TableKey};
-use crate::stats::synopsis::{settings, values};
+use crate::stats::synopsis::table::{OpenTable, TableKey};
+use crate::stats::synopsis::{eligibility, values};
 use cardinal_core::synopsis::{ColumnBuilder, Header, KeyBuilder, KeyInfo, KeyValue, Sampler, Weights, mix};
 use pgrx::pg_sys;
 
@@ -18,49 +21,34 @@ const FULL_SAMPLE_COLUMNS: usize = 48;
 /// The most that a sampled row costs while one column or key is being built, besides its blob.
 const BUILDER_BYTES_PER_ROW: usize = 64;
 
-/// A row takes at least a header and a line pointer.
-const MAX_ROWS_PER_PAGE: usize = pg_sys::BLCKSZ as usize / 28;
+/// The builders get this part of `maintenance_work_mem`. Their blobs and the keys' values need the rest.
+const MEMORY_DIVISOR: usize = 2;
 
-pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourhood, asked: usize) -> Option<()> {
+/// A row takes at least a header and a line pointer.
+const MIN_ROW_BYTES: usize = 28;
+const MAX_ROWS_PER_PAGE: usize = pg_sys::BLCKSZ as usize / MIN_ROW_BYTES;
+
+pub fn store(table: &OpenTable, options: ScanOptions, neighbourhood: &mut Neighbourhood, asked: usize) -> Option<()> {
     let width = table.attributes.len().max(FULL_SAMPLE_COLUMNS);
     let limit = (asked * FULL_SAMPLE_COLUMNS / width).max(settings::MIN_SAMPLE_ROWS as usize);
     let keys = table.keys();
     let (expected_rows, counted) = neighbourhood.of(table, &keys, options)?;
-    let mut builders: Vec<_> = counted.iter().map(|(profile, shares)| KeyBuilder::new(profile, shares)).collect();
+    let mut builders: Vec<_> = counted.iter().map(|(profile, domain)| KeyBuilder::new(profile, domain)).collect();
+    let relid = table.relid();
+    let build = super::build_number();
 
-    let (relid, build) = (table.relid(), super::build_number());
-
-    let pass = |scan: &Scan| {
-        // A table that is kept whole comes out evenly shuffled.
-        let weighted = expected_rows > limit as f64 * scan.scale;
-        // Tables must not draw the same numbers, or their samples would agree on which rows to leave out.
-        let seed = table.class.0.relname.data.iter().fold(0, |seed, &byte| mix(seed ^ byte as u64));
-        let (mut sampler, mut rows) = (Sampler::new(limit, seed), 0.0);
-        // Without keys there was no first pass to tell whether the table will be kept whole.
-        let may_be_sampled = weighted || (keys.is_empty() && scan.pages_read() as usize * MAX_ROWS_PER_PAGE > limit);
-        let mut tallies = may_be_sampled.then(|| Tallies::new(table)).flatten();
-        scan.each(last_column(&keys).max(tallies.as_ref().map_or(0, Tallies::last_column)), |row| {
-            tallies.iter_mut().for_each(|tallies| tallies.add(row));
-            let mut by_keys = 0.0;
-            for (key, builder) in keys.iter().zip(&mut builders) {
-                by_keys += key.value(row).map_or(0.0, |value| builder.add(value));
-            }
-            sampler.offer(row.id, if weighted { 1.0 + by_keys * expected_rows } else { 1.0 });
-            rows += scan.scale;
-        });
-        let (ids, weights) = sampler.finish(scan.scale);
-        let weights = if weighted { weights } else { vec![(rows / ids.len() as f64) as f32; ids.len()] };
-        let infos = keys.iter().zip(&counted).map(|(key, (_, shares))| KeyInfo {
+    let pass = |scan: &TableScan| {
+        let Draw { ids, weights, rows, counts } = draw(table, scan, &keys, &mut builders, expected_rows, limit);
+        let infos = keys.iter().zip(&counted).map(|(key, (_, domain))| KeyInfo {
             columns: key.outline.columns.clone(),
             unique: key.outline.unique,
-            sources: shares.sources,
+            sources: domain.sources,
         });
         let mut header = Header { keys: infos.collect(), ..header(table, scan, rows, ids.len(), asked) };
         Store::write(Wait::Never, |store| {
             store.delete(relid, part::SYNOPSIS);
-            // They say nothing new unless the pass saw rows that the sample has not.
-            let tallies = tallies.filter(|_| (rows / scan.scale).round() > ids.len() as f64);
-            for (attnum, distinct, histogram) in tallies.into_iter().flat_map(|tallies| tallies.finish(scan.scale)) {
+            for ColumnSummary { attnum, distinct, histogram } in counts.into_iter().flat_map(|it| it.finish(scan.scale))
+            {
                 store.insert(relid, part::histogram(attnum), build, &histogram);
                 header.distinct.push((attnum, distinct));
                 scan.give_way();
@@ -69,8 +57,10 @@ pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourh
             store.insert(relid, part::WEIGHTS, build, &Weights { weights });
             // As many keys as fit are read along with the first columns.
             let mut first = vec![vec![None; ids.len()]; keys.len().min(at_once(&ids))];
-            let along = |place: usize, row: &Row| {
-                keys.iter().zip(&mut first).for_each(|(key, values)| values[place] = key.value(row));
+            let along = |place: usize, row: &ScannedRow| {
+                for (key, values) in keys.iter().zip(&mut first) {
+                    values[place] = key.value(row);
+                }
             };
             columns(table, scan, &ids, limit, along, |attribute, builder| {
                 let column = values::finish(builder, attribute);
@@ -83,14 +73,59 @@ pub fn store(table: &Table, options: ScanOptions, neighbourhood: &mut Neighbourh
             store::announce(relid);
         })
     };
-    // SAFETY: the step has made an MVCC snapshot active.
-    unsafe { Scan::with(table, pg_sys::GetActiveSnapshot(), ScanOptions { foreign_rows: limit, ..options }, pass) }?
+    let options = ScanOptions { foreign_rows: limit, ..options };
+    MvccSnapshot::with_active(|snapshot| TableScan::with(table, snapshot, options, pass)?)
+}
+
+/// What a pass over a table yields.
+struct Draw {
+    ids: Vec<RowId>,
+    weights: Vec<f32>,
+    /// Of the whole table.
+    rows: f64,
+    counts: Option<ValueCounts>,
+}
+
+/// Chooses up to `limit` rows, preferring those whose keys join much, and feeds every row to the keys' builders.
+fn draw(
+    table: &OpenTable,
+    scan: &TableScan,
+    keys: &[TableKey],
+    builders: &mut [KeyBuilder],
+    expected_rows: f64,
+    limit: usize,
+) -> Draw {
+    // A table that is kept whole comes out evenly shuffled.
+    let weighted = expected_rows > limit as f64 * scan.scale;
+    // Tables must not draw the same numbers, or their samples would agree on which rows to leave out.
+    let seed = table.class.relname.data.iter().fold(0, |seed, &byte| mix(seed ^ byte as u64));
+    let mut sampler = Sampler::new(limit, seed);
+    let mut rows = 0.0;
+    // Without keys there was no first pass to tell whether the table will be kept whole.
+    let may_be_sampled = weighted || (keys.is_empty() && scan.pages_read() as usize * MAX_ROWS_PER_PAGE > limit);
+    let mut counts = if may_be_sampled { ValueCounts::new(table) } else { None };
+    scan.each(last_column(keys).max(counts.as_ref().map_or(0, ValueCounts::last_column)), |row| {
+        if let Some(counts) = &mut counts {
+            counts.add(row);
+        }
+        let mut by_keys = 0.0;
+        for (key, builder) in keys.iter().zip(&mut *builders) {
+            by_keys += key.value(row).map_or(0.0, |value| builder.add(value));
+        }
+        sampler.offer(row.id, if weighted { 1.0 + by_keys * expected_rows } else { 1.0 });
+        rows += scan.scale;
+    });
+    let (ids, weights) = sampler.finish(scan.scale);
+    let weights = if weighted { weights } else { vec![(rows / ids.len() as f64) as f32; ids.len()] };
+    // They say nothing new unless the pass saw rows that the sample has not.
+    let counts = counts.filter(|_| (rows / scan.scale).round() > ids.len() as f64);
+    Draw { ids, weights, rows, counts }
 }
 
 /// The header of a synopsis without keys.
-pub fn header(table: &Table, scan: &Scan, rows: f64, sample_rows: usize, sample_limit: usize) -> Header {
+pub fn header(table: &OpenTable, scan: &TableScan, rows: f64, sample_rows: usize, sample_limit: usize) -> Header {
     Header {
-        identity: table.class.identity(),
+        identity: eligibility::identity(&table.class),
         built_at: super::build_number() as i64,
         rows: rows.round(),
         pages: scan.pages,
@@ -105,16 +140,16 @@ pub fn header(table: &Table, scan: &Scan, rows: f64, sample_rows: usize, sample_
 
 /// How many columns or keys can be built from one reading of the sampled rows.
 fn at_once(ids: &[RowId]) -> usize {
-    (settings::build_memory() / 2 / (ids.len() * BUILDER_BYTES_PER_ROW).max(1)).max(1)
+    (server_settings::maintenance_work_mem_bytes() / MEMORY_DIVISOR / (ids.len() * BUILDER_BYTES_PER_ROW).max(1)).max(1)
 }
 
 /// Reads the sampled rows, and hands over each column, in any order. `along` sees each row once, with its place.
 pub fn columns(
-    table: &Table,
-    scan: &Scan,
+    table: &OpenTable,
+    scan: &TableScan,
     ids: &[RowId],
     limit: usize,
-    along: impl FnMut(usize, &Row),
+    along: impl FnMut(usize, &ScannedRow),
     mut emit: impl FnMut(&Attribute, ColumnBuilder),
 ) {
     let budgets = values::blob_budgets(table.relid(), &table.attributes, limit);
@@ -124,10 +159,13 @@ pub fn columns(
         let mut builders: Vec<_> =
             columns.iter().map(|(it, budget)| ColumnBuilder::new(it.by_value, *budget)).collect();
         let Some((last, _)) = columns.last() else { return builders };
-        let (mut along, mut places) = (along.take(), places.iter());
+        let mut along = along.take();
+        let mut places = places.iter();
         let last = along.as_ref().and(table.attributes.last()).unwrap_or(last);
         scan.fetch(ids, last.info.attnum, |row| {
-            along.as_mut().zip(places.next()).into_iter().for_each(|(along, &place)| along(place, row));
+            if let Some((along, &place)) = along.as_mut().zip(places.next()) {
+                along(place, row);
+            }
             for ((attribute, _), builder) in columns.iter().zip(&mut builders) {
                 // SAFETY: the value is this attribute's.
                 unsafe { values::push(builder, attribute, row.get(attribute.info.attnum)) }
@@ -138,9 +176,9 @@ pub fn columns(
     for columns in table.attributes.iter().zip(budgets).collect::<Vec<_>>().chunks(at_once(ids)) {
         let mut full = Vec::new();
         for (&column, mut builder) in columns.iter().zip(read(&by_page, columns)) {
-            let is_full = builder.is_full();
-            full.extend(is_full.then_some(column));
-            if !is_full {
+            if builder.is_full() {
+                full.push(column);
+            } else {
                 builder.move_rows(places.iter().copied());
                 emit(column.0, builder);
                 scan.give_way();
@@ -162,12 +200,15 @@ fn in_page_order(ids: &[RowId]) -> (Vec<RowId>, Vec<usize>) {
 }
 
 /// Reads the sampled rows as often as memory demands, and gives each key's values in turn.
-fn key_values(scan: &Scan, ids: &[RowId], keys: &[TableKey]) -> impl Iterator<Item = Vec<Option<KeyValue>>> {
+fn key_values(scan: &TableScan, ids: &[RowId], keys: &[TableKey]) -> impl Iterator<Item = Vec<Option<KeyValue>>> {
     keys.chunks(at_once(ids)).flat_map(move |keys| {
         let (by_page, places) = in_page_order(ids);
-        let (mut sampled, mut done) = (vec![vec![None; ids.len()]; keys.len()], 0);
+        let mut sampled = vec![vec![None; ids.len()]; keys.len()];
+        let mut done = 0;
         scan.fetch(&by_page, last_column(keys), |row| {
-            keys.iter().zip(&mut sampled).for_each(|(key, values)| values[places[done]] = key.value(row));
+            for (key, values) in keys.iter().zip(&mut sampled) {
+                values[places[done]] = key.value(row);
+            }
             done += 1;
         });
         sampled

@@ -1,4 +1,6 @@
-//! The `cardinal.*` settings that steer planning.
+//! The `cardinal.*` settings: here those that steer planning, and in [`synopsis`] those of building and caching.
+
+pub mod synopsis;
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
 
@@ -139,6 +141,7 @@ pub fn define() {
     ] {
         GucRegistry::define_float_guc(name, about, c"", setting, 0.0, MAX_WEIGHT, GucContext::Userset, flags);
     }
+    synopsis::define();
 }
 
 /// Makes a misspelled `cardinal.*` setting an error. Runs after every module has registered its own.

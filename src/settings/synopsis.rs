@@ -40,7 +40,10 @@ pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(32 * 1024);
 /// A smaller sample says less than the server's own statistics.
 pub const MIN_SAMPLE_ROWS: i32 = 100;
 
-pub fn define() {
+/// Fewer pages say next to nothing about a table.
+const MIN_SCAN_PAGES: i32 = 16;
+
+pub(super) fn define() {
     GucRegistry::define_enum_guc(
         c"cardinal.histogram",
         c"Sets the kind of histogram that the next ANALYZE builds for rare values.",
@@ -64,7 +67,7 @@ pub fn define() {
         c"Sets how much of a table is read to build its synopsis.",
         c"The pages of a larger table are sampled.",
         &SCAN_LIMIT,
-        16,
+        MIN_SCAN_PAGES,
         i32::MAX,
         GucContext::Userset,
         GucFlags::UNIT_BLOCKS,
@@ -79,10 +82,4 @@ pub fn define() {
         GucContext::Userset,
         GucFlags::UNIT_KB,
     );
-}
-
-/// `maintenance_work_mem`, in bytes.
-pub fn build_memory() -> usize {
-    // SAFETY: a backend has one thread, and this only reads a setting.
-    unsafe { pg_sys::maintenance_work_mem as usize * 1024 }
 }

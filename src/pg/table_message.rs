@@ -1,11 +1,11 @@
 //! Messages that name a table. The name stays in the database's encoding, which need not be UTF-8.
 
-use crate::pg::errors::unguarded::{errcode, errdetail, errfinish, errhint, errmsg, errstart};
+use super::errors::unguarded::{errcode, errdetail, errfinish, errhint, errmsg, errstart};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary};
 use std::ffi::{CStr, CString, c_int};
 
-pub struct Report<'a> {
+pub struct TableMessage<'a> {
     pub code: PgSqlErrorCode,
     /// Has one `%s`, for the table's name.
     pub message: &'static CStr,
@@ -13,7 +13,7 @@ pub struct Report<'a> {
     pub hint: &'static CStr,
 }
 
-impl Report<'_> {
+impl TableMessage<'_> {
     pub fn warn(&self, relid: Oid) {
         self.send(pg_sys::WARNING as c_int, relid);
     }
@@ -43,7 +43,7 @@ impl Report<'_> {
                     if !self.hint.is_empty() {
                         errhint(c"%s".as_ptr(), self.hint.as_ptr());
                     }
-                    errfinish(c"report.rs".as_ptr(), line!() as c_int, c"send".as_ptr());
+                    errfinish(c"table_message.rs".as_ptr(), line!() as c_int, c"send".as_ptr());
                 }
             });
         }

@@ -1,17 +1,11 @@
-//! What differs between server versions, and the server's functions that pgrx does not declare.
+//! Differences in ANALYZE, the activity counters and background processes.
 
-use crate::pg::nodes::cells;
-use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::{self, Oid};
 
 #[cfg(not(feature = "pg18"))]
 pub use pg_sys::pqsignal as handle_signal;
 #[cfg(feature = "pg18")]
 pub use pg_sys::pqsignal_be as handle_signal;
-
-unsafe extern "C-unwind" {
-    fn find_all_inheritors(parent: Oid, lock: pg_sys::LOCKMODE, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
-    fn get_partition_ancestors(partition: Oid) -> *mut pg_sys::List;
-}
 
 /// Whether `ANALYZE parent` goes on to the children of plain inheritance, as it does to partitions.
 pub const ANALYZE_RECURSES: bool = cfg!(feature = "pg18");
@@ -20,27 +14,6 @@ pub const HAS_TRANSACTION_TIMEOUT: bool = cfg!(any(feature = "pg17", feature = "
 
 /// The number of `pg_constraint.conindid`.
 pub const CONSTRAINT_INDEX_FIELD: i16 = if cfg!(feature = "pg18") { 11 } else { 10 };
-
-/// Copies a list of OIDs.
-///
-/// # Safety
-/// `list` is NIL or a list of OIDs.
-pub unsafe fn oids(list: *mut pg_sys::List) -> Vec<Oid> {
-    // SAFETY: the caller's promise.
-    unsafe { cells(list).iter().map(|cell| cell.oid_value).collect() }
-}
-
-/// A table and all that inherit from it, unlocked.
-pub fn with_descendants(relid: Oid) -> Vec<Oid> {
-    // SAFETY: the call is guarded, takes any OID and returns a list of OIDs.
-    unsafe { oids(pg_guard_ffi_boundary(|| find_all_inheritors(relid, pg_sys::NoLock as _, std::ptr::null_mut()))) }
-}
-
-/// The partitioned tables above a partition, the root last.
-pub fn ancestors(partition: Oid) -> Vec<Oid> {
-    // SAFETY: the call is guarded, takes any OID and returns a list of OIDs.
-    unsafe { oids(pg_guard_ffi_boundary(|| get_partition_ancestors(partition))) }
-}
 
 /// Whether the current user may analyze an existing table that is not a shared catalog.
 pub fn may_analyze(relid: Oid) -> bool {
@@ -79,21 +52,6 @@ pub fn pause() {
         pg_sys::vacuum_delay_point();
         #[cfg(feature = "pg18")]
         pg_sys::vacuum_delay_point(true);
-    }
-}
-
-/// A partitioned table's key columns, with 0 for an expression.
-pub fn partition_columns(relid: Oid) -> Option<Vec<i16>> {
-    /// The number of `pg_partitioned_table.partattrs`.
-    const FIELD: i16 = 5;
-    let cache = pg_sys::SysCacheIdentifier::PARTRELID;
-    // SAFETY: the tuple is of this cache, and the field is an int2vector, which is never NULL or toasted.
-    unsafe {
-        super::catalog::cached(cache, (relid, 0), |_: &(), tuple| {
-            let vector = pg_sys::SysCacheGetAttr(cache as _, tuple, FIELD, &mut false);
-            let vector = &*vector.cast_mut_ptr::<pg_sys::int2vector>();
-            vector.values.as_slice(vector.dim1 as usize).to_vec()
-        })
     }
 }
 
