@@ -2,6 +2,7 @@
 //!
 //! As in the planner's hooks, the outer functions have no guard and hold nothing with a destructor.
 
+use crate::pg::errors::guarded;
 use crate::pg::execution::Execution;
 use crate::planner::watch;
 use crate::settings;
@@ -43,7 +44,7 @@ unsafe fn if_learning(query: *mut QueryDesc, flags: c_int, work: fn(Execution)) 
     let is_enabled = unsafe { *settings::FEEDBACK.as_ptr() };
     if is_enabled && flags as u32 & MISLEADING == 0 {
         // SAFETY: the caller's promise.
-        unsafe { pg_sys::panic::pgrx_extern_c_guard(|| work(Execution::of(query))) }
+        unsafe { guarded(|| work(Execution::of(query))) }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod callbacks;
 mod executor;
+mod functions;
 mod invalidation;
 mod object_access;
 mod planner;
@@ -17,4 +18,5 @@ pub fn install() {
     utility::install();
     planner::install();
     executor::install();
+    functions::install();
 }

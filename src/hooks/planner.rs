@@ -3,11 +3,11 @@
 //! They have no guard and hold nothing with a destructor, so an error from the server or from another extension passes
 //! through them whole. Our own work runs inside [`guarded`].
 
+use crate::pg::errors::guarded;
 use crate::pg::nodes::{Ptr, items};
 use crate::pg::optimizer::{JoinCall, Root};
 use crate::pg::planner_hooks::{self, PlannerCall, PlannerHooks, previous};
 use crate::planner::{self, Outcome, PlanningPass};
-use pgrx::pg_sys::panic::pgrx_extern_c_guard as guarded;
 use pgrx::pg_sys::{self, List, PlannedStmt, PlannerInfo, RangeTblEntry, RelOptInfo, VariableStatData};
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::time::Instant;

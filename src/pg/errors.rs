@@ -96,6 +96,16 @@ impl Caught {
     }
 }
 
+/// The way from the server into our code: it turns a panic in `body` into an error, and has memory in reserve for that.
+///
+/// # Safety
+/// As for [`Caught::jump`].
+#[inline]
+pub unsafe fn guarded<T>(body: impl FnOnce() -> T) -> T {
+    // SAFETY: the caller's promise. The guard lets no panic out.
+    unsafe { memory::with_reserve(|| pg_sys::panic::pgrx_extern_c_guard(body)) }
+}
+
 /// Runs `body` and catches a panic or an error in it. Nothing is rolled back, so the caller must raise the error again.
 ///
 /// `body` may call the server without pgrx's guard while it holds no value with a destructor.
@@ -106,12 +116,9 @@ pub fn catch<T>(body: impl FnOnce() -> T) -> Result<T, Caught> {
     unsafe {
         let (handler, callbacks, memory) =
             (pg_sys::PG_exception_stack, pg_sys::error_context_stack, pg_sys::CurrentMemoryContext);
-        let callback = Some(memory::release_on_server_failure as _);
-        let mut on_error = pg_sys::ErrorContextCallback { previous: callbacks, callback, arg: std::ptr::null_mut() };
-        pg_sys::error_context_stack = &raw mut on_error;
         let jumped = cee_scape::call_with_sigsetjmp(false, |buffer| {
             pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
-            result = Some(pg_sys::panic::pgrx_extern_c_guard(body));
+            result = Some(guarded(body));
             0
         });
         pg_sys::PG_exception_stack = handler;

@@ -25,10 +25,12 @@ pub fn install() {
         release_reserve();
         fail(format!("Failed on request of size {} in pg_cardinal.", layout.size()))
     });
+    // pgrx's own hook captures a backtrace if the environment asks for one, also for the server's errors. Printing that
+    // takes 50 MB where no failure can be caught, and shows it to any user.
+    std::panic::set_hook(Box::new(|_| {}));
     hold_reserve();
 }
 
-/// Unwinds past the panic hook, which would want memory for a backtrace.
 fn fail(detail: String) -> ! {
     let report = ErrorReport::new(ERRCODE_OUT_OF_MEMORY, "out of memory", "allocate").set_detail(detail);
     std::panic::resume_unwind(Box::new(report))
@@ -64,12 +66,28 @@ fn release_reserve() {
     }
 }
 
-/// An error context callback that frees the reserve when the server itself runs out of memory. pgrx copies each error
-/// that it catches, and tries again for ever if that fails.
-pub(super) unsafe extern "C-unwind" fn release_on_server_failure(_: *mut c_void) {
-    // SAFETY: the server calls this while it reports an error.
-    if unsafe { geterrcode() } == ERRCODE_OUT_OF_MEMORY as c_int {
-        release_reserve();
+/// Runs `work` so that the reserve is also freed when the server itself runs out of memory. pgrx copies each error that
+/// it catches, and if that fails it tries again until the server panics. Errors may jump out of `work`.
+///
+/// # Safety
+/// `work` does not unwind, as nothing inside pgrx's guard does.
+#[inline]
+pub unsafe fn with_reserve<T>(work: impl FnOnce() -> T) -> T {
+    unsafe extern "C-unwind" fn on_error(_: *mut c_void) {
+        // SAFETY: the server calls this while it reports an error.
+        if unsafe { geterrcode() } == ERRCODE_OUT_OF_MEMORY as c_int {
+            release_reserve();
+        }
+    }
+
+    // SAFETY: the entry is on the stack only while this frame lives. Whoever catches an error puts the stack back.
+    unsafe {
+        let previous = pg_sys::error_context_stack;
+        let mut entry = pg_sys::ErrorContextCallback { previous, callback: Some(on_error), arg: null_mut() };
+        pg_sys::error_context_stack = &raw mut entry;
+        let result = work();
+        pg_sys::error_context_stack = previous;
+        result
     }
 }
 

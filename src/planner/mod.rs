@@ -19,7 +19,7 @@ use crate::pg::errors::{self, Caught};
 use crate::pg::planner_hooks::PlannerCall;
 use crate::pg::plans::Planned;
 use crate::pg::query::Query;
-use crate::pg::{allowance, sandbox};
+use crate::pg::{allowance, memory, sandbox};
 use crate::settings::{self, Fault};
 use crate::stats::{privacy, synopsis};
 use crate::trace::{self, Declined, Record};
@@ -54,7 +54,8 @@ pub fn plan(call: PlannerCall, started: Instant) -> Outcome {
             trace::publish(Record { declined, ..record }, started, !is_planning());
             Outcome::Planned(planned)
         }
-        Err(error) if stack::may_be_our_fault(error) => {
+        // Without the reserve, a second lack of memory could not be caught.
+        Err(error) if stack::may_be_our_fault(error) && memory::hold_reserve() => {
             fall_back(PlannerCall { query: untouched, ..call }, &error.message(), started)
         }
         Err(error) => Outcome::Failed(error),
