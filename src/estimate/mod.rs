@@ -1,5 +1,7 @@
 //! The rows of a query block's [`scan`]s, [`join`]s and [`groups`].
 
+#![forbid(unsafe_code)]
+
 pub mod column_statistics;
 pub mod groups;
 pub mod join;

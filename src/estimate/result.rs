@@ -1,8 +1,7 @@
-//! Samples of what a query level's scans and joins return, for its grouping and for the levels above it.
+//! Samples of what a query block's scans and joins return, for its grouping and for the blocks above it.
 
 use super::scan::table::Table;
 use super::{Context, InnerBlocks};
-use crate::pg::nodes::{Node, Ptr, items};
 use crate::pg::optimizer::{Rel, Root};
 use crate::sampling::{Budget, Joined};
 use cardinal_core::relset::RelSet;
@@ -13,38 +12,22 @@ use std::rc::Rc;
 /// Merging its children's synopses takes longer than reading fewer rows than this from a parent.
 const MIN_MERGED_ROWS: f64 = 1000.0;
 
-/// The sampled relations that no join search has seen: levels' only tables, and children. Also those that were looked
+/// The sampled relations that no join search has seen: blocks' only tables, and children. Also those that were looked
 /// into on request, with or without success: many ways can lead to one CTE.
 #[derive(Default)]
-pub struct Scanned(FxHashMap<*mut pg_sys::RelOptInfo, Rc<Table>>);
+pub struct Scanned(FxHashMap<Rel, Rc<Table>>);
 
 impl Scanned {
     pub fn keep(&mut self, table: Table) {
         if table.sampled.is_some() {
-            self.0.insert(table.rel.raw(), Rc::new(table));
+            self.0.insert(table.rel, Rc::new(table));
         }
     }
 }
 
-/// The columns of this level that an expression reads.
-pub fn columns_of(expression: Node) -> Vec<Ptr<pg_sys::Var>> {
-    let mut columns = Vec::new();
-    expression.any(|node| {
-        columns.extend(node.downcast::<pg_sys::Var>().filter(|var| var.varlevelsup == 0));
-        false
-    });
-    columns
-}
-
-/// The expressions that a list of grouping clauses names.
-pub fn keys_of(root: Root, clauses: *mut pg_sys::List) -> Vec<Node> {
-    // SAFETY: callers pass one of the level's lists of SortGroupClause, which refer to its target list.
-    unsafe { items(pg_sys::get_sortgrouplist_exprs(clauses, root.query().targetList)).collect() }
-}
-
 impl InnerBlocks for Context<'_> {
     fn scan_sample(&self, root: Root, rel: Rel, budget: Budget) -> Option<Joined> {
-        let kept = self.state.scanned.borrow().0.get(&rel.raw()).cloned();
+        let kept = self.state.scanned.borrow().0.get(&rel).cloned();
         // A parent's rows and a subquery's are known without a sample, so none has been made yet.
         let is_put_off =
             rel.rtekind != pg_sys::RTEKind::RTE_RELATION || (root.entry(rel).inh && rel.rows >= MIN_MERGED_ROWS);
@@ -52,7 +35,7 @@ impl InnerBlocks for Context<'_> {
             Some(table) => table,
             None if is_put_off => {
                 let table = Rc::new(Table::new(self, root, rel, Some(budget)));
-                self.state.scanned.borrow_mut().0.insert(rel.raw(), table.clone());
+                self.state.scanned.borrow_mut().0.insert(rel, table.clone());
                 table
             }
             None => return None,
@@ -60,30 +43,24 @@ impl InnerBlocks for Context<'_> {
         if let Some(newest) = table.newest(budget) {
             return Some(newest);
         }
-        let (sample, sampled) = (table.sample()?, table.sampled.as_ref()?.table.clone());
+        let sample = table.sample()?;
+        let sampled = table.sampled.as_ref()?.table.clone();
         Some(Joined { table: sampled, rows: sample.rows.clone(), counts: sample.pass.clone(), lookups: Vec::new() })
     }
 
     fn block_sample(&self, root: Root, wanted: &[u32], whole_only: bool, budget: Budget) -> Option<Joined> {
-        let Some(level) = self.block(root) else {
+        let Some(known) = self.block(root) else {
             let [rel] = root.base_rels()[..] else { return None };
             return self.scan_sample(root, rel, budget);
         };
-        let wanted: RelSet = wanted.iter().filter_map(|&index| level.block.place(index as usize)).collect();
-        if let Some(newest) = wanted.only().and_then(|at| level.tables[at].newest(budget)) {
+        let wanted: RelSet = wanted.iter().filter_map(|&index| known.block.place(index as usize)).collect();
+        if let Some(newest) = wanted.only().and_then(|at| known.tables[at].newest(budget)) {
             return Some(newest);
         }
-        let join = level.estimates.borrow_mut().sampled_join(wanted, whole_only)?;
-        let table = |at: usize| Some(level.tables[at].sampled.as_ref()?.table.clone());
+        let join = known.estimates.borrow_mut().sampled_join(wanted, whole_only)?;
+        let table = |at: usize| Some(known.tables[at].sampled.as_ref()?.table.clone());
         let lookups =
             join.lookups.into_iter().map(|(at, rows)| Some((table(at)?, rows.into()))).collect::<Option<_>>()?;
         Some(Joined { table: table(join.root)?, rows: join.rows, counts: join.counts, lookups })
     }
-}
-
-/// Gives a step above the joins a new number of rows.
-pub fn set_rows(rel: Rel, rows: f64) {
-    let rows = rows.round().max(1.0);
-    rel.set_rows(rows);
-    rel.paths().iter().for_each(|path| path.set_rows(rows));
 }

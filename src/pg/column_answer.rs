@@ -1,7 +1,9 @@
 //! Our answer when the server's estimators ask for a column's statistics.
 
+use super::nodes::Ptr;
 use super::optimizer::Rel;
 use pgrx::pg_sys;
+use std::ptr::null_mut;
 
 /// All that we tell the server about a column.
 #[derive(Clone, Copy)]
@@ -38,5 +40,36 @@ impl ColumnAnswer {
         if let Some(stand_in) = self.stand_in {
             data.rel = stand_in.raw();
         }
+    }
+}
+
+/// A copy of a relation with so many rows, and without indexes or extended statistics.
+pub fn stand_in(model: Rel, rows: f64) -> Rel {
+    let copy = pg_sys::RelOptInfo { tuples: rows, rows, statlist: null_mut(), indexlist: null_mut(), ..*model };
+    // SAFETY: the memory has a relation's size, and is the planner's.
+    unsafe {
+        let place = pg_sys::palloc(size_of::<pg_sys::RelOptInfo>()).cast::<pg_sys::RelOptInfo>();
+        place.write(copy);
+        Ptr::of(place)
+    }
+}
+
+/// A relation's extended statistics, taken from it for a while: the server reads them without a hook.
+pub struct HiddenStatistics {
+    rel: Rel,
+    list: *mut pg_sys::List,
+}
+
+impl HiddenStatistics {
+    /// `None` if it has none.
+    pub fn take(rel: Rel) -> Option<HiddenStatistics> {
+        // SAFETY: NIL is a list.
+        let list = unsafe { (&raw mut (*rel.raw()).statlist).replace(null_mut()) };
+        (!list.is_null()).then_some(HiddenStatistics { rel, list })
+    }
+
+    pub fn restore(self) {
+        // SAFETY: the list is the relation's own.
+        unsafe { (*self.rel.raw()).statlist = self.list }
     }
 }

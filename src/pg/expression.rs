@@ -1,6 +1,7 @@
 //! Questions about expressions.
 
-use super::nodes::{Node, Ptr, items};
+use super::lookup;
+use super::nodes::{Node, Ptr, items, list_of};
 use super::optimizer::Root;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ffi::{CStr, c_void};
@@ -16,8 +17,7 @@ pub struct Comparison {
 impl Comparison {
     /// The same with its sides swapped, if the operator has a commutator.
     pub fn commuted(&self) -> Option<Comparison> {
-        // SAFETY: a catalog look-up.
-        let operator = unsafe { pg_sys::get_commutator(self.operator) };
+        let operator = lookup::get_commutator(self.operator);
         (operator != Oid::INVALID).then_some(Comparison {
             operator,
             collation: self.collation,
@@ -101,7 +101,7 @@ impl Node {
         unsafe { pg_sys::equal(self.raw().cast(), other.raw().cast()) }
     }
 
-    /// The plain column of this query level that the expression is, casts that change nothing aside.
+    /// The plain column of this query block that the expression is, casts that change nothing aside.
     pub fn column(self) -> Option<Ptr<pg_sys::Var>> {
         self.without_relabel().downcast::<pg_sys::Var>().filter(|var| var.varlevelsup == 0 && var.varattno > 0)
     }
@@ -137,7 +137,57 @@ impl Node {
             T_FuncExpr => node.downcast::<pg_sys::FuncExpr>().is_some_and(|call| call.funcretset),
             _ => false,
         });
-        // SAFETY: it only reads the expression and the catalog.
-        (!impure && !unsafe { pg_sys::contain_volatile_functions(self.raw()) }).then_some(columns)
+        (!impure && !self.is_volatile()).then_some(columns)
     }
+
+    pub fn is_volatile(self) -> bool {
+        // SAFETY: it only reads the expression and the catalog.
+        unsafe { pg_sys::contain_volatile_functions(self.raw()) }
+    }
+
+    pub fn returns_set(self) -> bool {
+        // SAFETY: it only reads the expression.
+        unsafe { pg_sys::expression_returns_set(self.raw()) }
+    }
+
+    /// The columns of this query block that the expression reads, as often as it does.
+    pub fn columns(self) -> Vec<Ptr<pg_sys::Var>> {
+        let mut columns = Vec::new();
+        self.any(|node| {
+            columns.extend(node.downcast::<pg_sys::Var>().filter(|var| var.varlevelsup == 0));
+            false
+        });
+        columns
+    }
+
+    /// The plan that this node runs, if it is an `= ANY` on a subquery that does not depend on the row.
+    pub fn uncorrelated_any(self) -> Option<Ptr<pg_sys::SubPlan>> {
+        let is_such = |plan: &Ptr<pg_sys::SubPlan>| {
+            plan.subLinkType == pg_sys::SubLinkType::ANY_SUBLINK && plan.parParam.is_null()
+        };
+        // SAFETY: each node is of its tag's type. An `EXISTS` with a simple key has such a plan as its alternative.
+        unsafe {
+            match self.type_ {
+                NodeTag::T_SubPlan => Some(Ptr::of(self.raw().cast())).filter(is_such),
+                NodeTag::T_AlternativeSubPlan => {
+                    items((*self.raw().cast::<pg_sys::AlternativeSubPlan>()).subplans).find(is_such)
+                }
+                _ => None,
+            }
+        }
+    }
+}
+
+impl Ptr<pg_sys::SubPlan> {
+    /// What compares a value with the subquery's rows.
+    pub fn test(self) -> Option<Node> {
+        // SAFETY: the field is null or an expression.
+        unsafe { Node::new(self.testexpr) }
+    }
+}
+
+/// The `AND` of some conditions.
+pub fn conjunction(conditions: &[Node]) -> Node {
+    // SAFETY: it takes a list of expressions, and returns an expression.
+    unsafe { Node::of(pg_sys::make_ands_explicit(list_of(conditions.iter().copied())).cast()) }
 }

@@ -90,6 +90,7 @@ tagged! {
     SelectStmt = T_SelectStmt,
     TargetEntry = T_TargetEntry,
     Var = T_Var,
+    WindowFunc = T_WindowFunc,
 }
 
 impl<T: Tagged> Ptr<T> {

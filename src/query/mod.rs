@@ -4,6 +4,7 @@
 
 mod block;
 mod graph;
+pub mod subquery;
 
 pub use block::{Origin, QueryBlock};
 pub use graph::{TableCounts, join_kind};

@@ -9,12 +9,18 @@ use cardinal_core::estimate::groups::GroupTally;
 use cardinal_core::estimate::pairs::scattered;
 use pgrx::pg_sys::Datum;
 
-/// Imagining a group costs about as much as this many operators.
+/// Modelling a group costs about as much as this many operators.
 const OPERATORS_PER_GROUP: f64 = 40.0;
 
 impl Joined {
     /// The groups of `keys` among the `rows` rows that are left in the end. `count` is their number, if it is known.
-    pub fn imagine(&self, keys: &[Node], rows: f64, count: Option<f64>, budget: Budget) -> Option<GroupSizeModel> {
+    pub fn group_size_model(
+        &self,
+        keys: &[Node],
+        rows: f64,
+        count: Option<f64>,
+        budget: Budget,
+    ) -> Option<GroupSizeModel> {
         let mut members = self.members(keys, rows, false, budget)?;
         let own = |key: &Node| key.column().filter(|var| var.varno as u32 == self.table.rel.relid);
         let columns = keys.iter().map(|key| Some(own(key)?.varattno)).collect::<Option<Vec<_>>>();
@@ -31,8 +37,8 @@ impl Joined {
             (member.weight, member.count) = (member.weight * member.count, 1.0);
         }
         let largest = key.as_ref().map_or(f64::MAX, |key| key.max_degree.max(1.0));
-        let imagine = (budget.0 / OPERATORS_PER_GROUP).clamp(300.0, 3000.0) as usize;
-        Some(GroupSizeModel::new(members, count, largest, counted, imagine))
+        let modelled = (budget.0 / OPERATORS_PER_GROUP).clamp(300.0, 3000.0) as usize;
+        Some(GroupSizeModel::new(members, count, largest, counted, modelled))
     }
 
     /// Per row of `groups`, a number for what an aggregate reads there; none for NULL, or where its filter fails.

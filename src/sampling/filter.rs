@@ -11,17 +11,17 @@ use cardinal_core::synopsis::Column;
 use pgrx::pg_sys::Datum;
 
 /// What became of one filter.
-enum Outcome {
+enum FilterOutcome {
     /// The rows that pass it, whatever the other filters say.
     Rows(Selection),
-    /// The share that passed, of the rows that the filters before it had left.
-    Share(f64),
+    /// The fraction that passed, of the rows that the filters before it had left.
+    Selectivity(f64),
 }
 
 pub struct Filtered {
     /// The rows that pass every filter that could be run.
     pub selection: Selection,
-    outcomes: Vec<(Clause, Outcome)>,
+    outcomes: Vec<(Clause, FilterOutcome)>,
     /// The filters that could not.
     pub skipped: Vec<Clause>,
 }
@@ -82,8 +82,9 @@ impl Filtered {
         for (clause, filter) in others {
             match evaluate(table, filter, &filtered.selection, budget) {
                 Some(after) => {
-                    let share = (after.total(&table.weights) + 0.5) / (filtered.selection.total(&table.weights) + 1.0);
-                    filtered.outcomes.push((clause, Outcome::Share(share)));
+                    let selectivity =
+                        (after.total(&table.weights) + 0.5) / (filtered.selection.total(&table.weights) + 1.0);
+                    filtered.outcomes.push((clause, FilterOutcome::Selectivity(selectivity)));
                     filtered.selection = after;
                 }
                 None => filtered.skipped.push(clause),
@@ -95,21 +96,28 @@ impl Filtered {
     /// Takes `rows` to be those that pass a filter.
     pub fn keep(&mut self, clause: Clause, rows: Selection) {
         self.selection.intersect(&rows);
-        self.outcomes.push((clause, Outcome::Rows(rows)));
+        self.outcomes.push((clause, FilterOutcome::Rows(rows)));
         self.skipped.retain(|&skipped| skipped != clause);
     }
 
-    /// For some of the filters: the rows that pass the simple ones, the share that passes the other tested ones, and
-    /// those that were not tested.
-    pub fn subset(&self, table: &SampledTable, clauses: &[Clause]) -> (Selection, f64, Vec<Clause>) {
-        let (mut selection, mut share, mut untested) = (table.all(), 1.0, Vec::new());
+    /// What some of the filters leave.
+    pub fn subset(&self, table: &SampledTable, clauses: &[Clause]) -> FilterSubset {
+        let mut subset = FilterSubset { selection: table.all(), selectivity: 1.0, untested: Vec::new() };
         for &clause in clauses {
             match self.outcomes.iter().find(|(tested, _)| *tested == clause) {
-                Some((_, Outcome::Rows(rows))) => selection.intersect(rows),
-                Some((_, Outcome::Share(part))) => share *= part,
-                None => untested.push(clause),
+                Some((_, FilterOutcome::Rows(rows))) => subset.selection.intersect(rows),
+                Some((_, FilterOutcome::Selectivity(part))) => subset.selectivity *= part,
+                None => subset.untested.push(clause),
             }
         }
-        (selection, share, untested)
+        subset
     }
+}
+
+pub struct FilterSubset {
+    /// The rows that pass the simple filters.
+    pub selection: Selection,
+    /// That of the other filters that were run.
+    pub selectivity: f64,
+    pub untested: Vec<Clause>,
 }

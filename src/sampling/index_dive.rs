@@ -15,7 +15,7 @@ const MAX_ENTRIES: usize = 20_000;
 const CHECKED_ROWS: usize = 32;
 
 /// A way to find a table's filtered rows through one index.
-pub struct FilterProbe {
+pub struct IndexDive {
     index: Index,
     tests: Vec<(KeyTest, Datum)>,
     /// The filters that the index answers, and the others that can be tested on a row.
@@ -25,9 +25,9 @@ pub struct FilterProbe {
     pub untested: Vec<Clause>,
 }
 
-/// What a probe found.
+/// What a dive found.
 #[derive(Clone, Copy)]
-pub struct Counted {
+pub struct DiveCount {
     pub entries: usize,
     /// Whether counting stopped before the end.
     pub is_cut: bool,
@@ -35,9 +35,9 @@ pub struct Counted {
     pub passed: usize,
 }
 
-impl FilterProbe {
-    /// The probe that fixes the most key columns, if any index has a condition on its first.
-    pub fn choose(table: &SampledTable, filters: &[Clause]) -> Option<FilterProbe> {
+impl IndexDive {
+    /// The dive that fixes the most key columns, if any index has a condition on its first.
+    pub fn choose(table: &SampledTable, filters: &[Clause]) -> Option<IndexDive> {
         let indexes: Vec<Index> = table.rel.indexes().into_iter().filter(|&index| is_readable(index)).collect();
         (table.can_read_rows() && !indexes.is_empty()).then_some(())?;
         let folded: Vec<Node> =
@@ -49,46 +49,41 @@ impl FilterProbe {
                 comparison.right.without_relabel().downcast::<pg_sys::Const>().filter(|value| !value.constisnull)?;
             Some((KeyTest::new(index, place, comparison.operator, comparison.collation)?, value.constvalue))
         };
-        let probe = |index: Index| {
-            let mut probe = FilterProbe {
-                index,
-                tests: Vec::new(),
-                answered: Vec::new(),
-                others: Vec::new(),
-                untested: Vec::new(),
-            };
+        let dive = |index: Index| {
+            let mut dive =
+                IndexDive { index, tests: Vec::new(), answered: Vec::new(), others: Vec::new(), untested: Vec::new() };
             for place in 0..index.nkeycolumns as usize {
                 let found: Vec<_> = filters
                     .iter()
                     .zip(&folded)
                     .filter_map(|(&clause, &filter)| Some((clause, test(index, place, filter)?)))
                     .collect();
-                probe.answered.extend(found.iter().map(|found| found.0));
-                probe.tests.extend(found.iter().map(|found| found.1));
+                dive.answered.extend(found.iter().map(|found| found.0));
+                dive.tests.extend(found.iter().map(|found| found.1));
                 if !found.iter().any(|(_, (test, _))| test.is_equality()) {
                     break;
                 }
             }
-            probe
+            dive
         };
-        let strength = |probe: &FilterProbe| {
-            probe.tests.iter().map(|(test, _)| 1 + 2 * usize::from(test.is_equality())).sum::<usize>()
+        let strength = |dive: &IndexDive| {
+            dive.tests.iter().map(|(test, _)| 1 + 2 * usize::from(test.is_equality())).sum::<usize>()
         };
-        let mut best = indexes.into_iter().map(probe).max_by_key(strength).filter(|probe| !probe.tests.is_empty())?;
+        let mut best = indexes.into_iter().map(dive).max_by_key(strength).filter(|dive| !dive.tests.is_empty())?;
         for (&clause, &filter) in filters.iter().zip(&folded).filter(|(clause, _)| !best.answered.contains(clause)) {
             if is_testable(table.rel, filter) { best.others.push(filter) } else { best.untested.push(clause) }
         }
         Some(best)
     }
 
-    /// Counts the entries, and shows up to `rows` of the rows that pass to `visit`. To be called inside an attempt.
+    /// Counts the entries, and shows up to `rows` of the rows that pass to `visit`. To be called in the sandbox.
     pub(super) fn read(
         &self,
         table: &SampledTable,
         rows: usize,
         budget: Budget,
         mut visit: impl FnMut(&dyn Fn(Ptr<pg_sys::Var>) -> Option<Datum>),
-    ) -> Option<Counted> {
+    ) -> Option<DiveCount> {
         let tests: Vec<KeyTest> = self.tests.iter().map(|test| test.0).collect();
         let mut reader = IndexReader::open(table.root, table.rel, self.index, &tests);
         // A query that stops after a few rows does not pay for the rest, so neither may we.
@@ -101,8 +96,12 @@ impl FilterProbe {
         // SAFETY: each value is the constant that its test's operator was called with.
         let places = unsafe { reader.search(self.tests.iter().map(|test| test.1), most) };
         let mut others = RowTest::new(&self.others, budget);
-        let mut counted =
-            Counted { entries: places.len(), is_cut: places.len() == most, fetched: rows.min(places.len()), passed: 0 };
+        let mut counted = DiveCount {
+            entries: places.len(),
+            is_cut: places.len() == most,
+            fetched: rows.min(places.len()),
+            passed: 0,
+        };
         for place in spread(&places, rows) {
             // SAFETY: the filters read this table's columns, and the reader is on one of its rows.
             let holds = |test: &mut RowTest, reader: &IndexReader| unsafe { test.holds(|var| reader.column(var)) };
@@ -114,12 +113,12 @@ impl FilterProbe {
         Some(counted)
     }
 
-    pub fn count(&self, table: &SampledTable, budget: Budget) -> Option<Counted> {
+    pub fn count(&self, table: &SampledTable, budget: Budget) -> Option<DiveCount> {
         sandbox::run(|| self.read(table, CHECKED_ROWS, budget, |_| {}))?
     }
 }
 
-impl Counted {
+impl DiveCount {
     /// The rows that pass. If no fetched row did, a part of one might have.
     pub fn rows(&self) -> f64 {
         let passed = if self.passed == 0 && self.fetched < self.entries { 0.5 } else { self.passed as f64 };

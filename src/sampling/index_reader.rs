@@ -5,6 +5,7 @@
 
 use super::evaluator::{Budget, Evaluator};
 use super::expression::belongs_to;
+use crate::pg::expression::conjunction;
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Index, Rel, Root};
 use pgrx::pg_sys::{self, Datum, ItemPointerData, Oid, ffi::pg_guard_ffi_boundary};
@@ -200,9 +201,10 @@ pub struct RowTest {
 impl RowTest {
     /// `None` if there are no conditions, or one is not pure.
     pub fn new(conditions: &[Node], budget: Budget) -> Option<RowTest> {
-        let list = crate::pg::nodes::list_of(conditions.iter().copied());
-        // SAFETY: it makes the conjunction of a list of expressions.
-        let all = (!conditions.is_empty()).then(|| unsafe { Node::of(pg_sys::make_ands_explicit(list).cast()) })?;
+        if conditions.is_empty() {
+            return None;
+        }
+        let all = conjunction(conditions);
         let inputs = all.pure_inputs()?;
         Some(RowTest { evaluator: Evaluator::new(all, &inputs, budget), inputs })
     }

@@ -1,4 +1,4 @@
-//! A sample of what a query level's scans and joins return.
+//! A sample of what a query block's scans and joins return.
 
 use super::expression::{Expression, Input};
 use super::{Budget, SampledTable};
@@ -122,7 +122,7 @@ impl Joined {
         let numbered = self.number(&keys, self.affordable(&keys, budget), hashed, budget)?;
         (numbered.known.len() >= MIN_ROWS || self.table.is_whole()).then_some(())?;
         let scale = (rows / self.total().max(1.0) * self.table.growth.min(1.0)) as f32;
-        // The two figures are sums of the same rows in different orders, and a whole count must stay whole.
+        // The two column_answer are sums of the same rows in different orders, and a whole count must stay whole.
         let scale = if (scale - 1.0).abs() < 0.01 { 1.0 } else { scale };
         Some(
             self.members_by(&numbered, &numbered.values)

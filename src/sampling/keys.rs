@@ -38,7 +38,7 @@ fn values(table: &SampledTable, expression: Node, budget: Budget) -> Option<Vec<
 }
 
 /// A key that only the sample knows. A row whose value was not kept, or was beyond the budget, borrows a known row's:
-/// that keeps each value's share of the table, and loses only its tie to the row's other columns.
+/// that keeps each value's fraction of the table, and loses only its tie to the row's other columns.
 fn from_sample(table: &SampledTable, expressions: &[Node], ordered: bool, budget: Budget) -> Option<KeyIndex> {
     /// With fewer known rows than this, the catalog knows more.
     const MIN_KNOWN: usize = 100;

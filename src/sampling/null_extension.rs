@@ -1,30 +1,32 @@
-//! Runs a condition on the rows that an outer join pads with NULLs.
+//! Runs a condition on the rows that an outer join has null-extended.
 
 use super::SampledTable;
 use super::evaluator::{Budget, Evaluator};
 use super::expression::{Expression, Input};
-use crate::pg::nodes::Node;
+use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::Root;
 use crate::pg::sandbox;
+use cardinal_core::Selectivity;
 use cardinal_core::estimate::Sample;
 use cardinal_core::estimate::pairs::at_random;
 use cardinal_core::synopsis::{Codes, Column, Dictionary};
+use pgrx::pg_sys;
 use std::rc::Rc;
 
-/// This many rows place a share that is not small within a tenth or so.
+/// This many rows place a fraction that is not small within a tenth or so.
 const TRIES: usize = 600;
 
-/// The share of the `kept` tables' rows that pass `condition` when every other column is NULL.
+/// The fraction of the `kept` tables' rows that pass `condition` when every other column is NULL.
 pub fn null_extended_selectivity(
     root: Root,
     condition: Node,
     kept: &[(&SampledTable, Rc<Sample>)],
     budget: Budget,
-) -> Option<f64> {
+) -> Option<Selectivity> {
     let side = |index| kept.iter().position(|(table, _)| table.rel.relid == index as u32);
     let (codes, dictionary) = (Codes::U8(vec![0]), Dictionary::Words(Vec::new()));
     let null = Rc::new(Column { codes, dictionary, sorted: false, has_unknown: false });
-    let input = |var: crate::pg::nodes::Ptr<pgrx::pg_sys::Var>| {
+    let input = |var: Ptr<pg_sys::Var>| {
         side(var.varno).map_or_else(|| Some(Input::of(null.clone())), |side| kept[side].0.input(var))
     };
     let condition = Expression::new(root, condition, input)?;
@@ -37,5 +39,5 @@ pub fn null_extended_selectivity(
             loaded.and_then(|_| evaluator.holds()).into()
         })
     })?;
-    trial.has_covered_any().then(|| trial.selectivity().get())
+    trial.has_covered_any().then(|| trial.selectivity())
 }

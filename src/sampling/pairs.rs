@@ -4,7 +4,8 @@ use super::SampledTable;
 use super::evaluator::{Budget, Evaluator};
 use super::expression::Expression;
 use super::position::Scale;
-use crate::pg::nodes::{Node, list_of};
+use crate::pg::expression::conjunction;
+use crate::pg::nodes::Node;
 use crate::pg::{arrays, sandbox};
 use crate::stats::synopsis::KeyHasher;
 use cardinal_core::Selectivity;
@@ -22,15 +23,15 @@ const MIN_HITS: usize = 15;
 /// A condition that fewer of the first pairs pass may be rare: one pair in a thousand often gives two or three.
 const RARE_HITS: usize = 6;
 
-/// What a condition's tries have shown of the share of pairs that pass.
-pub enum Share {
+/// What a condition's tries have shown of the fraction of pairs that pass.
+pub enum PairSelectivity {
     About(f64),
     /// No pair passed.
     AtMost(f64),
 }
 
 /// Conditions on the same tables, which are tried together: `x >= low` says much about `x <= high`.
-pub struct Condition<'a> {
+pub struct PairCondition<'a> {
     parts: &'a [Node],
     whole: Expression,
     tables: &'a [(&'a SampledTable, Rc<Sample>)],
@@ -38,18 +39,17 @@ pub struct Condition<'a> {
     sides: Vec<usize>,
 }
 
-impl<'a> Condition<'a> {
-    pub fn new(parts: &'a [Node], tables: &'a [(&'a SampledTable, Rc<Sample>)]) -> Option<Condition<'a>> {
+impl<'a> PairCondition<'a> {
+    pub fn new(parts: &'a [Node], tables: &'a [(&'a SampledTable, Rc<Sample>)]) -> Option<PairCondition<'a>> {
         let side = |index| tables.iter().position(|(table, _)| table.rel.relid == index as u32);
-        // SAFETY: a list of conditions becomes their conjunction.
-        let all = unsafe { Node::of(pg_sys::make_ands_explicit(list_of(parts.iter().copied())).cast()) };
+        let all = conjunction(parts);
         let whole = Expression::new(tables.first()?.0.root, all, |var| tables[side(var.varno)?].0.input(var))?;
         let sides = whole.vars.iter().map(|var| side(var.varno)).collect::<Option<_>>()?;
-        Some(Condition { parts, whole, tables, sides })
+        Some(PairCondition { parts, whole, tables, sides })
     }
 
-    /// The share of all pairs that pass; or, given the `keys` that two tables are also joined on, of those that match.
-    pub fn share(&self, keys: Option<[&KeyIndex; 2]>, budget: Budget) -> Option<Share> {
+    /// The fraction of all pairs that pass; or, given the `keys` that two tables are also joined on, of those that match.
+    pub fn selectivity(&self, keys: Option<[&KeyIndex; 2]>, budget: Budget) -> Option<PairSelectivity> {
         sandbox::run(|| {
             let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
             let tries = evaluator.calls_left();
@@ -68,9 +68,9 @@ impl<'a> Condition<'a> {
             let left = tries.saturating_sub(first.tries + matching.map_or(0, |trial| trial.tries));
             if let Some(trial) = two.and_then(|two| self.by_elements(two, left, budget, test)) {
                 return Some(if trial.hits > 0 {
-                    Share::About(trial.selectivity().get())
+                    PairSelectivity::About(trial.selectivity().get())
                 } else {
-                    Share::AtMost(1.0 / all)
+                    PairSelectivity::AtMost(1.0 / all)
                 });
             }
             // Unless a condition is rare, random pairs measure it more steadily.
@@ -79,7 +79,7 @@ impl<'a> Condition<'a> {
                 .and_then(|two| self.by_positions(two, left / 2, budget, test))
                 .unwrap_or_default();
             if close.hits >= MIN_HITS {
-                return Some(Share::About(close.selectivity().get()));
+                return Some(PairSelectivity::About(close.selectivity().get()));
             }
             let last = at_random(&samples, left.saturating_sub(close.tries), test);
             let best = [first, close, last].into_iter().max_by_key(|trial| (trial.hits, trial.tries))?;
@@ -87,15 +87,14 @@ impl<'a> Condition<'a> {
         })?
     }
 
-    /// Of two tables, the share of one's rows that pass with any row of the other, given the `share` of all pairs.
-    pub fn fraction_with_partner(&self, side: usize, share: f64, budget: Budget) -> Option<f64> {
+    /// Of two tables, the fraction of one's rows that pass with any row of the other, given the `selectivity` of all pairs.
+    pub fn fraction_with_partner(&self, side: usize, selectivity: Selectivity, budget: Budget) -> Option<Selectivity> {
         let [(_, first), (_, second)] = self.tables else { return None };
         sandbox::run(|| {
             let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
-            with_partner([first, second], side, Selectivity::new(share), evaluator.calls_left(), &mut |rows| {
+            with_partner([first, second], side, selectivity, evaluator.calls_left(), &mut |rows| {
                 self.holds(&mut evaluator, rows).into()
             })
-            .map(Selectivity::get)
         })?
     }
 
@@ -186,8 +185,12 @@ impl Operand {
     }
 }
 
-fn outcome(trial: PairCounts, share: f64) -> Share {
-    if trial.hits > 0 { Share::About(share) } else { Share::AtMost(0.5 / trial.tries.max(1) as f64) }
+fn outcome(trial: PairCounts, selectivity: f64) -> PairSelectivity {
+    if trial.hits > 0 {
+        PairSelectivity::About(selectivity)
+    } else {
+        PairSelectivity::AtMost(0.5 / trial.tries.max(1) as f64)
+    }
 }
 
 fn matching_pairs(samples: [&Sample; 2], keys: [&KeyIndex; 2], tries: usize, test: PairTest) -> PairCounts {

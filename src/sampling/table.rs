@@ -15,7 +15,7 @@ use cardinal_core::synopsis::{Column, Key, Weights};
 use pgrx::pg_sys;
 use std::rc::Rc;
 
-/// The server's own row count is itself an estimate. Within this share of ours it is taken to mean no change.
+/// The server's own row count is itself an estimate. Within this fraction of ours it is taken to mean no change.
 const COUNT_NOISE: f64 = 0.03;
 
 /// Once a table is this many times its sampled size, a few of its pages say more about it than the old sample does.
@@ -69,8 +69,8 @@ pub struct SampledTable {
 pub struct PageSample {
     /// `None` if they have no live row.
     pub table: Option<SampledTable>,
-    /// The share of the sampled range that one page stands for; 0 if all were read.
-    pub share_per_page: f64,
+    /// The fraction of the sampled range that one page stands for; 0 if all were read.
+    pub fraction_per_page: f64,
 }
 
 impl SampledTable {
@@ -161,8 +161,8 @@ impl SampledTable {
         (is_own && self.all_readable && settings::PLAN_TIME_SAMPLING.get()).then_some(synopsis)
     }
 
-    /// About the share of its rows that have been deleted or replaced lately.
-    pub fn dead_share(&self) -> Option<f64> {
+    /// About the fraction of its rows that have been deleted or replaced lately.
+    pub fn dead_fraction(&self) -> Option<f64> {
         self.own_synopsis().map(|synopsis| counters::dead_rows(self.root.entry(self.rel).relid) / synopsis.rows())
     }
 
@@ -200,12 +200,12 @@ impl SampledTable {
     pub fn page_sample(&self, only_new: bool, max_pages: u32) -> Option<PageSample> {
         let first_page = self.own_synopsis().map(|synopsis| if only_new { synopsis.pages() } else { 0 })?;
         let fresh = synopsis::transient(self.root.entry(self.rel).relid, first_page, max_pages)?;
-        let share_per_page = if fresh.pages() > max_pages { 1.0 / f64::from(max_pages) } else { 0.0 };
+        let fraction_per_page = if fresh.pages() > max_pages { 1.0 / f64::from(max_pages) } else { 0.0 };
         let table = fresh.weights().filter(|_| fresh.sample_rows() > 0).map(|weights| {
             let (content, source) = (Content::Stored(fresh), Sources::PAGE_SAMPLE);
             SampledTable { content, weights, growth: 1.0, source, ..*self }
         });
-        Some(PageSample { table, share_per_page })
+        Some(PageSample { table, fraction_per_page })
     }
 
     /// Whether its rows may be read through an index, or lead into another table's, while the query is planned.
@@ -272,10 +272,10 @@ impl SampledTable {
     /// A column's distinct values now, NULL aside, going by the full pass's count.
     pub fn distinct(&self, column: i16) -> Option<f64> {
         /// A column with more distinct values per row than this is taken to gain more as the table grows.
-        const GROWING_SHARE: f64 = 0.1;
+        const GROWING_FRACTION: f64 = 0.1;
         let Content::Stored(synopsis) = &self.content else { return None };
         let count = synopsis.distinct(self.root.entry(self.rel).relid, column).filter(|_| self.may_read(&[column]))?;
-        let growth = if count > GROWING_SHARE * synopsis.rows() { self.growth } else { 1.0 };
+        let growth = if count > GROWING_FRACTION * synopsis.rows() { self.growth } else { 1.0 };
         Some((count * growth).min(self.rows()).max(1.0))
     }
 
@@ -301,7 +301,7 @@ impl SampledTable {
         }
     }
 
-    /// The share of a key's rows that lie on another page than the row before, if these columns are a key.
+    /// The fraction of a key's rows that lie on another page than the row before, if these columns are a key.
     pub fn scatter(&self, columns: &[i16]) -> Option<f64> {
         let Content::Stored(synopsis) = &self.content else { return None };
         Some(synopsis.key(synopsis.keys().iter().position(|key| key.columns == columns)?)?.scatter)

@@ -3,7 +3,7 @@
 use super::expression::column_comparison;
 use super::filter::value_of;
 use super::index_reader::{IndexReader, KeyTest, RowTest, is_readable, is_testable, spread};
-use super::{Budget, FilterProbe, SampledTable};
+use super::{Budget, IndexDive, SampledTable};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Class, Index, stock_selectivity};
 use crate::stats::synopsis::KeyHasher;
@@ -23,14 +23,14 @@ const MAX_NEW_ENTRIES: f64 = 400_000.0;
 type Var = Ptr<pg_sys::Var>;
 
 /// A table as the walk needs it.
-pub struct Walkable<'a> {
+pub struct SourceTable<'a> {
     pub table: &'a SampledTable,
     pub sample: Option<Rc<Sample>>,
-    pub probe: Option<&'a FilterProbe>,
+    pub dive: Option<&'a IndexDive>,
 }
 
 /// A condition between tables.
-pub enum Link {
+pub enum JoinCondition {
     /// Columns that are all equal, each with its relation and the type that it is compared as.
     Class(Class, Vec<(usize, Var, Oid)>),
     /// A pure expression over these relations, with the columns that it reads.
@@ -76,11 +76,11 @@ unsafe extern "C-unwind" {
     fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
 }
 
-/// The test on one column of an index, the link that it answers, and the carried column that has its value.
+/// The test on one column of an index, the condition that it answers, and the carried column that has its value.
 type SearchKey = (KeyTest, usize, usize);
 
 /// The look-ups in one table.
-struct Step {
+struct LookupStep {
     reader: IndexReader,
     rel: usize,
     /// The carried columns that are searched for.
@@ -94,37 +94,37 @@ struct Step {
 }
 
 /// It must live inside one [`sandbox::run`](crate::pg::sandbox::run).
-pub struct Tables<'a> {
-    tables: &'a [Option<Walkable<'a>>],
-    links: &'a [Link],
+pub struct IndexSource<'a> {
+    tables: &'a [Option<SourceTable<'a>>],
+    joins: &'a [JoinCondition],
     budget: Budget,
     carried: Vec<Carried>,
     /// The tables walked so far whose columns are in the result, in order.
-    supplying: Vec<usize>,
+    carrying: Vec<usize>,
     needed: Vec<bool>,
-    step: Option<Step>,
+    step: Option<LookupStep>,
 }
 
-impl<'a> Tables<'a> {
-    pub fn new(tables: &'a [Option<Walkable<'a>>], links: &'a [Link], budget: Budget) -> Tables<'a> {
-        let mut ground = Tables {
+impl<'a> IndexSource<'a> {
+    pub fn new(tables: &'a [Option<SourceTable<'a>>], joins: &'a [JoinCondition], budget: Budget) -> IndexSource<'a> {
+        let mut source = IndexSource {
             tables,
-            links,
+            joins,
             budget,
             carried: Vec::new(),
-            supplying: Vec::new(),
+            carrying: Vec::new(),
             needed: Vec::new(),
             step: None,
         };
-        for link in links {
-            let columns: Vec<(usize, Var)> = match link {
-                Link::Class(_, members) => members.iter().map(|&(rel, var, _)| (rel, var)).collect(),
-                Link::Clause(.., columns) => columns.clone(),
-                Link::Opaque(_) => Vec::new(),
+        for condition in joins {
+            let columns: Vec<(usize, Var)> = match condition {
+                JoinCondition::Class(_, members) => members.iter().map(|&(rel, var, _)| (rel, var)).collect(),
+                JoinCondition::Clause(.., columns) => columns.clone(),
+                JoinCondition::Opaque(_) => Vec::new(),
             };
             for (rel, var) in columns {
-                if ground.place(var).is_none() {
-                    ground.carried.push(Carried {
+                if source.place(var).is_none() {
+                    source.carried.push(Carried {
                         rel,
                         var,
                         hasher: KeyHasher::new(var.vartype, var.varcollid),
@@ -134,7 +134,7 @@ impl<'a> Tables<'a> {
                 }
             }
         }
-        ground
+        source
     }
 
     fn place(&self, var: Var) -> Option<usize> {
@@ -142,8 +142,8 @@ impl<'a> Tables<'a> {
     }
 
     /// The member that a class is carried by: that of the earliest table walked, or before the walk any of `done`.
-    fn supplier(&self, members: &[(usize, Var, Oid)], done: RelSet) -> Option<(usize, Oid)> {
-        let mut tables = self.supplying.iter().copied().chain(done.iter().filter(|_| self.supplying.is_empty()));
+    fn carrier(&self, members: &[(usize, Var, Oid)], done: RelSet) -> Option<(usize, Oid)> {
+        let mut tables = self.carrying.iter().copied().chain(done.iter().filter(|_| self.carrying.is_empty()));
         let member = tables.find_map(|rel| members.iter().find(|member| member.0 == rel))?;
         Some((self.place(member.1)?, member.2))
     }
@@ -151,12 +151,12 @@ impl<'a> Tables<'a> {
     /// Notes which columns the tables outside `done` will need.
     fn plan_columns(&mut self, done: RelSet) {
         let mut needed = vec![false; self.carried.len()];
-        for link in self.links {
-            match link {
-                Link::Class(_, members) if members.iter().any(|member| !done.contains(member.0)) => {
-                    self.supplier(members, done).into_iter().for_each(|(place, _)| needed[place] = true)
+        for condition in self.joins {
+            match condition {
+                JoinCondition::Class(_, members) if members.iter().any(|member| !done.contains(member.0)) => {
+                    self.carrier(members, done).into_iter().for_each(|(place, _)| needed[place] = true)
                 }
-                Link::Clause(_, rels, columns) if !rels.is_subset(done) => {
+                JoinCondition::Clause(_, rels, columns) if !rels.is_subset(done) => {
                     columns.iter().filter_map(|column| self.place(column.1)).for_each(|place| needed[place] = true)
                 }
                 _ => {}
@@ -169,17 +169,17 @@ impl<'a> Tables<'a> {
         (0..self.carried.len()).filter(|&place| self.needed[place] && self.carried[place].rel == rel).collect()
     }
 
-    /// The equality that a link puts on a column of `rel`: the carried column, the operator and the collation.
-    fn equality(&self, link: &Link, done: RelSet, rel: usize, column: i16) -> Option<(usize, Oid, Oid)> {
-        match link {
-            Link::Class(class, members) => {
+    /// The equality that a condition puts on a column of `rel`: the carried column, the operator and the collation.
+    fn equality(&self, condition: &JoinCondition, done: RelSet, rel: usize, column: i16) -> Option<(usize, Oid, Oid)> {
+        match condition {
+            JoinCondition::Class(class, members) => {
                 let (ours, (place, their_type)) = (
                     members.iter().find(|member| (member.0, member.1.varattno) == (rel, column))?,
-                    self.supplier(members, done)?,
+                    self.carrier(members, done)?,
                 );
                 Some((place, class.equality(ours.2, their_type)?, class.ec_collation))
             }
-            Link::Clause(clause, rels, _) if rels.contains(rel) && rels.is_subset(done.with(rel)) => {
+            JoinCondition::Clause(clause, rels, _) if rels.contains(rel) && rels.is_subset(done.with(rel)) => {
                 let table = self.tables[rel].as_ref()?.table;
                 let (_, comparison) =
                     column_comparison(table.rel, *clause).filter(|(var, _)| var.varattno == column)?;
@@ -196,8 +196,8 @@ impl<'a> Tables<'a> {
         let keys = |index: Index| {
             let key = |at: usize| {
                 let column = index.key_column(at)?.column;
-                self.links.iter().enumerate().find_map(|(number, link)| {
-                    let (place, operator, collation) = self.equality(link, done, rel, column)?;
+                self.joins.iter().enumerate().find_map(|(number, condition)| {
+                    let (place, operator, collation) = self.equality(condition, done, rel, column)?;
                     Some((KeyTest::new(index, at, operator, collation).filter(KeyTest::is_equality)?, number, place))
                 })
             };
@@ -208,16 +208,16 @@ impl<'a> Tables<'a> {
     }
 }
 
-impl DataSource for Tables<'_> {
+impl DataSource for IndexSource<'_> {
     fn start(&mut self, rel: usize, limit: usize) -> Option<Vec<(Tuple, WeightedRows)>> {
-        let (walkable, budget) = (self.tables[rel].as_ref()?, self.budget);
-        self.supplying.push(rel);
+        let (source_table, budget) = (self.tables[rel].as_ref()?, self.budget);
+        self.carrying.push(rel);
         self.plan_columns(RelSet::single(rel));
         let (gained, blank) = (self.gained(rel), Tuple::from_elem(0, self.carried.len()));
         let whole = WeightedRows { weight: 1.0, relative_variance: 0.0 };
-        if let Some(probe) = walkable.probe.filter(|probe| probe.untested.is_empty()) {
+        if let Some(dive) = source_table.dive.filter(|dive| dive.untested.is_empty()) {
             let mut tuples = Vec::new();
-            let counted = probe.read(walkable.table, limit, budget, |value| {
+            let counted = dive.read(source_table.table, limit, budget, |value| {
                 let mut tuple = blank.clone();
                 gained.iter().for_each(|&place| {
                     tuple[place] = {
@@ -231,9 +231,9 @@ impl DataSource for Tables<'_> {
             let bundle = whole.picked(counted.fetched as f64 / counted.entries.max(1) as f64);
             return (!counted.is_cut).then(|| tuples.into_iter().map(|tuple| (tuple, bundle)).collect());
         }
-        let sample = walkable.sample.as_ref()?;
+        let sample = source_table.sample.as_ref()?;
         let columns: Vec<_> =
-            gained.iter().map(|&place| walkable.table.column_of(self.carried[place].var)).collect::<Option<_>>()?;
+            gained.iter().map(|&place| source_table.table.column_of(self.carried[place].var)).collect::<Option<_>>()?;
         let stride = sample.rows.len().div_ceil(limit.max(1));
         let row = |(&row, &pass): (&u32, &f32)| {
             let mut tuple = blank.clone();
@@ -258,12 +258,12 @@ impl DataSource for Tables<'_> {
     fn unsampled_per_row(&self, rel: usize) -> f64 {
         self.tables[rel]
             .as_ref()
-            .map_or(0.0, |walkable| walkable.table.rows() / walkable.table.sample_rows() as f64 - 1.0)
+            .map_or(0.0, |source_table| source_table.table.rows() / source_table.table.sample_rows() as f64 - 1.0)
     }
 
     fn can_add(&self, done: RelSet, rel: usize) -> bool {
-        let blocks = |link: &Link| matches!(link, Link::Opaque(rels) if rels.contains(rel) && rels.overlaps(done));
-        !self.links.iter().any(blocks) && self.best_index(done, rel).is_some()
+        let blocks = |condition: &JoinCondition| matches!(condition, JoinCondition::Opaque(rels) if rels.contains(rel) && rels.overlaps(done));
+        !self.joins.iter().any(blocks) && self.best_index(done, rel).is_some()
     }
 
     fn begin(&mut self, done: RelSet, rel: usize, kind: JoinKind) -> Option<Selectivity> {
@@ -274,13 +274,15 @@ impl DataSource for Tables<'_> {
             let folded = filter.expression().folded(table.root);
             if is_testable(table.rel, folded) { conditions.push(folded) } else { untested.push(filter) }
         }
-        for (_, link) in self.links.iter().enumerate().filter(|(number, _)| keys.iter().all(|key| key.1 != *number)) {
-            match link {
-                Link::Class(_, members) => {
+        for (_, condition) in
+            self.joins.iter().enumerate().filter(|(number, _)| keys.iter().all(|key| key.1 != *number))
+        {
+            match condition {
+                JoinCondition::Class(_, members) => {
                     let ours = members.iter().find(|member| member.0 == rel).and_then(|member| self.place(member.1));
-                    equal.extend(self.supplier(members, done).map(|supplier| supplier.0).zip(ours));
+                    equal.extend(self.carrier(members, done).map(|carrier| carrier.0).zip(ours));
                 }
-                Link::Clause(clause, rels, _) if rels.contains(rel) && rels.is_subset(done.with(rel)) => {
+                JoinCondition::Clause(clause, rels, _) if rels.contains(rel) && rels.is_subset(done.with(rel)) => {
                     conditions.push(*clause)
                 }
                 _ => {}
@@ -290,12 +292,19 @@ impl DataSource for Tables<'_> {
         (equal.iter().all(|&(a, b)| family(a).is_some() && family(a) == family(b))
             && (untested.is_empty() || kind == JoinKind::Inner))
             .then_some(())?;
-        self.supplying.extend(matches!(kind, JoinKind::Inner | JoinKind::Left).then_some(rel));
+        self.carrying.extend(matches!(kind, JoinKind::Inner | JoinKind::Left).then_some(rel));
         self.plan_columns(done.with(rel));
         let reader = IndexReader::open(table.root, table.rel, index, &keys.iter().map(|key| key.0).collect::<Vec<_>>());
         let (test, keys) = (RowTest::new(&conditions, self.budget), keys.iter().map(|key| key.2).collect());
-        self.step =
-            Some(Step { reader, rel, keys, equal, test, gained: self.gained(rel), searched: FxHashMap::default() });
+        self.step = Some(LookupStep {
+            reader,
+            rel,
+            keys,
+            equal,
+            test,
+            gained: self.gained(rel),
+            searched: FxHashMap::default(),
+        });
         Some(Selectivity::new(if untested.is_empty() {
             1.0
         } else {
@@ -304,7 +313,7 @@ impl DataSource for Tables<'_> {
     }
 
     fn look_up(&mut self, tuple: &Tuple, limit: usize, budget: f64, out: &mut Vec<Tuple>) -> Option<LookupResult> {
-        let Step { reader, rel, keys, equal, test, gained, searched } = self.step.as_mut()?;
+        let LookupStep { reader, rel, keys, equal, test, gained, searched } = self.step.as_mut()?;
         let (carried, key) = (&mut self.carried, keys.iter().map(|&place| tuple[place]).collect::<Tuple>());
         let mut work = 100.0;
         if !key.contains(&0) && !searched.contains_key(&key) {

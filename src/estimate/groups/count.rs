@@ -2,15 +2,16 @@
 //! correlation shows; the rest are taken to be independent of those.
 
 use crate::estimate::InnerBlocks;
-use crate::estimate::result::columns_of;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Root;
 use crate::sampling::{Budget, Joined};
-use crate::stats::privacy;
+use crate::stats::{catalog, privacy};
 use cardinal_core::estimate::{Sources, groups};
-use pgrx::pg_sys;
 
-pub struct Counted {
+/// A sample that keeps this fraction of a table's rows is taken to keep all of a key's values.
+const NEARLY_ALL: f64 = 0.99;
+
+pub struct GroupCount {
     /// The groups of the keys below. Keys of tables without a sample are left to the server.
     pub groups: f64,
     /// Each key with its own number of values.
@@ -21,7 +22,7 @@ pub struct Counted {
 /// A view may show an expression and hide the columns that it reads, so those never stand in for it.
 fn as_columns(root: Root, key: Node) -> impl Iterator<Item = Node> {
     let is_open = move |index: usize| root.rel(index).is_some_and(|rel| !privacy::may_hide_columns(root, rel));
-    columns_of(key).into_iter().filter(move |var| is_open(var.varno as usize)).map(|var| var.as_node())
+    key.columns().into_iter().filter(move |var| is_open(var.varno as usize)).map(|var| var.as_node())
 }
 
 /// The groups of keys that one sample covers, and each key's own values.
@@ -33,36 +34,36 @@ fn on_sample(root: Root, joined: &Joined, keys: &[Node], rows: f64, budget: Budg
     let counted = counted.map(|(values, rows)| values * (1.0 + (table.growth - 1.0) * values / rows));
     let by_sketch = || {
         let [key] = keys else { return None };
-        Some(table.distinct(own(key)?)? + f64::from(crate::stats::catalog::null_fraction(root, *key).get() > 0.0))
+        Some(table.distinct(own(key)?)? + f64::from(catalog::null_fraction(root, *key).get() > 0.0))
     };
     let counted = counted.or_else(by_sketch);
-    let keeps_all = || joined.rows.len() == table.sample_rows() && rows.min(joined.total()) >= 0.99 * table.rows();
+    let keeps_all =
+        || joined.rows.len() == table.sample_rows() && rows.min(joined.total()) >= NEARLY_ALL * table.rows();
     if let Some(values) = counted.filter(|_| keys.len() == 1 && joined.counts.iter().all(|&n| n >= 1.0) && keeps_all())
     {
         return Some((values, vec![values]));
     }
     let grouped = joined.groups(keys, rows, true, budget)?;
-    let by_catalog = if grouped.is_sound { f64::MAX } else { super::by_server(root, keys, rows) };
+    let by_catalog = if grouped.is_sound { f64::MAX } else { root.stock_groups(keys, rows) };
     let groups = grouped.tally.count().total().min(counted.unwrap_or(f64::MAX)).min(by_catalog);
     Some((groups, if keys.len() > 1 { grouped.apart } else { vec![groups] }))
 }
 
-/// The groups among a level's `rows` rows.
-pub fn groups(blocks: &dyn InnerBlocks, root: Root, keys: &[Node], rows: f64, budget: Budget) -> Option<Counted> {
-    // SAFETY: both only read the expression.
-    let is_erratic = |key: &Node| unsafe {
-        pg_sys::expression_returns_set(key.raw()) || pg_sys::contain_volatile_functions(key.raw())
-    };
-    (!keys.iter().any(is_erratic)).then_some(())?;
+/// The groups among a block's `rows` rows.
+pub fn groups(blocks: &dyn InnerBlocks, root: Root, keys: &[Node], rows: f64, budget: Budget) -> Option<GroupCount> {
+    if keys.iter().any(|key| key.returns_set() || key.is_volatile()) {
+        return None;
+    }
     // What cannot be run has at most as many values as the columns that it reads.
     let runnable = |&key: &Node| if key.pure_inputs().is_some() { vec![key] } else { as_columns(root, key).collect() };
-    let mut open: Vec<Node> = keys.iter().flat_map(runnable).filter(|&key| !columns_of(key).is_empty()).collect();
-    let (mut parts, mut counted) = (Vec::new(), Counted { groups: 1.0, keys: Vec::new(), source: Sources::default() });
+    let mut open: Vec<Node> = keys.iter().flat_map(runnable).filter(|&key| !key.columns().is_empty()).collect();
+    let mut parts = Vec::new();
+    let mut counted = GroupCount { groups: 1.0, keys: Vec::new(), source: Sources::default() };
     while !open.is_empty() {
-        let wanted: Vec<u32> = open.iter().flat_map(|&key| columns_of(key)).map(|var| var.varno as u32).collect();
+        let wanted: Vec<u32> = open.iter().flat_map(|&key| key.columns()).map(|var| var.varno as u32).collect();
         let joined = blocks.block_sample(root, &wanted, true, budget);
         let Some(joined) = joined.filter(|joined| wanted.iter().any(|&index| joined.covers(index))) else { break };
-        let is_covered = |key: &Node| columns_of(*key).iter().all(|var| joined.covers(var.varno as u32));
+        let is_covered = |key: &Node| key.columns().iter().all(|var| joined.covers(var.varno as u32));
         let splits = |key: &Node| !is_covered(key) && as_columns(root, *key).any(|column| is_covered(&column));
         let whole =
             open.into_iter().flat_map(|key| if splits(&key) { as_columns(root, key).collect() } else { vec![key] });

@@ -7,61 +7,63 @@
 //!
 //! The stand-in is only ever the `rel` of such an answer: it is in none of the planner's lists and has no paths.
 
-use super::count::Counted;
-use crate::estimate::result::columns_of;
-use crate::pg::column_answer::ColumnAnswer;
+use super::count::GroupCount;
+use crate::pg::column_answer::{self, ColumnAnswer, HiddenStatistics};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Rel, Root};
 use pgrx::pg_sys;
 
+/// The server caps the groups of several columns at their relation's rows over this.
+const ROWS_PER_GROUP: f64 = 10.0;
+
 pub struct Steering {
     pub root: Root,
-    /// Each column's range table entry, its number and its answer.
-    columns: Vec<(Ptr<pg_sys::RangeTblEntry>, i16, f64)>,
+    columns: Vec<KeyColumn>,
     keys: Vec<Node>,
     stand_in: Rel,
-    /// Relations whose statistics on expressions are put aside meanwhile: the server reads them without a hook.
-    extended: Vec<(Rel, *mut pg_sys::List)>,
+    hidden: Vec<HiddenStatistics>,
+}
+
+/// A column that a key reads, and the number of values that it answers with.
+struct KeyColumn {
+    entry: Ptr<pg_sys::RangeTblEntry>,
+    number: i16,
+    values: f64,
 }
 
 impl Steering {
-    pub fn new(root: Root, counted: &Counted) -> Option<Steering> {
+    pub fn new(root: Root, counted: &GroupCount) -> Option<Steering> {
         // The server counts two values for a Boolean key without asking.
         let (flags, keys): (Vec<_>, Vec<_>) =
             counted.keys.iter().copied().partition(|(key, _)| key.result_type() == pg_sys::BOOLOID);
         let groups = (counted.groups / 2_f64.powi(flags.len() as i32)).round().max(1.0);
-        let (mut columns, mut rels) = (Vec::<(Ptr<pg_sys::RangeTblEntry>, i16, f64)>::new(), Vec::new());
+        let mut columns: Vec<KeyColumn> = Vec::new();
+        let mut rels = Vec::new();
         for &(key, values) in &keys {
-            for (nth, var) in columns_of(key).into_iter().enumerate() {
+            for (nth, var) in key.columns().into_iter().enumerate() {
                 let rel = root.rel(var.varno as usize)?;
-                let (entry, values) = (root.entry(rel), if nth == 0 { values.ceil() } else { 1.0 });
-                match columns.iter_mut().find(|known| known.0 == entry && known.1 == var.varattno) {
-                    Some(known) => known.2 = (known.2 * values).min(groups),
-                    None => columns.push((entry, var.varattno, values.clamp(1.0, groups))),
+                let entry = root.entry(rel);
+                let values = if nth == 0 { values.ceil() } else { 1.0 };
+                match columns.iter_mut().find(|known| known.entry == entry && known.number == var.varattno) {
+                    Some(known) => known.values = (known.values * values).min(groups),
+                    None => columns.push(KeyColumn { entry, number: var.varattno, values: values.clamp(1.0, groups) }),
                 }
                 rels.push(rel);
             }
         }
-        let product: f64 = columns.iter().map(|column| column.2).product();
+        let product: f64 = columns.iter().map(|column| column.values).product();
         let first = columns.first_mut()?;
-        first.2 = (first.2 * (groups / product).max(1.0)).ceil().min(groups);
-        // SAFETY: the stand-in is a new copy of a relation, and only fields of plain numbers and lists are changed.
-        unsafe {
-            let stand_in = pg_sys::palloc(size_of::<pg_sys::RelOptInfo>()).cast::<pg_sys::RelOptInfo>();
-            stand_in.copy_from(rels[0].raw(), 1);
-            ((*stand_in).tuples, (*stand_in).rows) = (10.0 * groups, 10.0 * groups);
-            ((*stand_in).statlist, (*stand_in).indexlist) = (std::ptr::null_mut(), std::ptr::null_mut());
-            let put_aside = |rel: Rel| (rel, std::mem::replace(&mut (*rel.raw()).statlist, std::ptr::null_mut()));
-            let extended = rels.into_iter().map(put_aside).filter(|(_, list)| !list.is_null()).collect();
-            let keys = keys.iter().map(|(key, _)| key.without_relabel()).collect();
-            Some(Steering { root, columns, keys, stand_in: Ptr::of(stand_in), extended })
-        }
+        first.values = (first.values * (groups / product).max(1.0)).ceil().min(groups);
+        let stand_in = column_answer::stand_in(rels[0], ROWS_PER_GROUP * groups);
+        let hidden = rels.into_iter().filter_map(HiddenStatistics::take).collect();
+        let keys = keys.iter().map(|(key, _)| key.without_relabel()).collect();
+        Some(Steering { root, columns, keys, stand_in, hidden })
     }
 
     /// The answer for a column, if it belongs to a key.
     pub fn column(&self, entry: Ptr<pg_sys::RangeTblEntry>, column: i16) -> Option<ColumnAnswer> {
-        let known = self.columns.iter().find(|known| known.0 == entry && known.1 == column)?;
-        Some(ColumnAnswer { distinct: known.2, null_fraction: 0.0, stand_in: Some(self.stand_in) })
+        let known = self.columns.iter().find(|known| known.entry == entry && known.number == column)?;
+        Some(ColumnAnswer { distinct: known.values, null_fraction: 0.0, stand_in: Some(self.stand_in) })
     }
 
     /// Whether an index's column is a key's expression, which must be judged by its columns rather than by the index.
@@ -72,7 +74,8 @@ impl Steering {
     }
 
     pub fn finish(self) {
-        // SAFETY: each list is the relation's own.
-        self.extended.iter().for_each(|&(rel, list)| unsafe { (*rel.raw()).statlist = list });
+        for statistics in self.hidden {
+            statistics.restore();
+        }
     }
 }

@@ -1,6 +1,6 @@
-//! All that is known of one query level that joins: its tables, its graph and its estimates.
+//! All that is known of one query block that joins: its tables, its graph and its estimates.
 
-use super::statistics::LevelStatistics;
+use super::statistics::BlockStatistics;
 use super::stock::StockEstimates;
 use crate::estimate::Context;
 use crate::estimate::scan::table::{Table, expression_budget, is_unique_lookup};
@@ -12,6 +12,7 @@ use cardinal_core::Rows;
 use cardinal_core::estimate::{Corrected, Estimates, Estimator, Sources, TableFacts};
 use cardinal_core::graph::Graph;
 use cardinal_core::relset::RelSet;
+use pgrx::pg_sys::IndexPath;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -24,25 +25,37 @@ pub struct BlockEstimates {
     pub estimates: Rc<RefCell<Box<dyn Estimates>>>,
 }
 
-/// A rough price of the whole level by the server's own paths: one table is read on its own, and each other one is
-/// read whole or probed for its rows, whichever is less.
-fn rough_cost(rels: &[Rel]) -> f64 {
-    let least = |rel: &Rel, probed: bool| {
-        rel.paths()
-            .iter()
-            .filter(|path| path.param_info.is_null() != probed)
-            .map(|path| path.total_cost)
-            .fold(1e9, f64::min)
-    };
-    let costs: Vec<(f64, f64)> = rels.iter().map(|rel| (least(rel, false), least(rel, true))).collect();
-    let from = |first: usize| {
+/// The cost of a kind of scan that a relation does not have.
+const NO_SCAN: f64 = 1e9;
+
+/// What the server's cheapest scans of a relation cost.
+struct ScanCosts {
+    whole: f64,
+    parameterized: f64,
+}
+
+impl ScanCosts {
+    fn of(rel: Rel) -> ScanCosts {
+        let mut costs = ScanCosts { whole: NO_SCAN, parameterized: NO_SCAN };
+        for path in rel.paths() {
+            let least = if path.param_info.is_null() { &mut costs.whole } else { &mut costs.parameterized };
+            *least = least.min(path.total_cost);
+        }
         costs
-            .iter()
-            .enumerate()
-            .map(|(at, &(whole, probe))| if at == first { whole } else { whole.min(probe * rels[first].rows) })
-            .sum()
+    }
+}
+
+/// A rough cost of the whole block by the server's own paths: one table is read on its own, and each other one is
+/// read whole or by a parameterized scan for each of its rows, whichever costs less.
+fn rough_cost(rels: &[Rel]) -> f64 {
+    let costs: Vec<ScanCosts> = rels.iter().copied().map(ScanCosts::of).collect();
+    let starting_with = |first: usize| {
+        let cost = |(at, scan): (usize, &ScanCosts)| {
+            if at == first { scan.whole } else { scan.whole.min(scan.parameterized * rels[first].rows) }
+        };
+        costs.iter().enumerate().map(cost).sum()
     };
-    (0..rels.len()).map(from).fold(f64::MAX, f64::min)
+    (0..rels.len()).map(starting_with).fold(f64::MAX, f64::min)
 }
 
 /// Whether one row is looked up by a unique key and each other table follows from it by a unique key.
@@ -50,8 +63,7 @@ fn is_chain_of_lookups(block: &QueryBlock) -> bool {
     let mut single: RelSet = (0..block.rels.len()).filter(|&at| is_unique_lookup(block.rels[at])).collect();
     let follows = |rel: Rel, known: RelSet| {
         rel.paths().iter().any(|path| {
-            let index =
-                path.downcast::<pgrx::pg_sys::IndexPath>().filter(|_| !path.param_info.is_null() && path.rows <= 1.0);
+            let index = path.downcast::<IndexPath>().filter(|_| !path.param_info.is_null() && path.rows <= 1.0);
             index.is_some_and(|scan| scan.index().unique && scan.clauses().len() >= scan.index().nkeycolumns as usize)
                 && block.set(path.parameters()).is_subset(known)
         })
@@ -95,16 +107,16 @@ impl BlockEstimates {
             let facts = tables.iter().map(|table| TableFacts {
                 estimate: table.estimate,
                 all_rows: Rows::new(table.all_rows),
-                rows_per_call: Rows::new(table.fraction),
+                rows_per_call: table.rows_per_call,
                 sample: table.sample(),
             });
-            let statistics = LevelStatistics {
+            let statistics = BlockStatistics {
                 block: block.clone(),
                 graph: graph.clone(),
                 tables: tables.clone(),
                 budget,
                 conditions: FxHashMap::default(),
-                on_padding: FxHashMap::default(),
+                on_null_extension: FxHashMap::default(),
             };
             let estimator = Estimator::new(graph.clone(), facts.collect(), Box::new(statistics));
             super::wander_join::refine(Box::new(estimator), &block, &graph, &tables, cost)

@@ -1,10 +1,11 @@
-//! Answers the core estimator's questions about a level's join keys.
+//! Answers the core estimator's questions about a block's join keys.
 
 use super::conditions::Measured;
-use crate::estimate::scan::subquery::is_extreme_of;
 use crate::estimate::scan::table::Table;
+use crate::pg::expression::Comparison;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Clause;
+use crate::query::subquery::is_extreme_of;
 use crate::query::{Origin, QueryBlock};
 use crate::sampling::{self, Budget};
 use crate::stats::catalog;
@@ -13,19 +14,23 @@ use cardinal_core::estimate::{KeyIndex, Sources, Statistics, TermRef};
 use cardinal_core::graph::{EdgeId, Graph};
 use cardinal_core::relset::RelSet;
 use rustc_hash::FxHashMap;
+use std::collections::hash_map::Entry;
 use std::rc::Rc;
 
-pub struct LevelStatistics {
+/// With a higher correlation than this, a table's rows are taken to be stored in a column's order.
+const STORED_IN_ORDER: f64 = 0.9;
+
+pub struct BlockStatistics {
     pub block: Rc<QueryBlock>,
     pub graph: Rc<Graph>,
     pub tables: Rc<[Table]>,
     pub budget: Budget,
     /// The conditions that have been tried on the samples.
     pub conditions: FxHashMap<EdgeId, Option<Measured>>,
-    pub on_padding: FxHashMap<(EdgeId, RelSet), Option<f64>>,
+    pub on_null_extension: FxHashMap<(EdgeId, RelSet), Option<Selectivity>>,
 }
 
-impl LevelStatistics {
+impl BlockStatistics {
     fn expressions(&self, (left, right): (TermRef, TermRef)) -> Option<(Node, Node)> {
         Some((self.block.term(left.edge, left.term)?, self.block.term(right.edge, right.term)?))
     }
@@ -35,7 +40,8 @@ impl LevelStatistics {
     }
 
     fn equality(&self, pair: (TermRef, TermRef)) -> Option<f64> {
-        let (root, (left, right)) = (self.block.root, self.expressions(pair)?);
+        let root = self.block.root;
+        let (left, right) = self.expressions(pair)?;
         match &self.block.origins[pair.0.edge as usize] {
             Origin::Class(class, terms) => {
                 let operator = class.equality(terms[pair.0.term].1, terms[pair.1.term].1)?;
@@ -44,26 +50,17 @@ impl LevelStatistics {
             // The server marks so a clause that holds anyway, because both sides are filtered by one constant.
             Origin::Clause(clause) if clause.norm_selec > 1.0 => Some(1.0),
             Origin::Clause(clause) => {
-                let written = clause.expression().comparison()?;
-                Some(
-                    catalog::equality_selectivity(
-                        root,
-                        written.left,
-                        written.right,
-                        written.operator,
-                        written.collation,
-                    )
-                    .get(),
-                )
+                let Comparison { left, right, operator, collation } = clause.expression().comparison()?;
+                Some(catalog::equality_selectivity(root, left, right, operator, collation).get())
             }
         }
     }
 }
 
-impl Statistics for LevelStatistics {
+impl Statistics for BlockStatistics {
     fn null_fraction(&mut self, column: TermRef) -> Selectivity {
         let expression = self.block.term(column.edge, column.term);
-        Selectivity::new(expression.map_or(0.0, |expression| catalog::null_fraction(self.block.root, expression).get()))
+        expression.map_or(Selectivity::NONE, |expression| catalog::null_fraction(self.block.root, expression))
     }
 
     fn keys(&mut self, pairs: &[(TermRef, TermRef)]) -> Option<(Rc<KeyIndex>, Rc<KeyIndex>)> {
@@ -77,10 +74,13 @@ impl Statistics for LevelStatistics {
         let table = &self.tables[rel];
         let relid = table.root.entry(table.rel).relid;
         let by_column = |filter: &Clause| {
-            let (sampled, passing, var) =
-                (&table.sampled.as_ref()?.table, table.sample()?, filter.expression().comparison()?.left.column()?);
-            let correlation =
-                Some(catalog::correlation(relid, var.varattno)).filter(|correlation| correlation.abs() > 0.9)?;
+            let sampled = &table.sampled.as_ref()?.table;
+            let passing = table.sample()?;
+            let var = filter.expression().comparison()?.left.column()?;
+            let correlation = catalog::correlation(relid, var.varattno);
+            if correlation.abs() <= STORED_IN_ORDER {
+                return None;
+            }
             let column = sampled.column(var.varattno).filter(|column| column.sorted)?;
             Some(sampled.all().fraction_before(&passing, &column, correlation < 0.0, false))
         };
@@ -88,35 +88,36 @@ impl Statistics for LevelStatistics {
     }
 
     fn filter_selectivity(&mut self, edge: EdgeId) -> Option<(Selectivity, Sources)> {
-        if let std::collections::hash_map::Entry::Vacant(unmeasured) = self.conditions.entry(edge) {
+        if let Entry::Vacant(unmeasured) = self.conditions.entry(edge) {
             unmeasured.insert(None);
-            self.measure_condition(edge);
+            self.measure_condition(edge)?;
         }
-        self.conditions[&edge].map(|measured| (Selectivity::new(measured.selectivity), measured.sources))
+        self.conditions[&edge].map(|measured| (measured.selectivity, measured.sources))
     }
 
     fn excludes_itself(&mut self, edge: EdgeId) -> bool {
         self.conditions.get(&edge).copied().flatten().is_some_and(|measured| measured.excludes_itself)
     }
 
-    fn null_extended_selectivity(&mut self, edge: EdgeId, padded: RelSet) -> Option<Selectivity> {
-        let asked = (edge, padded & self.graph.edges[edge as usize].rels);
-        let share = self.on_padding.get(&asked).copied().unwrap_or_else(|| self.measure_on_padding(edge, padded));
-        self.on_padding.entry(asked).or_insert(share).map(Selectivity::new)
+    fn null_extended_selectivity(&mut self, edge: EdgeId, null_extended: RelSet) -> Option<Selectivity> {
+        let asked = (edge, null_extended & self.graph.edges[edge as usize].rels);
+        let selectivity = self
+            .on_null_extension
+            .get(&asked)
+            .copied()
+            .unwrap_or_else(|| self.measure_on_null_extension(edge, null_extended));
+        *self.on_null_extension.entry(asked).or_insert(selectivity)
     }
 
     fn fraction_with_partner(&mut self, edge: EdgeId, left: RelSet) -> Option<Selectivity> {
-        let (table, share) = (*self.conditions.get(&edge)?)?.with_partner?;
-        left.contains(table).then_some(Selectivity::new(share))
+        let matched = (*self.conditions.get(&edge)?)?.with_partner?;
+        left.contains(matched.table).then_some(matched.fraction)
     }
 
     fn selectivity(&mut self, pairs: &[(TermRef, TermRef)]) -> (Selectivity, Sources) {
         let together = || {
-            catalog::composite_selectivity(
-                self.block.root,
-                &pairs.iter().map(|&pair| self.expressions(pair)).collect::<Option<Vec<_>>>()?,
-            )
-            .map(Selectivity::get)
+            let columns: Vec<_> = pairs.iter().map(|&pair| self.expressions(pair)).collect::<Option<_>>()?;
+            catalog::composite_selectivity(self.block.root, &columns).map(Selectivity::get)
         };
         let apart = || {
             pairs
@@ -127,12 +128,13 @@ impl Statistics for LevelStatistics {
         // A group's key and its extreme come from one row, which they find again.
         let finds_own_row = |(a, b): (TermRef, TermRef)| {
             let (extreme, column) = self.expressions((a, b))?;
-            is_extreme_of(self.block.root, extreme, column).then(|| Some(1.0 / self.table(b)?.all_rows.max(1.0)))?
+            if !is_extreme_of(self.block.root, extreme, column) {
+                return None;
+            }
+            Some(1.0 / self.table(b)?.all_rows.max(1.0))
         };
         let least = pairs.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).find_map(finds_own_row).unwrap_or(0.0);
-        (
-            Selectivity::new((pairs.len() > 1).then(together).flatten().unwrap_or_else(apart).max(least)),
-            Sources::CATALOG,
-        )
+        let composite = if pairs.len() > 1 { together() } else { None };
+        (Selectivity::new(composite.unwrap_or_else(apart).max(least)), Sources::CATALOG)
     }
 }

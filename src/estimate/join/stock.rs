@@ -1,24 +1,27 @@
 //! The server's own join sizes, for `cardinal.estimator = postgres`.
 
 use crate::pg::join_switches::Switches;
-use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::{Rel, Root};
+use crate::pg::stock_join;
 use crate::query::QueryBlock;
 use cardinal_core::Rows;
 use cardinal_core::estimate::{Estimate, Estimates, JoinQuestion, Sources};
 use cardinal_core::relset::RelSet;
-use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
+use std::rc::Rc;
+
+/// How many times too low the server's size of a join is taken to be at worst.
+const SPREAD: f64 = 2.0;
 
 /// The server's own join sizes, got by letting it make each join.
 pub struct StockEstimates {
     root: Root,
     rels: FxHashMap<RelSet, Rel>,
-    block: std::rc::Rc<QueryBlock>,
+    block: Rc<QueryBlock>,
 }
 
 impl StockEstimates {
-    pub fn new(block: &std::rc::Rc<QueryBlock>) -> StockEstimates {
+    pub fn new(block: &Rc<QueryBlock>) -> StockEstimates {
         let rels = block.rels.iter().enumerate().map(|(at, &rel)| (RelSet::single(at), rel)).collect();
         StockEstimates { root: block.root, rels, block: block.clone() }
     }
@@ -26,13 +29,7 @@ impl StockEstimates {
     fn make(&mut self, left: RelSet, right: RelSet) -> Option<Rel> {
         let (left, right) = (*self.rels.get(&left)?, *self.rels.get(&right)?);
         let _switches = Switches::only_nested_loops();
-        // SAFETY: two disjoint relations of this level, each with its cheapest paths.
-        let join = unsafe { Ptr::new(pg_sys::make_join_rel(self.root.raw(), left.raw(), right.raw())) }
-            .filter(|join| !join.pathlist.is_null())?;
-        // SAFETY: the server's step for a finished join. Without it, joins of partitions cannot be built upon.
-        unsafe { pg_sys::generate_partitionwise_join_paths(self.root.raw(), join.raw()) };
-        join.choose_cheapest();
-        Some(join)
+        stock_join::make(self.root, left, right)
     }
 }
 
@@ -47,7 +44,7 @@ impl Estimates for StockEstimates {
         self.rels.extend(join.map(|join| (set, join)));
         Estimate::new(
             join.map_or(Rows::UNBOUNDED, |join| Rows::new(join.rows)),
-            2.0,
+            SPREAD,
             Rows::UNBOUNDED,
             Sources::POSTGRES,
         )

@@ -1,5 +1,9 @@
 //! The rows of one relation after its own filters.
+//!
+//! [`table`] chooses the source. Where that is a sample, [`filters`] counts the rows that pass in it, and has the
+//! [`histogram`] fallback, an [`index_dive`] and the [`staleness`] correction improve on that count.
 
+mod filters;
 mod histogram;
 mod index_dive;
 mod staleness;

@@ -1,4 +1,5 @@
-//! Corrects a table's estimate by a few of its pages, where rows have come or gone since `ANALYZE` and no index tells.
+//! The staleness correction: reads a few of a table's pages, where rows have come or gone since `ANALYZE` and no index
+//! tells.
 //!
 //! Pages hold runs of similar rows, so a page sample is only believed where it differs by more than one of its pages
 //! stands for.
@@ -6,7 +7,7 @@
 use crate::pg::optimizer::Clause;
 use crate::sampling::{Budget, Filtered, Joined, PageSample, SampledTable};
 
-/// With this share of a table's rows deleted or replaced, its sample may mislead. Autovacuum acts well before.
+/// With this fraction of a table's rows deleted or replaced, its sample may mislead. Autovacuum acts well before.
 const MUCH_CHANGE: f64 = 0.3;
 
 /// A cheaper query than one with a budget of this many pages cannot pay for a look at dead rows.
@@ -38,13 +39,17 @@ pub fn after_changes(table: &SampledTable, filters: &[Clause], rows: f64, budget
     // Fewer dead rows may still be most of those that the filters want, if the pages can show as few as that.
     let wanted = rows / table.rows() / 2.0;
     let enough = if wanted * f64::from(budget.pages()) > 0.5 { wanted.min(MUCH_CHANGE) } else { MUCH_CHANGE };
-    let has_changed = || table.growth < 1.0 - MUCH_CHANGE || table.dead_share().is_some_and(|dead| dead > enough);
-    let pages = (budget.pages() >= MIN_PAGES && has_changed()).then(|| table.page_sample(false, budget.pages()))??;
-    let stretch = table.rows() * pages.share_per_page;
+    let has_changed = || table.growth < 1.0 - MUCH_CHANGE || table.dead_fraction().is_some_and(|dead| dead > enough);
+    if budget.pages() < MIN_PAGES || !has_changed() {
+        return None;
+    }
+    let pages = table.page_sample(false, budget.pages())?;
+    let stretch = table.rows() * pages.fraction_per_page;
     // No live row may have been met, but some can lie between the pages.
     let live = pages.table.as_ref().map_or(stretch.sqrt(), SampledTable::rows);
     let all_rows = if live < (1.0 - MUCH_CHANGE) * table.rows() { live } else { table.rows() };
-    let (expected, found) = (rows * all_rows / table.rows(), passing(&pages, filters, budget)?);
+    let expected = rows * all_rows / table.rows();
+    let found = passing(&pages, filters, budget)?;
     let differs = (found - expected).abs() > stretch && found.max(expected) > 2.0 * found.min(expected);
     (differs || all_rows < table.rows()).then_some(Recount { rows: if differs { found } else { expected }, all_rows })
 }
@@ -52,8 +57,9 @@ pub fn after_changes(table: &SampledTable, filters: &[Clause], rows: f64, budget
 /// Adds what the pages at the table's end hold to the `old_rows` that passed at `ANALYZE`.
 pub fn after_growth(table: &SampledTable, filters: &[Clause], old_rows: f64, budget: Budget) -> Option<Recount> {
     let pages = table.page_sample(true, budget.pages() / 2)?;
-    let (found, new_rows) = (passing(&pages, filters, budget)?, pages.table.as_ref()?.rows());
+    let found = passing(&pages, filters, budget)?;
+    let new_rows = pages.table.as_ref()?.rows();
     let expected = old_rows * new_rows * table.growth / table.rows();
-    let differs = (found - expected).abs() > 2.0 * new_rows * pages.share_per_page;
+    let differs = (found - expected).abs() > 2.0 * new_rows * pages.fraction_per_page;
     differs.then(|| Recount { rows: old_rows + found, all_rows: table.rows() })
 }

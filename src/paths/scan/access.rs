@@ -291,7 +291,7 @@ impl<'a> Scans<'a> {
             sampled.table.column(path.index().key_column(access.free_column)?.column).filter(|column| column.sorted)?;
         // With no sampled row to go by, the few that pass may be anywhere.
         let Some(passing) = table.sample() else { return Some(0.5) };
-        let (scanned, ..) = sampled.filtered.subset(&sampled.table, &access.own_clauses);
+        let scanned = sampled.filtered.subset(&sampled.table, &access.own_clauses).selection;
         Some(scanned.fraction_before(&passing, &column, crate::pg::compat::is_descending(key), key.pk_nulls_first))
     }
 

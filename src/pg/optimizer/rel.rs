@@ -96,11 +96,6 @@ impl Rel {
         }
     }
 
-    /// The range table indexes that it covers.
-    pub fn members(self) -> Vec<usize> {
-        self.relids().iter().collect()
-    }
-
     /// A table's own columns.
     pub fn columns(self) -> impl Iterator<Item = RelColumn> {
         (self.min_attr..=self.max_attr).map(move |number| {
