@@ -41,7 +41,6 @@ pub extern "C-unwind" fn _PG_init() {
     pg::surroundings::install();
     settings::define();
     stats::synopsis::warm_up();
-    pg::own_table::install();
     feedback::install();
     guard::trial::TRIALS.reserve();
     trace::activity::install();

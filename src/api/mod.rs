@@ -7,3 +7,4 @@ mod feedback;
 mod inspect;
 mod last_plan;
 mod synopses;
+mod triggers;

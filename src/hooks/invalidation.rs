@@ -1,5 +1,6 @@
 //! The server's word that a relation, or with no OID any, has changed. It comes in the middle of any catalog access.
 
+use crate::pg::own_table;
 use crate::stats::synopsis;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -12,4 +13,5 @@ pub fn install() {
 #[pg_guard]
 extern "C-unwind" fn on_change(_argument: Datum, relid: Oid) {
     synopsis::invalidate(relid);
+    own_table::invalidate(relid);
 }

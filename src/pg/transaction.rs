@@ -52,6 +52,12 @@ pub fn invalidate_table(relid: Oid) {
     unsafe { pg_sys::CacheInvalidateRelcacheByRelid(relid) }
 }
 
+/// The same for every table.
+pub fn invalidate_all_tables() {
+    // SAFETY: as above.
+    unsafe { pg_sys::CacheInvalidateRelcacheAll() }
+}
+
 /// The time of day.
 pub fn now() -> pg_sys::TimestampTz {
     // SAFETY: this only reads the clock.
