@@ -1,4 +1,4 @@
-//! What hints ask of one query level's joins.
+//! What hints ask of one query block's joins.
 
 use super::{Hinted, alias};
 use crate::pg::optimizer::{Path, Rel, Root};
@@ -8,12 +8,28 @@ use cardinal_core::search::{Allowed, Tree};
 use pgrx::pg_sys::{self, NodeTag};
 use rustc_hash::FxHashMap;
 
-/// A level's join hints, with its relations in place of their names.
+/// A query block's join hints, with its relations in place of their names.
 #[derive(Default)]
 pub struct JoinRules {
-    /// Each with its place among the statement's hints.
-    sets: Vec<(usize, RelSet, Kind)>,
+    sets: Vec<SetRule>,
+    /// With its hint's place among the statement's.
     leading: Option<(usize, Tree)>,
+}
+
+/// A hint about the join of exactly these relations.
+struct SetRule {
+    /// Its place among the statement's hints.
+    hint: usize,
+    rels: RelSet,
+    kind: Kind,
+}
+
+fn node_tag(method: JoinMethod) -> NodeTag {
+    match method {
+        JoinMethod::NestLoop => NodeTag::T_NestLoop,
+        JoinMethod::Hash => NodeTag::T_HashJoin,
+        JoinMethod::Merge => NodeTag::T_MergeJoin,
+    }
 }
 
 fn join(outer: Tree, inner: Tree, directed: bool) -> Tree {
@@ -30,20 +46,23 @@ fn tree(written: &JoinTree, place: &impl Fn(&String) -> Option<usize>) -> Option
 impl Hinted {
     pub fn join_rules(&self, root: Root, rels: &[Rel]) -> JoinRules {
         let mut rules = JoinRules::default();
-        let names: Vec<String> = rels.iter().filter(|_| !self.is_empty()).map(|&rel| alias(root, rel)).collect();
+        if self.is_empty() {
+            return rules;
+        }
+        let names: Vec<String> = rels.iter().map(|&rel| alias(root, rel)).collect();
         for (hint, kind) in self.each() {
             let place = |name: &String| {
-                let is_ambiguous = names.iter().filter(|other| *other == name).count() > 1;
-                if is_ambiguous {
+                if names.iter().filter(|other| *other == name).count() > 1 {
                     self.judge(hint, false, &format!("more than one relation is named \"{name}\""));
+                    return None;
                 }
-                names.iter().position(|other| other == name).filter(|_| !is_ambiguous)
+                names.iter().position(|other| other == name)
             };
             let leading = match kind {
                 Kind::Join { relations, .. } | Kind::Memoize { relations, .. } | Kind::Rows { relations, .. } => {
-                    rules.sets.extend(
-                        relations.iter().map(place).collect::<Option<RelSet>>().map(|set| (hint, set, kind.clone())),
-                    );
+                    if let Some(rels) = relations.iter().map(place).collect::<Option<RelSet>>() {
+                        rules.sets.push(SetRule { hint, rels, kind: kind.clone() });
+                    }
                     None
                 }
                 Kind::Leading(order) => order
@@ -54,7 +73,9 @@ impl Hinted {
                 Kind::LeadingTree(written) => tree(written, &place),
                 _ => None,
             };
-            rules.leading = leading.map(|tree| (hint, tree)).or(rules.leading);
+            if let Some(tree) = leading {
+                rules.leading = Some((hint, tree));
+            }
         }
         rules
     }
@@ -67,40 +88,42 @@ impl JoinRules {
 
     /// The hints speak of whole tables, so the server must not join these partition by partition.
     pub fn keep_joins_whole(&self, inputs: &[Rel]) {
-        for rel in inputs.iter().filter(|_| !self.is_empty()) {
-            // SAFETY: it only takes an option away.
-            unsafe { (*rel.raw()).consider_partitionwise_join = false };
+        if self.is_empty() {
+            return;
+        }
+        for rel in inputs {
+            rel.forbid_partitionwise_joins();
         }
     }
 
     pub fn row_corrections(&self) -> FxHashMap<RelSet, Correction> {
-        self.sets
-            .iter()
-            .filter_map(
-                |(_, set, kind)| {
-                    if let Kind::Rows { correction, .. } = kind { Some((*set, *correction)) } else { None }
-                },
-            )
-            .collect()
+        let correction = |rule: &SetRule| match rule.kind {
+            Kind::Rows { correction, .. } => Some((rule.rels, correction)),
+            _ => None,
+        };
+        self.sets.iter().filter_map(correction).collect()
     }
 
     /// The operators that the joins of certain sets may use, where that differs from `usual`.
     pub fn exceptions(&self, usual: Allowed) -> FxHashMap<RelSet, Allowed> {
         let mut all = FxHashMap::default();
-        for (_, set, kind) in &self.sets {
-            let allowed = all.entry(*set).or_insert(usual);
-            match *kind {
+        for rule in &self.sets {
+            let allowed = all.entry(rule.rels).or_insert(usual);
+            match rule.kind {
                 Kind::Join { method, forbid, .. } => {
                     let switches = [
                         (JoinMethod::NestLoop, &mut allowed.nested_loop),
                         (JoinMethod::Hash, &mut allowed.hash),
                         (JoinMethod::Merge, &mut allowed.merge),
                     ];
-                    switches
-                        .into_iter()
-                        .for_each(|(this, on)| *on = if forbid { *on && this != method } else { this == method });
+                    for (this, is_on) in switches {
+                        *is_on = if forbid { *is_on && this != method } else { this == method };
+                    }
                 }
-                Kind::Memoize { forbid, .. } => (allowed.memoize, allowed.unmemoized) = (!forbid, forbid),
+                Kind::Memoize { forbid, .. } => {
+                    allowed.memoize = !forbid;
+                    allowed.unmemoized = forbid;
+                }
                 _ => {}
             }
         }
@@ -136,23 +159,22 @@ impl JoinRules {
                 continue;
             };
             pending.extend([outer, inner]);
-            for (hint, _, kind) in self.sets.iter().filter(|(_, set, _)| *set == set_of(path.rel())) {
-                let tag = |method: JoinMethod| match method {
-                    JoinMethod::NestLoop => NodeTag::T_NestLoop,
-                    JoinMethod::Hash => NodeTag::T_HashJoin,
-                    JoinMethod::Merge => NodeTag::T_MergeJoin,
-                };
-                let holds = match *kind {
-                    Kind::Join { method, forbid, .. } => (path.pathtype == tag(method)) != forbid,
+            for rule in self.sets.iter().filter(|rule| rule.rels == set_of(path.rel())) {
+                let holds = match rule.kind {
+                    Kind::Join { method, forbid, .. } => (path.pathtype == node_tag(method)) != forbid,
                     Kind::Memoize { forbid, .. } => inner.downcast::<pg_sys::MemoizePath>().is_some() != forbid,
                     _ => true,
                 };
-                hinted.judge(*hint, holds, "the join does not or cannot run in that way");
+                hinted.judge(rule.hint, holds, "the join does not or cannot run in that way");
             }
         }
-        for (hint, _, kind) in &self.sets {
+        for rule in &self.sets {
             // A changed estimate has its effect even if it makes the plan avoid that join.
-            hinted.judge(*hint, matches!(kind, Kind::Rows { .. }), "the plan has no join of exactly these relations");
+            hinted.judge(
+                rule.hint,
+                matches!(rule.kind, Kind::Rows { .. }),
+                "the plan has no join of exactly these relations",
+            );
         }
     }
 }

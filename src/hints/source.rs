@@ -2,34 +2,47 @@
 
 use super::Hinted;
 use crate::pg::encoding::from_server;
-use crate::pg::nodes::Ptr;
-use crate::pg::own_table::OwnTable;
+use crate::pg::named_settings::is_on;
+use crate::pg::own_table::{OwnRow, OwnTable};
+use crate::pg::query::Query;
+use crate::pg::{lookup, planner_hooks, server_settings, text_search};
 use cardinal_core::hints::Hints;
-use pgrx::pg_sys::{self, Query};
+use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 use std::ffi::CStr;
 
-thread_local! {
-    /// By query id: each application name, or none for any, with its hints.
-    static TABLE: OwnTable<FxHashMap<u64, Vec<(String, String)>>> = const { OwnTable::new(c"hints", &[pg_sys::INT8OID, pg_sys::TEXTOID, pg_sys::TEXTOID]) };
+struct StoredHints {
+    /// Empty for any application.
+    application: String,
+    text: String,
 }
 
-fn from_table(query: Ptr<Query>) -> Option<Hints> {
+type ByQueryId = FxHashMap<u64, Vec<StoredHints>>;
+
+thread_local! {
+    static TABLE: OwnTable<ByQueryId> =
+        const { OwnTable::new(c"hints", &[pg_sys::INT8OID, pg_sys::TEXTOID, pg_sys::TEXTOID]) };
+}
+
+fn add_row(all: &mut ByQueryId, row: &OwnRow) {
+    all.entry(row.int8(0) as u64).or_default().push(StoredHints { application: row.text(1), text: row.text(2) });
+}
+
+fn from_table(query: Query) -> Option<Hints> {
     #[allow(clippy::unnecessary_cast)] // The field is signed from version 18 on.
-    let id = Some(query.queryId as u64).filter(|&id| id != 0)?;
-    let table = TABLE.with(|table| {
-        table.get(|all, row| all.entry(row.int8(0) as u64).or_default().push((row.text(1), row.text(2))))
-    });
+    let id = query.queryId as u64;
+    if id == 0 {
+        return None;
+    }
+    let table = TABLE.with(|table| table.get(add_row));
     let rows = table.get(&id)?;
-    // SAFETY: a string setting is a C string.
-    let application = from_server(unsafe { CStr::from_ptr(pg_sys::application_name) }.to_bytes());
-    let row = rows.iter().find(|row| row.0 == application).or_else(|| rows.iter().find(|row| row.0.is_empty()))?;
-    Some(Hints::parse(&row.1))
+    let stored_for = |application: &str| rows.iter().find(|row| row.application == application);
+    let row = stored_for(&server_settings::application_name()).or_else(|| stored_for(""))?;
+    Some(Hints::parse(&row.text))
 }
 
 fn first_comment(text: &str) -> Hints {
-    // SAFETY: a setting, read on the server's only thread.
-    Hints::in_statement(text, unsafe { pg_sys::standard_conforming_strings })
+    Hints::in_statement(text, server_settings::standard_conforming_strings())
 }
 
 /// Whether the text stops outside all comments and strings, so that a hint put after it would be found.
@@ -39,7 +52,7 @@ fn stops_between_tokens(text: &[u8]) -> bool {
 }
 
 /// The statement's own part of a text that may hold several, with the comments before it.
-fn own_text(query: Ptr<Query>, all: &[u8]) -> &[u8] {
+fn own_text(query: Query, all: &[u8]) -> &[u8] {
     let start = (query.stmt_location.max(0) as usize).min(all.len());
     let end = if query.stmt_len > 0 { (start + query.stmt_len as usize).min(all.len()) } else { all.len() };
     // From version 18 on a statement starts after those comments, and a semicolon in one of them ends nothing.
@@ -48,41 +61,31 @@ fn own_text(query: Ptr<Query>, all: &[u8]) -> &[u8] {
 }
 
 fn has_hint_mark(text: &CStr) -> bool {
-    // SAFETY: both are C strings.
-    unsafe { !libc::strstr(text.as_ptr(), c"/*+".as_ptr()).is_null() }
+    text_search::contains(text, c"/*+")
 }
 
-fn from_comment(query: Ptr<Query>, text: &CStr) -> Option<Hints> {
+fn from_comment(query: Query, text: &CStr) -> Option<Hints> {
     // A restricted operation plans as an object's owner, with the text of whoever asked for it.
-    // SAFETY: it reads the process's state.
-    if !has_hint_mark(text) || unsafe { pg_sys::InSecurityRestrictedOperation() } {
+    if !has_hint_mark(text) || lookup::is_restricted_operation() {
         return None;
     }
     Some(first_comment(&from_server(own_text(query, text.to_bytes()))))
 }
 
 /// The statement's hints. They are empty if only pg_hint_plan can tell what they are.
-pub fn of_statement(query: Ptr<Query>, text: Option<&CStr>) -> Option<Hinted> {
-    let own = from_table(query).or_else(|| from_comment(query, text?)).filter(|hints| !hints.is_empty());
+pub fn of_statement(query: Query, text: Option<&CStr>) -> Option<Hinted> {
+    let own = from_table(query).or_else(|| from_comment(query, text?));
+    if let Some(hints) = own.filter(|hints| !hints.is_empty()) {
+        return Some(Hinted::new(hints));
+    }
     // It has a table of its own, and reads comments where we do not, such as in another statement of the same string.
     let may_find_others =
-        || is_left_to_pg_hint_plan() && (text.is_some_and(has_hint_mark) || is_on(c"pg_hint_plan.enable_hint_table"));
-    own.map(Hinted::new).or_else(|| may_find_others().then(Hinted::default))
+        is_left_to_pg_hint_plan() && (text.is_some_and(has_hint_mark) || is_on(c"pg_hint_plan.enable_hint_table"));
+    may_find_others.then(Hinted::default)
 }
 
 /// Whether pg_hint_plan is loaded and switched on, so that hints are its business.
 pub fn is_left_to_pg_hint_plan() -> bool {
-    // Every statement asks, and the search for a setting by its name is dear beside a key look-up.
-    !crate::pg::planner_hooks::is_only_planner() && is_on(c"pg_hint_plan.enable_hint")
-}
-
-/// Whether a loaded library has defined the setting, and it is on.
-fn is_on(setting: &CStr) -> bool {
-    // SAFETY: both take a C string and allow the setting to be missing; the value is null or a C string.
-    unsafe {
-        let value = pg_sys::GetConfigOption(setting.as_ptr(), true, false);
-        !value.is_null()
-            && pg_sys::GetConfigOptionFlags(setting.as_ptr(), true) & pg_sys::GUC_CUSTOM_PLACEHOLDER as i32 == 0
-            && CStr::from_ptr(value) == c"on"
-    }
+    // Every statement asks, and the search for a setting by its name is expensive beside a key look-up.
+    !planner_hooks::is_only_planner() && is_on(c"pg_hint_plan.enable_hint")
 }

@@ -17,6 +17,7 @@ pub fn install() {
     shared_memory::install();
     utility::install();
     planner::install();
+    callbacks::install();
     executor::install();
     functions::install();
 }

@@ -1,51 +1,60 @@
 //! Fills a statement's trace with the estimates of the chosen plan and the plans that lost.
 
+use super::Context;
+use super::join::block::BlockPaths;
 use crate::estimate::scan::table::Table;
-use crate::paths::Context;
-use crate::paths::join::block::Level;
+use crate::pg::encoding::from_server;
 use crate::pg::optimizer::{Path, Rel, Root};
 use crate::trace::record::{Alternative, Estimate, Trace};
+use cardinal_core::relset::RelSet;
 use cardinal_core::search::{Memo, Method, Operator, Plan};
 
 fn name(root: Root, rel: Rel) -> String {
-    crate::pg::encoding::from_server(&root.alias(rel))
+    from_server(&root.alias(rel))
 }
 
-pub fn table(table: &Table) -> Estimate {
-    Estimate {
+fn names(block: &BlockPaths, set: RelSet) -> Vec<String> {
+    set.iter().map(|at| name(block.root(), block.query.rels[at])).collect()
+}
+
+/// Notes a table that was planned on its own.
+pub fn note_table(context: Context, table: &Table) {
+    let mut record = context.estimation.record.borrow_mut();
+    record.note_level(1, None);
+    let Some(trace) = &mut record.trace else { return };
+    trace.estimates.push(Estimate {
         relations: vec![name(table.root, table.rel)],
         rows: table.estimate.rows.get(),
         stock_rows: table.stock_rows,
         source: table.estimate.sources.to_string(),
-    }
+    });
 }
 
 /// Notes each scan and join of a path, inputs first.
-fn note_path(trace: &mut Trace, level: &Level, path: Path) {
+fn note_path(trace: &mut Trace, block: &BlockPaths, path: Path) {
     if let Some(input) = path.input() {
-        return note_path(trace, level, input);
+        return note_path(trace, block, input);
     }
-    path.join_inputs()
-        .into_iter()
-        .flat_map(|(outer, inner)| [outer, inner])
-        .for_each(|input| note_path(trace, level, input));
-    let block = &level.block;
-    let set = block.set(path.rel().relids());
-    if let Some((ours, stock_rows)) = level.rows_of(set) {
-        let relations = set.iter().map(|at| name(block.root, block.rels[at])).collect();
+    if let Some((outer, inner)) = path.join_inputs() {
+        note_path(trace, block, outer);
+        note_path(trace, block, inner);
+    }
+    let set = block.set_of(path.rel());
+    if let Some(size) = block.size_of(set) {
         trace.estimates.push(Estimate {
-            relations,
-            rows: ours.rows.get(),
-            stock_rows,
-            source: ours.sources.to_string(),
+            relations: names(block, set),
+            rows: size.estimate.rows.get(),
+            stock_rows: size.stock_rows.get(),
+            source: size.estimate.sources.to_string(),
         });
     }
 }
 
 /// The plan's joins as nested parentheses, outer input first.
-fn describe(level: &Level, memo: &Memo, plan: &Plan) -> String {
+fn describe(block: &BlockPaths, memo: &Memo, plan: &Plan) -> String {
+    let input = |id| describe(block, memo, memo.plan(id));
     match plan.operator {
-        Operator::Gather(input) => describe(level, memo, memo.plan(input)),
+        Operator::Gather(partial) => input(partial),
         Operator::Join { method, outer, inner, .. } => {
             let operator = match method {
                 Method::Hash { .. } => "hash",
@@ -53,32 +62,25 @@ fn describe(level: &Level, memo: &Memo, plan: &Plan) -> String {
                 Method::Memoize(_) => "memoize",
                 Method::NestedLoop | Method::Materialize => "loop",
             };
-            format!(
-                "({} {operator} {})",
-                describe(level, memo, memo.plan(outer)),
-                describe(level, memo, memo.plan(inner))
-            )
+            format!("({} {operator} {})", input(outer), input(inner))
         }
-        _ => memo
-            .rels(plan.entry)
-            .iter()
-            .map(|at| name(level.block.root, level.block.rels[at]))
-            .collect::<Vec<_>>()
-            .join(" "),
+        _ => names(block, memo.rels(plan.entry)).join(" "),
     }
 }
 
-/// Notes a finished search, if it joined the whole level and anyone has asked.
-pub fn search(context: Context, level: &Level, joined: Rel, memo: Option<&Memo>) {
+/// Notes a finished search, if it joined the whole query block and anyone has asked.
+pub fn note_search(context: Context, block: &BlockPaths, joined: Rel, memo: Option<&Memo>) {
     let mut record = context.estimation.record.borrow_mut();
-    let is_whole = level.block.set(joined.relids()).len() == level.tables.len();
-    let (Some(trace), Some(path), true) = (&mut record.trace, joined.cheapest(), is_whole) else { return };
-    note_path(trace, level, path);
+    let (Some(trace), Some(path)) = (&mut record.trace, joined.cheapest()) else { return };
+    if !block.is_whole(joined) {
+        return;
+    }
+    note_path(trace, block, path);
     if let Some(memo) = memo {
         trace.alternatives = memo
             .losers()
             .iter()
-            .map(|plan| Alternative { description: describe(level, memo, plan), cost: plan.cost.total })
+            .map(|plan| Alternative { description: describe(block, memo, plan), cost: plan.cost.total })
             .collect();
     }
 }

@@ -1,4 +1,7 @@
 //! Makes the server's paths, with our rows and costs.
+//!
+//! The server frees a path that loses to another. What can make it do so is `unsafe`, and each such call says why
+//! nothing still refers to the losers.
 
 mod explain;
 pub mod foreign;
@@ -6,18 +9,18 @@ pub mod join;
 pub mod scan;
 
 use crate::estimate;
-use join::block::Level;
+use join::block::BlockPaths;
 use std::cell::RefCell;
 use std::rc::Rc;
 
 /// What one planning pass keeps between the server's calls.
 #[derive(Default)]
 pub struct State {
-    blocks: RefCell<Vec<Rc<Level>>>,
-    index_paths: RefCell<scan::candidates::Watched>,
-    suppliers: RefCell<scan::parameterization::Lent>,
-    harvest: RefCell<Option<join::capture::Harvest>>,
-    remote: RefCell<foreign::pushdown::Priced>,
+    blocks: RefCell<Vec<Rc<BlockPaths>>>,
+    candidates: RefCell<scan::candidates::WatchedTables>,
+    parameterization: RefCell<scan::parameterization::LentFields>,
+    capture: RefCell<Option<join::capture::Capture>>,
+    foreign: RefCell<foreign::pushdown::ForeignRels>,
 }
 
 #[derive(Clone, Copy)]

@@ -19,8 +19,12 @@ fn current() -> Limits {
 
 /// Sets those that differ.
 fn change(limits: Limits, action: GucAction::Type) {
-    for ((name, value), _) in NAMES.into_iter().zip(limits).zip(current()).filter(|((_, new), old)| new != old) {
-        let value = CString::new(value.to_string()).expect("digits are no zero bytes");
+    let before = current();
+    for (at, name) in NAMES.into_iter().enumerate() {
+        if limits[at] == before[at] {
+            continue;
+        }
+        let value = CString::new(limits[at].to_string()).expect("digits are no zero bytes");
         let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);
         // SAFETY: two C strings; the server checks the rest.
         unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false) };
@@ -45,9 +49,10 @@ impl Scope {
     /// Applies the user's limits, or lifts them. `outer` is of the statement in whose planning this one has come up.
     pub fn open(outer: Option<Scope>, lift_to: Option<usize>) -> Scope {
         let found = current();
-        let users_own =
-            |at: usize| outer.filter(|outer| outer.applied[at] == found[at]).map_or(found, |outer| outer.users)[at];
-        let users: Limits = std::array::from_fn(users_own);
+        let users: Limits = std::array::from_fn(|at| match outer {
+            Some(outer) if outer.applied[at] == found[at] => outer.users[at],
+            _ => found[at],
+        });
         let applied = lift_to.map_or(users, |tables| lifted(users, tables));
         // SAFETY: `close` or an abort ends the level.
         let level = (applied != found).then(|| unsafe { pg_sys::NewGUCNestLevel() });

@@ -4,6 +4,9 @@ use cardinal_core::search::Method;
 use pgrx::pg_sys;
 use std::cell::Cell;
 
+/// Low enough to outweigh whatever else the server charges for a cache.
+const NEGATIVE_TUPLE_COST: f64 = -1e5;
+
 /// The settings that decide which join paths the server makes.
 #[derive(Clone, Copy)]
 pub struct Switches {
@@ -12,7 +15,7 @@ pub struct Switches {
     merge: bool,
     materialize: bool,
     memoize: bool,
-    /// A cache handles one more row than a plain loop does, so at a negative price it wins whatever its hit rate.
+    /// A cache handles one more row than a plain loop does, so at a negative cost it wins whatever its hit rate.
     cpu_tuple_cost: Option<f64>,
 }
 
@@ -84,7 +87,9 @@ impl Switches {
         let none = Switches { nested_loop: false, ..Switches::NESTED_LOOPS };
         Switches::switch(match method {
             Method::NestedLoop | Method::Materialize => Switches::NESTED_LOOPS,
-            Method::Memoize(_) => Switches { memoize: true, cpu_tuple_cost: Some(-1e5), ..Switches::NESTED_LOOPS },
+            Method::Memoize(_) => {
+                Switches { memoize: true, cpu_tuple_cost: Some(NEGATIVE_TUPLE_COST), ..Switches::NESTED_LOOPS }
+            }
             Method::Hash { .. } => Switches { hash: true, ..none },
             Method::Merge { .. } => Switches { merge: true, materialize, ..none },
         })

@@ -52,6 +52,12 @@ pub fn is_binary_coercible(from: Oid, to: Oid) -> bool {
     unsafe { pg_sys::IsBinaryCoercible(from, to) }
 }
 
+/// Whether a maintenance command runs as an object's owner.
+pub fn is_restricted_operation() -> bool {
+    // SAFETY: it only reads the connection's state.
+    unsafe { pg_sys::InSecurityRestrictedOperation() }
+}
+
 pub fn current_user() -> Oid {
     // SAFETY: it only reads the connection's state.
     unsafe { pg_sys::GetUserId() }

@@ -29,3 +29,14 @@ pub(super) fn set(name: &CStr, value: &CStr, action: GucAction::Type) {
     // SAFETY: both are C strings.
     unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), who, source, action, true, 0, false) };
 }
+
+/// Whether a loaded library has defined the setting, and it is on.
+pub fn is_on(setting: &CStr) -> bool {
+    // SAFETY: both take a C string and allow the setting to be missing; the value is null or a C string.
+    unsafe {
+        let value = pg_sys::GetConfigOption(setting.as_ptr(), true, false);
+        !value.is_null()
+            && pg_sys::GetConfigOptionFlags(setting.as_ptr(), true) & pg_sys::GUC_CUSTOM_PLACEHOLDER as i32 == 0
+            && CStr::from_ptr(value) == c"on"
+    }
+}

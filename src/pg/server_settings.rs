@@ -37,6 +37,11 @@ settings! {
     standard_conforming_strings: bool,
 }
 
+pub fn application_name() -> String {
+    // SAFETY: a string setting is a C string.
+    super::encoding::from_server(unsafe { std::ffi::CStr::from_ptr(pg_sys::application_name) }.to_bytes())
+}
+
 pub fn work_mem_bytes() -> f64 {
     // SAFETY: a plain value, read on the server's only thread.
     f64::from(unsafe { pg_sys::work_mem }) * 1024.0

@@ -20,9 +20,6 @@ const DEFAULT_KEY_WIDTH: f64 = 8.0;
 /// A narrower key takes this much once aligned, and a column whose width the server has not worked out has none.
 const MIN_KEY_WIDTH: f64 = 4.0;
 
-/// A clause that calls no operator, such as a test for NULL, still takes time.
-const MIN_OPERATORS: f64 = 0.5;
-
 /// What the graph needs to know of one relation's rows.
 pub struct TableCounts<'a> {
     /// Before its filters.
@@ -144,7 +141,7 @@ impl EdgeReader<'_> {
             |join: &SpecialJoin| null_extended(join).overlaps(rels) && (join.min_left | join.min_right).is_subset(rels);
         let mut edge = Edge {
             rels,
-            operators: clause.operators(root).max(MIN_OPERATORS),
+            operators: clause.operators(root).max(Clause::MIN_OPERATORS),
             width: DEFAULT_KEY_WIDTH,
             after_join: clause.is_pushed_down && self.graph.specials.iter().any(waits_for),
             ..Edge::default()

@@ -1,11 +1,10 @@
 //! What we read of postgres_fdw: a relation's options, and the conditions that it keeps on this server.
 
-use crate::pg::compat;
 use crate::pg::nodes::items;
 use crate::pg::optimizer::{Clause, Rel};
+use crate::pg::{compat, foreign};
 use cardinal_core::cost::NetworkCost;
 use pgrx::pg_sys::{self, Oid};
-use std::ffi::CStr;
 
 /// The wrapper's defaults for `fdw_startup_cost` and `fetch_size`.
 const DEFAULT_STARTUP_COST: f64 = 100.0;
@@ -20,12 +19,7 @@ struct StateStart {
 }
 
 pub fn serves(rel: Rel) -> bool {
-    // SAFETY: catalog look-ups. A relation with a wrapper has a server, and that wrapper has a handler.
-    !rel.fdwroutine.is_null()
-        && unsafe {
-            let wrapper = pg_sys::GetForeignDataWrapper((*pg_sys::GetForeignServer(rel.serverid)).fdwid);
-            CStr::from_ptr(pg_sys::get_func_name((*wrapper).fdwhandler)) == c"postgres_fdw_handler"
-        }
+    rel.has_handler(c"postgres_fdw_handler")
 }
 
 /// The conditions that are tested after the rows have arrived.
@@ -40,23 +34,16 @@ pub unsafe fn local_conditions(rel: Rel) -> Vec<Clause> {
 }
 
 #[derive(Clone, Copy)]
-pub struct Options {
+pub struct FdwOptions {
     startup_cost: f64,
     tuple_cost: Option<f64>,
     fetch_size: f64,
 }
 
-impl Options {
-    pub fn of(server: Oid, table: Oid) -> Options {
-        // SAFETY: catalog look-ups of a foreign table and its server. Options are lists of DefElem with a value each.
-        let number = |name: &CStr| unsafe {
-            let lists = [(*pg_sys::GetForeignTable(table)).options, (*pg_sys::GetForeignServer(server)).options];
-            let mut options = lists.into_iter().flat_map(|list| items::<pg_sys::DefElem>(list));
-            let text = pg_sys::defGetString(options.find(|option| CStr::from_ptr(option.defname) == name)?.raw());
-            let mut value = 0.0;
-            pg_sys::parse_real(text, &mut value, 0, std::ptr::null_mut()).then_some(value)
-        };
-        Options {
+impl FdwOptions {
+    pub fn of(server: Oid, table: Oid) -> FdwOptions {
+        let number = |name| foreign::numeric_option(server, table, name);
+        FdwOptions {
             startup_cost: number(c"fdw_startup_cost").unwrap_or(DEFAULT_STARTUP_COST),
             tuple_cost: number(c"fdw_tuple_cost"),
             fetch_size: number(c"fetch_size").unwrap_or(DEFAULT_FETCH_SIZE),
@@ -64,11 +51,12 @@ impl Options {
     }
 
     /// What the wrapper itself charges for the network.
-    pub fn own_link(self) -> NetworkCost {
+    pub fn wrappers_network_cost(self) -> NetworkCost {
         NetworkCost::flat(self.startup_cost, self.tuple_cost.unwrap_or(compat::FDW_TUPLE_COST))
     }
 
-    pub fn link(self) -> NetworkCost {
+    /// Round trips and bytes.
+    pub fn network_cost(self) -> NetworkCost {
         NetworkCost::new(self.startup_cost, self.tuple_cost, self.fetch_size)
     }
 }

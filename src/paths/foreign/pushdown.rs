@@ -1,30 +1,29 @@
-//! Prices what postgres_fdw does on other servers: scans, and the joins and aggregates that it pushes down.
+//! Follows what postgres_fdw does on other servers: scans, and the joins and aggregates that it pushes down.
 //!
-//! The wrapper still decides what can be shipped. We split the cost of each of its paths into work and network, and
-//! replace the network's part with round trips and bytes for our rows, times `cardinal.net_weight`. Its paths for a
-//! join compete as soon as they are made, so we call it in the server's place, and keep the rivals aside meanwhile.
+//! The wrapper still decides what can be shipped, and we cost its paths anew. Its paths for a join compete as soon as
+//! they are made, so we call it in the server's place, and keep the rivals aside meanwhile.
 
-use super::postgres_fdw::{self, Options};
+use super::costing::{ALMOST_ZERO, cost_paths, is_calibrated};
+use super::postgres_fdw::{self, FdwOptions};
+use crate::estimate::scan::table::Table;
 use crate::paths::Context;
 use crate::paths::join::stock;
-use crate::pg::nodes::items;
-use crate::pg::optimizer::{JoinCall, Path, Rel, Root, stock_selectivity};
-use crate::settings::{self, CostModel};
-use cardinal_core::cost::Cost;
-use pgrx::pg_sys::panic::pgrx_extern_c_guard as guarded;
-use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo, UpperRelationKind as Stage};
+use crate::pg::callbacks::{self, JoinPathsFunction};
+use crate::pg::nodes::Ptr;
+use crate::pg::optimizer::{JoinCall, PathsAside, Rel, Root};
+use crate::pg::server_settings;
+use cardinal_core::Rows;
+use pgrx::pg_sys::{CmdType, FdwRoutine, RTEKind, UpperRelationKind as Stage};
 use rustc_hash::FxHashMap;
-use std::cell::Cell;
-use std::ffi::c_void;
-use std::ptr::null_mut;
+use std::convert::identity;
 
 /// The server takes costs within 1% for equal, so a path has to be this much cheaper to be sure of winning.
 const CLEARLY_CHEAPER: f64 = 0.98;
 
-/// A relation that another server can produce.
+/// A relation that another server can produce. Only postgres_fdw's are ever noted as such.
 #[derive(Clone, Copy)]
-pub struct Shipped {
-    options: Options,
+struct Shipped {
+    options: FdwOptions,
     /// The cost of producing it there, by the wrapper and by us.
     wrappers_work: f64,
     work: f64,
@@ -32,215 +31,166 @@ pub struct Shipped {
     has_remote_rows: bool,
 }
 
-/// A wrapper's `GetForeignJoinPaths`.
-type JoinPaths = unsafe extern "C-unwind" fn(
-    *mut PlannerInfo,
-    *mut RelOptInfo,
-    *mut RelOptInfo,
-    *mut RelOptInfo,
-    pg_sys::JoinType::Type,
-    *mut pg_sys::JoinPathExtraData,
-);
-
 #[derive(Default)]
-pub struct Priced {
-    rels: FxHashMap<*mut RelOptInfo, Shipped>,
+pub struct ForeignRels {
+    shipped: FxHashMap<Rel, Shipped>,
     /// The callbacks that we have taken out of tables' routines. Our hook for joins calls them instead.
-    join_paths: FxHashMap<*mut pg_sys::FdwRoutine, JoinPaths>,
-}
-
-thread_local!(static UPPER_PATHS: Cell<pg_sys::GetForeignUpperPaths_function> = const { Cell::new(None) });
-
-fn is_calibrated() -> bool {
-    settings::COST_MODEL.get() == CostModel::Calibrated
+    join_paths: FxHashMap<Ptr<FdwRoutine>, JoinPathsFunction>,
 }
 
 fn shipped(context: Context, rel: Rel) -> Option<Shipped> {
-    context.state.remote.borrow().rels.get(&rel.raw()).copied()
+    context.state.foreign.borrow().shipped.get(&rel).copied()
+}
+
+fn note_shipped(context: Context, rel: Rel, shipped: Shipped) {
+    context.state.foreign.borrow_mut().shipped.insert(rel, shipped);
 }
 
 pub fn has_remote_rows(context: Context, rel: Rel) -> bool {
     shipped(context, rel).is_some_and(|it| it.has_remote_rows)
 }
 
-/// Prices the wrapper's new paths of `rel` for `rows` rows, with `correct` applied to the work. Returns the least work.
-fn price(root: Root, rel: Rel, options: Options, rows: Option<f64>, correct: impl Fn(f64) -> f64) -> Option<f64> {
-    // SAFETY: callers have checked whose relation it is.
-    let kept = stock_selectivity(root, rel, &unsafe { postgres_fdw::local_conditions(rel) }).max(1e-9);
-    // SAFETY: a setting, read on the server's only thread.
-    let (tuple, weight) = (unsafe { pg_sys::cpu_tuple_cost }, settings::NET_WEIGHT.get());
-    let link = if is_calibrated() { options.link() } else { options.own_link() };
-    let most = if rel.relid > 0 && rel.tuples > 0.0 { rel.tuples.max(rel.rows) } else { f64::MAX };
-    let mut least = None::<f64>;
-    for path in rel.paths().into_iter().filter(|path| path.type_ == pg_sys::NodeTag::T_ForeignPath) {
-        let rows = rows.filter(|_| path.param_info.is_null()).unwrap_or(path.rows);
-        let [before, sent] = [path.rows, rows].map(|rows| (rows / kept).min(most).max(rows));
-        let charged = options.own_link().transfer(before, 0.0).total + before * tuple;
-        let work = (path.total_cost - charged).max(0.0);
-        let first = (path.startup_cost - link.open).clamp(0.0, work);
-        // SAFETY: every path has a target.
-        let network = link.transfer(sent, f64::from(unsafe { (*path.pathtarget).width }));
-        let scale = if work > 0.0 { correct(work) / work } else { 1.0 };
-        let cost = Cost::new(first * scale, (work - first) * scale + sent * tuple)
-            + Cost::new(network.startup * weight, network.run() * weight);
-        path.set_rows(rows);
-        path.set_cost(cost.startup, cost.total);
-        if path.param_info.is_null() {
-            least = Some(least.map_or(work, |least| least.min(work)));
-        }
-    }
-    least
-}
-
-/// Prices the scans of a table, if it is one of postgres_fdw's, and takes over the pricing of what is built on them.
-pub fn price_scans(context: Context, table: &crate::estimate::scan::table::Table) {
+/// Costs the scans of a table, if it is one of postgres_fdw's, and takes over the costing of what is built on them.
+pub fn cost_scans(context: Context, table: &Table) {
     let (root, rel) = (table.root, table.rel);
-    let is_table = rel.relid > 0 && rel.rtekind == pg_sys::RTEKind::RTE_RELATION && !root.entry(rel).inh;
+    let Some(routine) = rel.wrapper() else { return };
+    let is_table = rel.relid > 0 && rel.rtekind == RTEKind::RTE_RELATION && !root.entry(rel).inh;
     if !is_table || rel.is_empty() || shipped(context, rel).is_some() || !postgres_fdw::serves(rel) {
         return;
     }
-    let options = Options::of(rel.serverid, root.entry(rel).relid);
-    let Some(work) = price(root, rel, options, Some(table.estimate.rows.get()), |work| work) else { return };
+    let options = FdwOptions::of(rel.serverid, root.entry(rel).relid);
+    // SAFETY: postgres_fdw serves the table, and has made its paths.
+    let work = unsafe { cost_paths(root, rel, options, Some(table.estimate.rows), identity) };
+    let Some(work) = work else { return };
     rel.set_paths(rel.paths(), rel.partial_paths());
     let has_remote_rows = table.sampled.is_none();
-    let mut priced = context.state.remote.borrow_mut();
-    priced.rels.insert(rel.raw(), Shipped { options, wrappers_work: work, work, has_remote_rows });
-    // SAFETY: the planner gives each table its own copy of the callbacks, which its joins then share.
-    let routine = unsafe { &mut *rel.fdwroutine };
-    priced.join_paths.extend(routine.GetForeignJoinPaths.take().map(|callback| (rel.fdwroutine, callback)));
-    UPPER_PATHS.set(routine.GetForeignUpperPaths.replace(upper_paths));
-}
-
-/// Takes a relation's paths away. NIL if it has none.
-fn set_aside(rel: Rel) -> *mut pg_sys::List {
-    // SAFETY: NIL is a list.
-    unsafe { std::ptr::replace(&raw mut (*rel.raw()).pathlist, null_mut()) }
-}
-
-/// Lets the relation's present paths compete with those that were set aside.
-///
-/// # Safety
-/// `rivals` came from [`set_aside`] for this relation, and nothing is built on its paths yet.
-unsafe fn compete(rel: Rel, rivals: *mut pg_sys::List) {
-    let new = rel.paths();
-    // SAFETY: the caller's promise.
-    unsafe {
-        (*rel.raw()).pathlist = rivals;
-        new.into_iter().for_each(|path| rel.add_path(path));
+    note_shipped(context, rel, Shipped { options, wrappers_work: work, work, has_remote_rows });
+    // SAFETY: the table is postgres_fdw's, and gets here once, because it is noted as shipped.
+    if let Some(join_paths) = unsafe { callbacks::intercept_wrapper(rel) } {
+        context.state.foreign.borrow_mut().join_paths.insert(routine, join_paths);
     }
-}
-
-/// Gives a join of two partitions its part of our estimate for their parents' join.
-fn size_child_join(context: Context, root: Root, call: &JoinCall) -> Option<()> {
-    let level = context.existing_level(root).filter(|level| level.resizing.get())?;
-    let parents_rows = |rel: Rel| Some(level.rows_of(level.block.set(rel.top_parent_relids()))?.0.rows.get().max(1.0));
-    let share = (call.outer.rows / parents_rows(call.outer)? + call.inner.rows / parents_rows(call.inner)?) / 2.0;
-    stock::rescale(call.join, parents_rows(call.join)? * share.min(1.0));
-    Some(())
-}
-
-fn price_join(context: Context, root: Root, call: &JoinCall, our_rows: f64) -> Option<Shipped> {
-    let (outer, inner) = (shipped(context, call.outer)?, shipped(context, call.inner)?);
-    // The wrapper sets the rows only if it has asked the other server.
-    let has_remote_rows = call.join.rows != our_rows && (outer.has_remote_rows || inner.has_remote_rows);
-    let rows = if has_remote_rows { call.join.rows } else { our_rows };
-    let ours = call.join.paths().iter().map(|&path| (path, *path)).collect::<Vec<(Path, pg_sys::Path)>>();
-    let wrappers_work = price(root, call.join, outer.options, None, |work| work)?;
-    for (path, before) in ours {
-        path.set_cost(before.startup_cost, before.total_cost);
-    }
-    // Unless it asks, the wrapper prices every join as a comparison of all pairs. The other server would hash.
-    // SAFETY: the field is a list of clauses; the rest are settings.
-    let (can_hash, per_row) = unsafe {
-        let mut clauses = items::<pg_sys::RestrictInfo>(call.extra.restrictlist);
-        (
-            clauses.any(|it| it.hashjoinoperator != pg_sys::Oid::INVALID),
-            pg_sys::cpu_tuple_cost + pg_sys::cpu_operator_cost,
-        )
-    };
-    let hashed = outer.work + inner.work + (call.outer.rows + call.inner.rows + rows) * per_row;
-    let work = if can_hash && is_calibrated() { wrappers_work.min(hashed) } else { wrappers_work };
-    price(root, call.join, outer.options, Some(rows), |own| own * work / wrappers_work.max(1e-9));
-    call.join.set_rows(rows);
-    Some(Shipped { options: outer.options, wrappers_work, work, has_remote_rows })
 }
 
 /// A join that the wrapper is about to be asked for.
 #[derive(Clone, Copy)]
-pub struct Asking {
-    pub wrapper: JoinPaths,
-    /// The paths that were set aside and our rows, if the wrapper may add paths. It does so only when first asked.
-    before: Option<(*mut pg_sys::List, f64)>,
+pub struct PendingJoin {
+    pub wrapper: JoinPathsFunction,
+    /// Given if the wrapper may add paths. It does so only when first asked.
+    local: Option<LocalJoin>,
+}
+
+/// A join as it was before the wrapper was asked.
+#[derive(Clone, Copy)]
+struct LocalJoin {
+    paths: PathsAside,
+    rows: Rows,
 }
 
 /// Prepares a join whose wrapper is ours to call. The caller calls it, unguarded, and then [`after_join`].
-pub fn before_join(context: Context, root: Root, call: &JoinCall) -> Option<Asking> {
-    let wrapper = *context.state.remote.borrow().join_paths.get(&call.join.fdwroutine)?;
-    let before = call.join.fdw_private.is_null().then(|| {
-        context.state.remote.borrow_mut().rels.remove(&call.join.raw());
-        if call.join.top_parent_relids.is_null() {
-            stock::resize(context, root, call);
-        } else {
-            size_child_join(context, root, call);
+pub fn before_join(context: Context, root: Root, call: &JoinCall) -> Option<PendingJoin> {
+    let join = call.join;
+    let wrapper = *context.state.foreign.borrow().join_paths.get(&join.wrapper()?)?;
+    let was_asked = !join.fdw_private.is_null();
+    if was_asked {
+        return Some(PendingJoin { wrapper, local: None });
+    }
+    context.state.foreign.borrow_mut().shipped.remove(&join);
+    if join.top_parent_relids.is_null() {
+        stock::resize(context, root, call);
+    } else if let Some(rows) = child_join_rows(context, root, call) {
+        stock::rescale(join, rows);
+    }
+    // To test a locked row again, the wrapper needs to find a local path.
+    let rechecks = root.query().commandType != CmdType::CMD_SELECT || !root.rowMarks.is_null();
+    let paths = if rechecks { PathsAside::NONE } else { join.set_paths_aside() };
+    Some(PendingJoin { wrapper, local: Some(LocalJoin { paths, rows: Rows::new(join.rows) }) })
+}
+
+/// Costs the paths that the wrapper has added, and lets them compete.
+///
+/// # Safety
+/// [`before_join`] has just returned `pending` for this call, and nothing is built on the join's paths yet.
+pub unsafe fn after_join(context: Context, root: Root, call: &JoinCall, pending: PendingJoin) {
+    let Some(local) = pending.local else { return };
+    if let Some(shipped) = cost_join(context, root, call, local.rows) {
+        note_shipped(context, call.join, shipped);
+    }
+    // SAFETY: the caller's promise.
+    unsafe { call.join.compete_with(local.paths) };
+}
+
+/// The part of our estimate for their parents' join that falls to a join of two partitions.
+fn child_join_rows(context: Context, root: Root, call: &JoinCall) -> Option<Rows> {
+    let block = context.resizing_block(root)?;
+    let parents_rows = |rel: Rel| {
+        let size = block.size_of(block.query.set(rel.top_parent_relids()))?;
+        Some(size.estimate.rows.max(Rows::ONE))
+    };
+    let fraction = |rel: Rel| Some(Rows::new(rel.rows) / parents_rows(rel)?);
+    let mean_fraction = (fraction(call.outer)? + fraction(call.inner)?) / 2.0;
+    Some(parents_rows(call.join)? * mean_fraction.min(1.0))
+}
+
+fn cost_join(context: Context, root: Root, call: &JoinCall, our_rows: Rows) -> Option<Shipped> {
+    let join = call.join;
+    let outer = shipped(context, call.outer)?;
+    let inner = shipped(context, call.inner)?;
+    let options = outer.options;
+    // The wrapper sets the rows only if it has asked the other server.
+    let has_remote_rows = join.rows != our_rows.get() && (outer.has_remote_rows || inner.has_remote_rows);
+    let rows = if has_remote_rows { Rows::new(join.rows) } else { our_rows };
+
+    // A first costing only finds the wrapper's work.
+    let wrappers_costs: Vec<_> = join.paths().into_iter().map(|path| (path, *path)).collect();
+    // SAFETY: a join has the wrapper of its inputs, and these are shipped.
+    let wrappers_work = unsafe { cost_paths(root, join, options, None, identity) }?;
+    for (path, before) in wrappers_costs {
+        path.set_cost(before.startup_cost, before.total_cost);
+    }
+
+    // Unless it asks, the wrapper costs every join as a comparison of all pairs. The other server would hash.
+    let per_row = server_settings::cpu_tuple_cost() + server_settings::cpu_operator_cost();
+    let hashed = outer.work + inner.work + (call.outer.rows + call.inner.rows + rows.get()) * per_row;
+    let work = if call.has_hashable_clause() && is_calibrated() { wrappers_work.min(hashed) } else { wrappers_work };
+    // SAFETY: as above.
+    unsafe { cost_paths(root, join, options, Some(rows), |own| own * work / wrappers_work.max(ALMOST_ZERO)) };
+    join.set_rows(rows.get());
+    Some(Shipped { options, wrappers_work, work, has_remote_rows })
+}
+
+/// Costs the paths that the wrapper has added to a stage above the joins, before they compete with `rivals`.
+///
+/// # Safety
+/// The wrapper of `input` has just been asked for the paths of `output`.
+pub unsafe fn cost_upper_stage(
+    context: Context,
+    root: Root,
+    stage: Stage::Type,
+    input: Rel,
+    output: Rel,
+    rivals: PathsAside,
+) {
+    if stage == Stage::UPPERREL_FINAL {
+        if !root.query().limitCount.is_null() {
+            favour_limit(output, rivals);
         }
-        // To test a locked row again, the wrapper needs to find a local path.
-        let rechecks = root.query().commandType != pg_sys::CmdType::CMD_SELECT || !root.rowMarks.is_null();
-        (if rechecks { null_mut() } else { set_aside(call.join) }, call.join.rows)
-    });
-    Some(Asking { wrapper, before })
-}
-
-/// Prices the paths that the wrapper has added, and lets them compete.
-pub fn after_join(context: Context, root: Root, call: &JoinCall, asking: Asking) -> Option<()> {
-    let (rivals, rows) = asking.before?;
-    let priced = price_join(context, root, call, rows);
-    context.state.remote.borrow_mut().rels.extend(priced.map(|priced| (call.join.raw(), priced)));
-    // SAFETY: `before_join` set them aside, and the server builds on a join only once it is finished.
-    unsafe { compete(call.join, rivals) };
-    Some(())
-}
-
-fn price_upper(context: Context, root: Root, stage: Stage::Type, input: Rel, output: Rel) -> Option<Shipped> {
-    let below = shipped(context, input)?;
+        return;
+    }
+    let Some(below) = shipped(context, input) else { return };
     let correct = |work: f64| match stage {
         Stage::UPPERREL_GROUP_AGG => below.work + (work - below.wrappers_work).max(0.0),
-        _ => work * below.work / below.wrappers_work.max(1e-9),
+        _ => work * below.work / below.wrappers_work.max(ALMOST_ZERO),
     };
-    let wrappers_work = price(root, output, below.options, None, correct)?;
-    Some(Shipped { wrappers_work, work: correct(wrappers_work), ..below })
+    // SAFETY: the caller's promise, and the input is shipped.
+    if let Some(wrappers_work) = unsafe { cost_paths(root, output, below.options, None, correct) } {
+        note_shipped(context, output, Shipped { wrappers_work, work: correct(wrappers_work), ..below });
+    }
 }
 
 /// Sending a LIMIT along can only save work, whatever the wrapper's own estimate of the rows makes of it.
-fn favour_limit(output: Rel, rivals: &[Path]) {
-    let best = rivals.iter().map(|path| path.total_cost).fold(f64::MAX, f64::min) * CLEARLY_CHEAPER;
-    output.paths().iter().for_each(|path| path.set_cost(path.startup_cost.min(best), path.total_cost.min(best)));
-}
-
-unsafe extern "C-unwind" fn upper_paths(
-    root: *mut PlannerInfo,
-    stage: Stage::Type,
-    input: *mut RelOptInfo,
-    output: *mut RelOptInfo,
-    extra: *mut c_void,
-) {
-    // SAFETY: the arguments are the server's own. Every value in this frame is `Copy`, so errors may jump over it.
-    unsafe {
-        let Some(wrapped) = UPPER_PATHS.get() else { return };
-        let (level, rel) = (Root::of(root), Rel::of(output));
-        let rivals = guarded(|| crate::planner::step(level, |_, _| set_aside(rel)));
-        wrapped(root, stage, input, output, extra);
-        guarded(|| {
-            crate::planner::step(level, |pass, _| {
-                let (rivals, context) = (rivals?, pass.paths());
-                if stage != Stage::UPPERREL_FINAL {
-                    let priced = price_upper(context, level, stage, Rel::of(input), rel);
-                    context.state.remote.borrow_mut().rels.extend(priced.map(|priced| (output, priced)));
-                } else if !level.query().limitCount.is_null() {
-                    favour_limit(rel, &items(rivals).collect::<Vec<_>>());
-                }
-                compete(rel, rivals);
-                Some(())
-            })
-        });
+fn favour_limit(output: Rel, rivals: PathsAside) {
+    let best = rivals.paths().iter().map(|path| path.total_cost).fold(f64::MAX, f64::min) * CLEARLY_CHEAPER;
+    for path in output.paths() {
+        path.set_cost(path.startup_cost.min(best), path.total_cost.min(best));
     }
 }

@@ -3,5 +3,6 @@
 pub mod block;
 mod build;
 pub mod capture;
+mod inputs;
 pub mod search;
 pub mod stock;

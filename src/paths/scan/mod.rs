@@ -2,5 +2,8 @@
 
 pub mod access;
 pub mod candidates;
+pub mod costing;
+mod hinted;
+pub mod index_access;
 pub mod parameterization;
 pub mod single;

@@ -10,6 +10,9 @@ use std::ptr::null_mut;
 const MIN_OPERATOR_COST: f64 = 1e-9;
 
 impl Clause {
+    /// A clause that calls no operator, such as a test for NULL, still takes the time of this many.
+    pub const MIN_OPERATORS: f64 = 0.5;
+
     /// What one evaluation costs.
     pub fn cost(self, root: Root) -> pg_sys::QualCost {
         let mut cost = self.eval_cost;

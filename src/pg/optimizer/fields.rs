@@ -51,9 +51,17 @@ macro_rules! links {
 
 links! {
     pg_sys::PlannerInfo { parent: parent_root to PlannerInfo }
-    pg_sys::RelOptInfo { cheapest: cheapest_total_path to Path, subroot: subroot to PlannerInfo }
+    pg_sys::RelOptInfo {
+        cheapest: cheapest_total_path to Path,
+        subroot: subroot to PlannerInfo,
+        wrapper: fdwroutine to FdwRoutine,
+    }
     pg_sys::RangeTblEntry { subquery: subquery to Query }
-    pg_sys::RestrictInfo { class: parent_ec to EquivalenceClass, left_class: left_ec to EquivalenceClass, right_class: right_ec to EquivalenceClass }
+    pg_sys::RestrictInfo {
+        class: parent_ec to EquivalenceClass,
+        left_class: left_ec to EquivalenceClass,
+        right_class: right_ec to EquivalenceClass,
+    }
     pg_sys::PathKey { class: pk_eclass to EquivalenceClass }
     pg_sys::NullTest { argument: arg to Node }
 }
@@ -73,7 +81,8 @@ macro_rules! parts {
 parts! {
     pg_sys::PlannerInfo { query: parse to Query, global: glob to PlannerGlobal }
     pg_sys::RelOptInfo { target: reltarget to PathTarget }
-    pg_sys::Path { rel: parent to RelOptInfo }
+    pg_sys::Path { rel: parent to RelOptInfo, target: pathtarget to PathTarget }
+    pg_sys::BitmapHeapPath { bitmap: bitmapqual to Path }
     pg_sys::IndexPath { index: indexinfo to IndexOptInfo }
     pg_sys::IndexClause { clause: rinfo to RestrictInfo }
     pg_sys::RestrictInfo { expression: clause to Node }

@@ -1,22 +1,43 @@
 //! An index, as the planner sees it.
 
 use super::{Index, Rel};
-use crate::pg::nodes::{Node, items};
-use pgrx::pg_sys;
+use crate::pg::encoding::from_server;
+use crate::pg::nodes::{Node, items, list_of};
+use pgrx::pg_sys::{self, Oid};
+use std::ffi::CStr;
+
+unsafe extern "C-unwind" {
+    fn get_partition_parent(relation: Oid, even_if_detached: bool) -> Oid;
+}
 
 /// One key column of an index.
 #[derive(Clone, Copy)]
 pub struct IndexColumn {
     /// The table's column, or 0 for an expression.
     pub column: i16,
-    pub family: pg_sys::Oid,
-    pub input_type: pg_sys::Oid,
-    pub collation: pg_sys::Oid,
+    pub family: Oid,
+    pub input_type: Oid,
+    pub collation: Oid,
 }
 
 impl Index {
     pub fn is_btree(self) -> bool {
         self.relam == pg_sys::BTREE_AM_OID
+    }
+
+    /// Its name and those of the partitioned indexes that it is part of.
+    pub fn names(self) -> Vec<String> {
+        // SAFETY: catalog look-ups; a name is null or a C string.
+        unsafe {
+            let parent = |&index: &Oid| {
+                pg_sys::get_rel_relispartition(index)
+                    .then(|| pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_parent(index, true)))
+            };
+            let name = |index: Oid| {
+                pg_sys::get_rel_name(index).as_ref().map(|name| from_server(CStr::from_ptr(name).to_bytes()))
+            };
+            std::iter::successors(Some(self.indexoid), parent).filter_map(name).collect()
+        }
     }
 
     /// What the index holds in a column, counted from 1.
@@ -39,6 +60,14 @@ impl Index {
 }
 
 impl Rel {
+    /// Hides its other indexes from the planner.
+    pub fn keep_indexes(self, kept: &[Index]) {
+        let mut indexes = self.indexes();
+        indexes.retain(|index| kept.contains(index));
+        // SAFETY: a list of the relation's own indexes.
+        unsafe { (*self.raw()).indexlist = list_of(indexes) };
+    }
+
     /// Whether an index on this column alone keeps its values unique.
     pub fn has_unique_index(self, column: i16) -> bool {
         // SAFETY: it only reads the relation's indexes.

@@ -7,6 +7,7 @@ mod clause;
 mod fields;
 mod index;
 mod join;
+mod new_paths;
 mod path;
 mod path_keys;
 mod rel;
@@ -14,11 +15,9 @@ mod relids;
 mod root;
 
 pub use clause::stock_selectivity;
-#[allow(unused_imports)]
-pub use index::IndexColumn;
 pub use join::JoinCall;
 pub use path_keys::PathKeys;
-pub use rel::PathLists;
+pub use rel::{PathLists, PathsAside};
 pub use relids::Relids;
 
 use super::nodes::Ptr;

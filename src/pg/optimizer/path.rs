@@ -6,7 +6,47 @@ use crate::pg::nodes::{Node, Ptr, Tagged, items};
 use cardinal_core::cost::{Cost, DISABLED};
 use pgrx::pg_sys::{self, NodeTag};
 
+/// What a path's figures and flags were at one moment.
+pub struct SavedPath {
+    path: Path,
+    contents: pg_sys::Path,
+}
+
+impl SavedPath {
+    pub fn restore(self) {
+        // SAFETY: the contents are this path's own.
+        unsafe { self.path.raw().write(self.contents) }
+    }
+}
+
 impl Path {
+    pub fn save(self) -> SavedPath {
+        SavedPath { path: self, contents: *self }
+    }
+
+    pub fn is_parameterized(self) -> bool {
+        !self.param_info.is_null()
+    }
+
+    /// Unlike [`Path::set_cost`], it leaves the count of disabled operators alone.
+    pub fn set_total_cost(self, total: f64) {
+        // SAFETY: a plain number.
+        unsafe { (*self.raw()).total_cost = total }
+    }
+
+    pub fn forbid_in_workers(self) {
+        // SAFETY: it only takes an option away.
+        unsafe { (*self.raw()).parallel_safe = false }
+    }
+
+    /// What the server expects of a bitmap: an index path, or an AND or OR of bitmaps. Any other path is an error.
+    pub fn bitmap_figures(self) -> BitmapFigures {
+        let mut figures = BitmapFigures { total_cost: 0.0, selectivity: 0.0 };
+        // SAFETY: it checks the path's tag, and only reads its figures.
+        unsafe { pg_sys::cost_bitmap_tree_node(self.raw(), &mut figures.total_cost, &mut figures.selectivity) };
+        figures
+    }
+
     /// Whether it returns only a part of the rows in each process.
     pub fn is_partial(self) -> bool {
         self.parallel_workers > 0
@@ -75,6 +115,27 @@ impl Path {
         );
         // SAFETY: each of these starts like a MaterialPath: a Path, then its input.
         wraps.then(|| unsafe { Path::of((*self.raw().cast::<pg_sys::MaterialPath>()).subpath) })
+    }
+}
+
+pub struct BitmapFigures {
+    pub total_cost: f64,
+    pub selectivity: f64,
+}
+
+impl Ptr<pg_sys::MemoizePath> {
+    /// The executor sizes the cache's table by `entries`, and it grows as needed.
+    pub fn expect_use(self, calls: f64, entries: u32) {
+        // SAFETY: plain numbers.
+        unsafe { ((*self.raw()).calls, (*self.raw()).est_entries) = (calls, entries) }
+    }
+}
+
+impl Ptr<pg_sys::MergePath> {
+    /// It needs no buffer if it never goes back.
+    pub fn buffer_inner_input(self) {
+        // SAFETY: a merge join may always buffer its inner input.
+        unsafe { (*self.raw()).materialize_inner |= !self.skip_mark_restore }
     }
 }
 

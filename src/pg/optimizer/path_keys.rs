@@ -11,6 +11,10 @@ pub struct PathKeys(*mut pg_sys::List);
 impl PathKeys {
     pub const NONE: PathKeys = PathKeys(std::ptr::null_mut());
 
+    pub fn is_none(self) -> bool {
+        self.0.is_null()
+    }
+
     pub fn iter(self) -> impl Iterator<Item = Ptr<pg_sys::PathKey>> {
         // SAFETY: it is NIL or a list of path keys. Paths share such lists, so the server never changes one.
         unsafe { items(self.0) }

@@ -1,7 +1,8 @@
 //! A table, a subquery or a join, and its lists of paths.
 
 use super::{Path, Rel};
-use crate::pg::nodes::{list_of, members};
+use crate::pg::nodes::{items, list_of, members};
+use crate::pg::server_settings;
 use pgrx::pg_sys;
 use std::ptr::null_mut;
 
@@ -19,15 +20,27 @@ pub struct PathLists {
 impl PathLists {
     /// `complete` must return all of the relation's rows in one process.
     pub fn of(complete: Path, partial: Option<Path>) -> PathLists {
-        let (all, parameterized) = (list_of([complete]), list_of([complete]));
         PathLists {
-            all,
+            all: list_of([complete]),
             partial: list_of(partial),
-            parameterized,
+            parameterized: list_of([complete]),
             startup: complete.raw(),
             total: complete.raw(),
             unique: null_mut(),
         }
+    }
+}
+
+/// The whole paths that a relation had before [`Rel::set_paths_aside`].
+#[derive(Clone, Copy)]
+pub struct PathsAside(*mut pg_sys::List);
+
+impl PathsAside {
+    pub const NONE: PathsAside = PathsAside(null_mut());
+
+    pub fn paths(self) -> Vec<Path> {
+        // SAFETY: it is NIL or a list of paths, which nothing changes while it is aside.
+        unsafe { items(self.0).collect() }
     }
 }
 
@@ -94,6 +107,50 @@ impl Rel {
                 pg_sys::add_path(self.raw(), path.raw())
             }
         }
+    }
+
+    /// Leaves it without whole paths, so that new ones need not compete at once.
+    pub fn set_paths_aside(self) -> PathsAside {
+        // SAFETY: NIL is a list.
+        PathsAside(unsafe { std::ptr::replace(&raw mut (*self.raw()).pathlist, null_mut()) })
+    }
+
+    /// Lets its present paths compete with those that were set aside.
+    ///
+    /// # Safety
+    /// `rivals` are this relation's and are not used again, and nothing is built on its paths yet.
+    pub unsafe fn compete_with(self, rivals: PathsAside) {
+        let new = self.paths();
+        // SAFETY: the caller's promise.
+        unsafe {
+            (*self.raw()).pathlist = rivals.0;
+            for path in new {
+                self.add_path(path);
+            }
+        }
+    }
+
+    /// Its whole paths, then its partial ones.
+    pub fn all_paths(self) -> Vec<Path> {
+        [self.paths(), self.partial_paths()].concat()
+    }
+
+    /// The workers that the server would give a scan of that many pages. `None` is for a part that it does not read.
+    pub fn usual_workers(self, heap_pages: Option<f64>, index_pages: Option<f64>) -> u16 {
+        let [heap_pages, index_pages] = [heap_pages, index_pages].map(|pages| pages.unwrap_or(-1.0));
+        let most = server_settings::max_parallel_workers_per_gather();
+        // SAFETY: it only reads the relation and settings.
+        unsafe { pg_sys::compute_parallel_worker(self.raw(), heap_pages, index_pages, most) as u16 }
+    }
+
+    pub fn forbid_partitionwise_joins(self) {
+        // SAFETY: it only takes an option away.
+        unsafe { (*self.raw()).consider_partitionwise_join = false };
+    }
+
+    /// The range table indexes that it covers.
+    pub fn members(self) -> Vec<usize> {
+        self.relids().iter().collect()
     }
 
     /// A table's own columns.

@@ -7,6 +7,11 @@ use pgrx::pg_sys;
 use std::ffi::CStr;
 use std::ptr::null_mut;
 
+fn alias_of(entry: Ptr<pg_sys::RangeTblEntry>) -> Vec<u8> {
+    // SAFETY: every entry has an `eref` with a name.
+    unsafe { CStr::from_ptr((*entry.eref).aliasname).to_bytes().to_vec() }
+}
+
 impl Root {
     /// The relation with this range table index, if the query block has one.
     pub fn rel(self, index: usize) -> Option<Rel> {
@@ -32,8 +37,14 @@ impl Root {
 
     /// The name that the query uses for a relation, in the server's encoding.
     pub fn alias(self, rel: Rel) -> Vec<u8> {
-        // SAFETY: every entry has an `eref` with a name.
-        unsafe { CStr::from_ptr((*self.entry(rel).eref).aliasname).to_bytes().to_vec() }
+        alias_of(self.entry(rel))
+    }
+
+    /// The same while the server builds the relation, which is then not yet among the query block's.
+    pub fn alias_of_new(self, rel: Rel) -> Vec<u8> {
+        assert!(rel.relid < self.simple_rel_array_size as u32, "the relation has a range table entry");
+        // SAFETY: the array has that many members, each null or an entry.
+        alias_of(unsafe { Ptr::of(*self.simple_rte_array.add(rel.relid as usize)) })
     }
 
     /// The partitions or inheritance children of a relation, one level down, that were not pruned.
@@ -77,6 +88,12 @@ impl Root {
     pub fn join_count(self) -> usize {
         // SAFETY: the field is a list.
         unsafe { cells(self.join_rel_list).len() }
+    }
+
+    /// The joins that the server has made in this query block.
+    pub fn joins(self) -> impl Iterator<Item = Rel> {
+        // SAFETY: the field is a list of relations. It is read anew for each, so it may change meanwhile.
+        (0..).map_while(move |at| unsafe { Ptr::new(cells(self.join_rel_list).get(at)?.ptr_value.cast()) })
     }
 
     /// Forgets all joins but the first `count`, as the genetic search does.
