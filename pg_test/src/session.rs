@@ -122,7 +122,9 @@ impl Session {
     pub fn node_types(&mut self, query: &str) -> Vec<String> {
         fn collect(node: &Value, types: &mut Vec<String>) {
             types.push(node["Node Type"].as_str().unwrap().into());
-            node["Plans"].as_array().into_iter().flatten().for_each(|child| collect(child, types));
+            for child in node["Plans"].as_array().into_iter().flatten() {
+                collect(child, types);
+            }
         }
         let mut types = Vec::new();
         collect(&self.explain(query), &mut types);

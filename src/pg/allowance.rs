@@ -74,6 +74,13 @@ pub fn is_spent() -> bool {
     allowance.is_spent
 }
 
+/// The same items, with a cancel served between any two. For passes over a sample, which may have a million rows.
+pub fn interruptible<T>(items: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
+    items.inspect(|_| {
+        pgrx::check_for_interrupts!();
+    })
+}
+
 pub fn spend_all() {
     CURRENT.set(CURRENT.get().map(|allowance| Allowance { is_spent: true, ..allowance }));
 }

@@ -178,6 +178,13 @@ impl Node {
     }
 }
 
+impl Ptr<pg_sys::FuncExpr> {
+    pub fn arguments(self) -> Vec<Node> {
+        // SAFETY: a call's arguments are expressions.
+        unsafe { items(self.args) }.collect()
+    }
+}
+
 impl Ptr<pg_sys::SubPlan> {
     /// What compares a value with the subquery's rows.
     pub fn test(self) -> Option<Node> {

@@ -12,6 +12,7 @@ pub mod column_answer;
 pub mod compat;
 pub mod counters;
 pub mod declared_keys;
+pub mod descriptions;
 pub mod encoding;
 pub mod errors;
 pub mod execution;
@@ -21,7 +22,6 @@ pub mod foreign;
 pub mod inheritance;
 pub mod join_switches;
 pub mod locks;
-#[allow(dead_code)]
 pub mod lookup;
 pub mod maintenance;
 pub mod memory;
@@ -43,7 +43,6 @@ pub mod row_counter;
 pub mod sandbox;
 pub mod scan_switches;
 pub mod scratch;
-#[allow(dead_code)]
 pub mod server_settings;
 pub mod session;
 pub mod set_operation_tree;

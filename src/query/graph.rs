@@ -167,7 +167,9 @@ impl EdgeReader<'_> {
             .expression()
             .downcast::<pg_sys::NullTest>()
             .filter(|test| test.argument().is_some_and(|tested| tested.column().is_some()));
-        edge.on_null_extended = null_test.map(|test| test.nulltesttype == pg_sys::NullTestType::IS_NULL).into();
+        if let Some(test) = null_test {
+            edge.on_null_extended = (test.nulltesttype == pg_sys::NullTestType::IS_NULL).into();
+        }
         if rels.len() > 1 {
             self.add_edge(Origin::Clause(clause), edge);
         }

@@ -1,7 +1,10 @@
 //! Makes a sampled column of constants, or of what a set-returning function returns.
 
+use super::Nullable;
 use super::derived::{BLOB_BUDGET, stored};
+use crate::pg::lookup::{self, Layout};
 use crate::pg::nodes::Ptr;
+use crate::pg::sandbox;
 use cardinal_core::synopsis::{Column, ColumnBuilder, Value};
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -11,33 +14,30 @@ pub const MAX_ROWS: usize = 5000;
 pub struct Collector {
     builder: ColumnBuilder,
     of_type: Oid,
-    length: i16,
-    by_value: bool,
+    layout: Layout,
     pub rows: usize,
 }
 
 impl Collector {
     pub fn new(of_type: Oid) -> Collector {
-        let (mut length, mut by_value) = (0, false);
-        // SAFETY: a catalog look-up.
-        unsafe { pg_sys::get_typlenbyval(of_type, &mut length, &mut by_value) };
-        Collector { builder: ColumnBuilder::new(by_value, BLOB_BUDGET), of_type, length, by_value, rows: 0 }
+        let layout = lookup::layout(of_type);
+        Collector { builder: ColumnBuilder::new(layout.by_value, BLOB_BUDGET), of_type, layout, rows: 0 }
     }
 
-    /// Adds a value; the outer `None` for one that is not known.
+    /// Adds a value; `None` for one that is not known.
     ///
     /// # Safety
     /// The value is of the collector's type.
-    pub unsafe fn push(&mut self, value: Option<Option<Datum>>) {
+    pub unsafe fn push(&mut self, value: Option<Nullable<Datum>>) {
         // SAFETY: the caller's promise. The builder copies the value.
-        self.builder.push(value.map_or(Value::Unknown, |value| unsafe { stored(value, self.length, self.by_value) }));
+        self.builder.push(value.map_or(Value::Unknown, |value| unsafe { stored(value, self.layout) }));
         self.rows += 1;
     }
 
-    /// Runs a call on constants to its end and gives its rows, unless there is no room for them. To be called inside
-    /// an attempt.
+    /// Runs a call on constants to its end and gives its rows, unless there is no room for them. To be called in
+    /// the sandbox.
     pub fn run(&mut self, call: Ptr<pg_sys::FuncExpr>) -> Option<usize> {
-        crate::pg::sandbox::assert_inside();
+        sandbox::assert_inside();
         assert!(call.funcretset && call.funcresulttype == self.of_type);
         let room = MAX_ROWS.checked_sub(self.rows)?;
         // SAFETY: the call is driven as a set in a target list is, and each value has its result type. Freeing the

@@ -4,6 +4,8 @@
 //! keys. Otherwise it gets rows of its own: one per group, or those of all arms. Columns are made when asked for.
 
 use super::{Budget, Joined, SampledTable};
+use crate::pg::lookup::{self, Layout};
+use crate::pg::memory;
 use crate::pg::nodes::Node;
 use cardinal_core::estimate::pairs::{scattered, shuffled};
 use cardinal_core::estimate::{Selection, Sources};
@@ -17,6 +19,9 @@ const MAX_REPEATS: f32 = 1.5;
 
 /// Bytes of computed values to keep per column: about what a table's own sample has.
 pub(super) const BLOB_BUDGET: usize = 1 << 20;
+
+/// Copying and sorting a row's key costs about as much as this many operators.
+const OPERATORS_PER_ROW: usize = 2;
 
 /// One source of rows.
 pub struct Arm {
@@ -37,15 +42,19 @@ impl Arm {
         rows: f64,
         budget: Budget,
     ) -> Option<Arm> {
-        let (mut weights, mut total) = (None, joined.total());
+        let mut weights = None;
+        let mut total = joined.total();
         if !keys.is_empty() {
             let grouped = joined.groups(keys, total, false, budget).filter(|grouped| grouped.is_sound)?;
             let groups: Vec<_> = grouped.tally.representatives().collect();
             (joined.rows, joined.counts) = groups.iter().map(|group| (group.first_row, group.presence)).unzip();
-            (weights, total) = (Some(groups.iter().map(|group| group.weight).collect()), grouped.tally.count().total());
+            weights = Some(groups.iter().map(|group| group.weight).collect());
+            total = grouped.tally.count().total();
         }
         // HAVING, LIMIT and the joins that the sample has not seen are taken to treat all rows alike.
-        joined.counts.iter_mut().for_each(|count| *count *= (rows / total) as f32);
+        for count in &mut joined.counts {
+            *count *= (rows / total) as f32;
+        }
         (total > 0.0).then_some(Arm { joined, weights, is_grouped: !keys.is_empty(), outputs })
     }
 
@@ -87,24 +96,28 @@ impl Derived {
     /// `rows` is what the arms return together.
     pub fn new(mut arms: Vec<Arm>, rows: f64, budget: Budget) -> Option<Derived> {
         let repeats = arms.iter().any(Arm::repeats);
-        let (weights, places, is_whole) = match &arms[..] {
-            [Arm { joined, weights: None, .. }] if !repeats => {
-                (joined.table.weights.clone(), joined.rows.clone(), joined.table.is_whole())
-            }
-            _ => {
-                let count = |arms: &[Arm]| arms.iter().map(|arm| arm.joined.rows.len()).sum::<usize>();
-                // Copying and sorting a row's key costs about as much as two operators.
-                let step = (2 * count(&arms)).div_ceil(budget.0 as usize);
-                arms.iter_mut().for_each(|arm| arm.detach(step.max(1)));
-                let places = shuffled(count(&arms));
-                let mut weights = vec![0.0; places.len()];
-                let own = arms.iter().flat_map(|arm| arm.weights.iter().flatten());
-                places.iter().zip(own).for_each(|(&place, &weight)| weights[place as usize] = weight);
-                let is_whole = !repeats && weights.iter().all(|&weight| weight == 1.0);
-                (Rc::new(Weights { weights }), places, is_whole)
-            }
-        };
         let columns = vec![OnceCell::new(); arms.first()?.outputs.len() + 1];
+        if let [Arm { joined, weights: None, .. }] = &arms[..]
+            && !repeats
+        {
+            let weights = joined.table.weights.clone();
+            let places = joined.rows.clone();
+            let is_whole = joined.table.is_whole();
+            return Some(Derived { arms, places, rows, weights, is_whole, columns, budget });
+        }
+        let count = |arms: &[Arm]| arms.iter().map(|arm| arm.joined.rows.len()).sum::<usize>();
+        let step = (OPERATORS_PER_ROW * count(&arms)).div_ceil(budget.0 as usize);
+        for arm in &mut arms {
+            arm.detach(step.max(1));
+        }
+        let places = shuffled(count(&arms));
+        let mut weights = vec![0.0; places.len()];
+        let own = arms.iter().flat_map(|arm| arm.weights.iter().flatten());
+        for (&place, &weight) in places.iter().zip(own) {
+            weights[place as usize] = weight;
+        }
+        let is_whole = !repeats && weights.iter().all(|&weight| weight == 1.0);
+        let weights = Rc::new(Weights { weights });
         Some(Derived { arms, places, rows, weights, is_whole, columns, budget })
     }
 
@@ -143,7 +156,7 @@ impl Derived {
     }
 
     pub fn column(&self, column: i16) -> Option<Rc<Column>> {
-        crate::pg::memory::check_stack_depth();
+        memory::check_stack_depth();
         match self.passed_on(&[column]) {
             Some((table, columns)) => table.column(columns[0]),
             None => self.columns.get(usize::try_from(column).ok()?)?.get_or_init(|| self.compute(column)).clone(),
@@ -151,29 +164,35 @@ impl Derived {
     }
 
     fn compute(&self, column: i16) -> Option<Rc<Column>> {
-        let (of_type, mut length, mut by_value) = (self.arms[0].output(column)?.result_type(), 0, false);
-        // SAFETY: a catalog look-up.
-        unsafe { pg_sys::get_typlenbyval(of_type, &mut length, &mut by_value) };
+        let of_type = self.arms[0].output(column)?.result_type();
+        let layout = lookup::layout(of_type);
         // The builder gets each value that is computed, and `entries` says which of those each row has.
-        let (mut builder, mut pushed, mut entries) = (ColumnBuilder::new(by_value, BLOB_BUDGET), 0_u32, Vec::new());
+        let mut builder = ColumnBuilder::new(layout.by_value, BLOB_BUDGET);
+        let mut pushed = 0_u32;
+        let mut entries = Vec::new();
         for arm in &self.arms {
             let output = arm.output(column).filter(|output| output.result_type() == of_type)?;
-            let (rows, budget) = (&arm.joined.rows, Budget(self.budget.0 / self.arms.len() as f64));
+            let rows = &arm.joined.rows;
+            let budget = Budget(self.budget.0 / self.arms.len() as f64);
             let places: Vec<usize> = scattered(rows.len()).collect();
             let found = arm.joined.expression(output)?.map(places.iter().map(|&at| rows[at]), budget, |value| {
-                // SAFETY: the value is the output's, whose type has this length.
-                builder.push(unsafe { stored(value, length, by_value) });
+                // SAFETY: the value is the output's, whose type has this layout.
+                builder.push(unsafe { stored(value, layout) });
                 pushed += 1;
                 pushed - 1
             })?;
             let start = entries.len();
             entries.resize(start + rows.len(), None);
-            places.iter().zip(found).for_each(|(&at, entry)| entries[start + at] = entry);
+            for (&at, entry) in places.iter().zip(found) {
+                entries[start + at] = entry;
+            }
         }
         let built = builder.finish(None);
         let code = |entry: Option<u32>| entry.map_or(built.unknown_code(), |entry| built.codes.get(entry as usize));
         let mut codes = vec![built.null_code() as u32; self.weights.weights.len()];
-        self.places.iter().zip(entries).for_each(|(&place, entry)| codes[place as usize] = code(entry) as u32);
+        for (&place, entry) in self.places.iter().zip(entries) {
+            codes[place as usize] = code(entry) as u32;
+        }
         let has_unknown = codes.contains(&(built.unknown_code() as u32));
         Some(Rc::new(Column { codes: Codes::new(codes), has_unknown, ..built }))
     }
@@ -182,8 +201,9 @@ impl Derived {
 /// A value as a dictionary keeps it. It may allocate in the current memory context.
 ///
 /// # Safety
-/// The value's type has this length and way of passing, and the result is used while the value lives.
-pub(super) unsafe fn stored<'a>(value: Option<Datum>, length: i16, by_value: bool) -> Value<'a> {
+/// The value's type has this layout, and the result is used while the value lives.
+pub(super) unsafe fn stored<'a>(value: Option<Datum>, layout: Layout) -> Value<'a> {
+    let Layout { length, by_value } = layout;
     // SAFETY: a datum that is not passed by value points to as many bytes as its type or its header says.
     unsafe {
         match (value, length) {

@@ -1,10 +1,18 @@
 //! Evaluates an expression on values that we supply, within a budget.
 
+use super::Budget;
+use super::stopwatch::Stopwatch;
 use crate::pg::nodes::{Node, Ptr};
-use crate::pg::{allowance, sandbox};
+use crate::pg::{allowance, sandbox, server_settings};
+use cardinal_core::Verdict;
 use pgrx::pg_sys::{self, Datum};
 use std::cell::Cell;
-use std::time::{Duration, Instant};
+
+/// The clock is read, and memory freed, on each of the first so many calls and then once in so many.
+const CALLS_PER_CHECK: usize = 32;
+
+/// Stands in for a `cpu_operator_cost` of zero, as a divisor.
+const MIN_OPERATOR_COST: f64 = 1e-9;
 
 thread_local!(static EVALUATING: Cell<u32> = const { Cell::new(0) });
 
@@ -13,101 +21,7 @@ pub fn is_evaluating() -> bool {
     EVALUATING.get() > 0
 }
 
-/// What evaluating one expression on a sample may cost, in simple operators.
-///
-/// Work is counted by the functions' declared costs, so that the same query gets the same plan. The clock only stops
-/// a function that is far slower than it declares.
-#[derive(Clone, Copy)]
-pub struct Budget(pub f64);
-
-impl Budget {
-    /// Setting up one evaluation costs about as much as this many operators.
-    const OVERHEAD: f64 = 3.0;
-
-    /// How long an operator may take before the clock steps in: many times the usual.
-    const NANOSECONDS_PER_OPERATOR: f64 = 150.0;
-
-    fn calls(self, operators: f64) -> usize {
-        (self.0 / (operators + Budget::OVERHEAD)) as usize
-    }
-
-    /// The pages of a table that may be read instead.
-    pub fn pages(self) -> u32 {
-        /// Decoding a page's rows costs about as much as this many operators.
-        const OPERATORS_PER_PAGE: f64 = 1500.0;
-        (self.0 / OPERATORS_PER_PAGE).min(64.0) as u32
-    }
-
-    fn time(self) -> Duration {
-        Duration::from_nanos((self.0 * Budget::NANOSECONDS_PER_OPERATOR) as u64)
-            .clamp(Duration::from_millis(10), Duration::from_millis(100))
-    }
-}
-
-/// What the process has used so far.
-struct Usage {
-    processor: Duration,
-    waits: libc::c_long,
-    preemptions: libc::c_long,
-}
-
-impl Usage {
-    fn now() -> Usage {
-        // SAFETY: the structure holds only numbers, and the call fills it in.
-        let usage = unsafe {
-            let mut usage = std::mem::zeroed();
-            libc::getrusage(libc::RUSAGE_SELF, &mut usage);
-            usage
-        };
-        let time = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
-        let processor = time(usage.ru_utime) + time(usage.ru_stime);
-        Usage { processor, waits: usage.ru_nvcsw, preemptions: usage.ru_nivcsw }
-    }
-}
-
-/// Notices a function that is far slower than it declares, without blaming it for a busy machine.
-struct Stopwatch {
-    limit: Duration,
-    before: Usage,
-    started: Instant,
-}
-
-impl Stopwatch {
-    /// A function that takes this long per call without using the processor is waiting for something.
-    const WAITING: Duration = Duration::from_millis(1);
-
-    /// The first call compiles the function and fills caches, and may take this long beside the limit.
-    const FIRST_CALL: Duration = Duration::from_millis(100);
-
-    fn start(limit: Duration) -> Stopwatch {
-        Stopwatch { limit, before: Usage::now(), started: Instant::now() }
-    }
-
-    /// Asked before a call, with its number.
-    fn has_run_out(&mut self, calls: usize) -> bool {
-        let elapsed = self.started.elapsed();
-        if calls == 2 && elapsed < Stopwatch::FIRST_CALL {
-            *self = Stopwatch::start(self.limit);
-            return false;
-        }
-        if elapsed <= self.limit {
-            return false;
-        }
-        let now = Usage::now();
-        let was_only_preempted = now.preemptions > self.before.preemptions && now.waits == self.before.waits;
-        if now.processor.saturating_sub(self.before.processor) > self.limit {
-            return true;
-        }
-        let is_waiting = elapsed > Stopwatch::WAITING * calls as u32 && !was_only_preempted;
-        if is_waiting {
-            // It would wait again on each further table and partition.
-            allowance::spend_all();
-        }
-        is_waiting
-    }
-}
-
-/// A compiled expression. It must be made, used and dropped inside one [`sandbox::run`](crate::pg::sandbox::run).
+/// A compiled expression. It must be made, used and dropped inside one [`sandbox::run`].
 pub struct Evaluator {
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
@@ -129,8 +43,8 @@ impl Evaluator {
                 if let Some(var) = node.downcast::<pg_sys::Var>() {
                     let place =
                         inputs.iter().position(|input| (input.varno, input.varattno) == (var.varno, var.varattno));
-                    ((*var.raw()).varno, (*var.raw()).varattno) =
-                        (1, place.expect("every column is an input") as i16 + 1);
+                    (*var.raw()).varattno = place.expect("every column is an input") as i16 + 1;
+                    (*var.raw()).varno = 1;
                 }
                 false
             });
@@ -146,7 +60,7 @@ impl Evaluator {
             (*context).ecxt_scantuple = slot;
             let mut cost = pg_sys::QualCost::default();
             pg_sys::cost_qual_eval_node(&mut cost, copy.raw(), std::ptr::null_mut());
-            let allowed = budget.calls(cost.per_tuple / pg_sys::cpu_operator_cost.max(1e-9));
+            let allowed = budget.calls(cost.per_tuple / server_settings::cpu_operator_cost().max(MIN_OPERATOR_COST));
             let state = pg_sys::ExecInitExpr(copy.raw().cast(), std::ptr::null_mut());
             EVALUATING.set(EVALUATING.get() + 1);
             Evaluator {
@@ -177,8 +91,8 @@ impl Evaluator {
         assert!(input < self.inputs);
         // SAFETY: the slot has that many columns.
         unsafe {
-            (*(*self.slot).tts_values.add(input), *(*self.slot).tts_isnull.add(input)) =
-                (value.unwrap_or(Datum::null()), value.is_none())
+            *(*self.slot).tts_values.add(input) = value.unwrap_or(Datum::null());
+            *(*self.slot).tts_isnull.add(input) = value.is_none();
         }
     }
 
@@ -189,7 +103,7 @@ impl Evaluator {
             return None;
         }
         self.calls += 1;
-        if self.calls < 32 || self.calls.is_multiple_of(32) {
+        if self.calls < CALLS_PER_CHECK || self.calls.is_multiple_of(CALLS_PER_CHECK) {
             if allowance::is_spent() || self.watch.has_run_out(self.calls) {
                 self.allowed = 0;
             }
@@ -198,7 +112,8 @@ impl Evaluator {
         }
         // SAFETY: this is ExecEvalExprSwitchContext. After an error the rollback restores the memory context.
         unsafe {
-            let (state, context, mut is_null) = (self.state, self.context, false);
+            let Evaluator { state, context, .. } = *self;
+            let mut is_null = false;
             let function = (*state).evalfunc.expect("a compiled expression has a function");
             let previous = std::ptr::replace(&raw mut pg_sys::CurrentMemoryContext, (*context).ecxt_per_tuple_memory);
             let value = pg_sys::ffi::pg_guard_ffi_boundary(|| function(state, context, &mut is_null));
@@ -208,10 +123,11 @@ impl Evaluator {
         }
     }
 
-    /// Whether a condition holds.
+    /// Tests a condition. It is unknown once the budget is spent.
     #[inline]
-    pub fn holds(&mut self) -> Option<bool> {
-        self.evaluate(|value| value.is_some_and(|value| value.value() as u8 != 0))
+    pub fn test(&mut self) -> Verdict {
+        let passes = self.evaluate(|value| value.is_some_and(|value| value.value() as u8 != 0));
+        passes.map_or(Verdict::Unknown, Verdict::from)
     }
 }
 

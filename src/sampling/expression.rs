@@ -1,11 +1,12 @@
 //! An expression's values on sampled rows.
 
-use super::evaluator::{Budget, Evaluator};
+use super::Budget;
+use super::evaluator::Evaluator;
 use super::filter::value_of;
 use crate::pg::expression::Comparison;
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Rel, Root};
-use crate::pg::sandbox;
+use crate::pg::{allowance, sandbox};
 use cardinal_core::estimate::NO_ROW;
 use cardinal_core::synopsis::Column;
 use pgrx::pg_sys::{self, Datum};
@@ -64,14 +65,16 @@ impl Expression {
         self.node.column().and(self.inputs.first())
     }
 
-    /// Gives each input its value in the row that `row_of` names for it. `None` if one was not kept.
+    /// Gives each input its value in the row that `row_of` names for it. False if one was not kept.
     #[inline]
-    pub fn load(&self, evaluator: &mut Evaluator, row_of: impl Fn(usize) -> u32) -> Option<()> {
+    #[must_use]
+    pub fn load(&self, evaluator: &mut Evaluator, row_of: impl Fn(usize) -> u32) -> bool {
         for (at, input) in self.inputs.iter().enumerate() {
+            let Some(value) = value_of(&input.column, input.code(row_of(at))) else { return false };
             // SAFETY: the synopsis has checked that the column still has the type that it was stored with.
-            unsafe { evaluator.set(at, value_of(&input.column, input.code(row_of(at)))?) };
+            unsafe { evaluator.set(at, value) };
         }
-        Some(())
+        true
     }
 
     /// What `consume` makes of the value in each row: once per distinct value if there is only one input.
@@ -89,7 +92,9 @@ impl Expression {
             let mut by_code: Vec<Option<T>> = vec![None; only.map_or(0, |input| input.column.unknown_code() + 1)];
             let value = |row: u32| {
                 // Rows with a value seen before would be known for free, but they are no fair sample of the rest.
-                evaluator.as_ref().is_none_or(|evaluator| evaluator.can_afford(1)).then_some(())?;
+                if evaluator.as_ref().is_some_and(|evaluator| !evaluator.can_afford(1)) {
+                    return None;
+                }
                 let code = only.map(|input| input.code(row));
                 if let Some(known) = code.and_then(|code| by_code[code]) {
                     return Some(known);
@@ -97,14 +102,18 @@ impl Expression {
                 let value = match &mut evaluator {
                     None => consume(value_of(&only?.column, code?)?),
                     Some(evaluator) => {
-                        self.load(evaluator, |_| row)?;
+                        if !self.load(evaluator, |_| row) {
+                            return None;
+                        }
                         evaluator.evaluate(&mut consume)?
                     }
                 };
-                code.into_iter().for_each(|code| by_code[code] = Some(value));
+                if let Some(code) = code {
+                    by_code[code] = Some(value);
+                }
                 Some(value)
             };
-            rows.map(value).collect()
+            allowance::interruptible(rows).map(value).collect()
         })
     }
 }

@@ -1,11 +1,12 @@
 //! A table's filters, run on its sample: simple ones on dictionary codes first, then the rest on the rows that are left.
 
-use super::evaluator::{Budget, Evaluator};
-use super::{SampledTable, range};
+use super::evaluator::Evaluator;
+use super::{Budget, Nullable, SampledTable, range};
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Clause;
 use crate::pg::sandbox;
 use crate::stats::synopsis::datum;
+use cardinal_core::Verdict;
 use cardinal_core::estimate::Selection;
 use cardinal_core::synopsis::Column;
 use pgrx::pg_sys::Datum;
@@ -26,8 +27,8 @@ pub struct Filtered {
     pub skipped: Vec<Clause>,
 }
 
-/// A code's value; the outer `None` if it was not kept.
-pub(super) fn value_of(column: &Column, code: usize) -> Option<Option<Datum>> {
+/// A code's value; `None` if it was not kept.
+pub(super) fn value_of(column: &Column, code: usize) -> Option<Nullable<Datum>> {
     (code <= column.null_code()).then(|| (code < column.null_code()).then(|| datum(column, code)))
 }
 
@@ -38,18 +39,22 @@ fn evaluate(table: &SampledTable, filter: Node, before: &Selection, budget: Budg
         .filter(|inputs| !inputs.is_empty() && inputs.iter().all(|var| var.varno as u32 == table.rel.relid))?;
     let columns: Vec<_> = inputs.iter().map(|&var| table.column_of(var)).collect::<Option<_>>()?;
     sandbox::run(|| {
-        let (mut evaluator, mut selection) = (Evaluator::new(filter, &inputs, budget), before.clone());
+        let mut evaluator = Evaluator::new(filter, &inputs, budget);
+        let mut selection = before.clone();
         let mut test = |code_in: &dyn Fn(&Column) -> usize| {
-            evaluator.can_afford(1).then_some(())?;
-            for (input, column) in columns.iter().enumerate() {
-                // SAFETY: the synopsis has checked that the column still has the type that it was stored with.
-                unsafe { evaluator.set(input, value_of(column, code_in(column))?) };
+            if !evaluator.can_afford(1) {
+                return Verdict::Unknown;
             }
-            evaluator.holds()
+            for (input, column) in columns.iter().enumerate() {
+                let Some(value) = value_of(column, code_in(column)) else { return Verdict::Unknown };
+                // SAFETY: the synopsis has checked that the column still has the type that it was stored with.
+                unsafe { evaluator.set(input, value) };
+            }
+            evaluator.test()
         };
         let tested = match &columns[..] {
-            [column] => selection.keep_codes(column, &mut |code| test(&|_| code).into()),
-            _ => selection.keep_rows(|row| test(&|column| column.codes.get(row)).into()),
+            [column] => selection.keep_codes(column, &mut |code| test(&|_| code)),
+            _ => selection.keep_rows(|row| test(&|column| column.codes.get(row))),
         };
         tested.then_some(selection)
     })?
@@ -82,6 +87,7 @@ impl Filtered {
         for (clause, filter) in others {
             match evaluate(table, filter, &filtered.selection, budget) {
                 Some(after) => {
+                    // Half a row more passes of one more, so that it is never 0.
                     let selectivity =
                         (after.total(&table.weights) + 0.5) / (filtered.selection.total(&table.weights) + 1.0);
                     filtered.outcomes.push((clause, FilterOutcome::Selectivity(selectivity)));

@@ -4,7 +4,7 @@ use super::SampledTable;
 use super::expression::{belongs_to, column_comparison};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::Clause;
-use crate::pg::{arrays, sandbox};
+use crate::pg::{arrays, lookup, sandbox};
 use crate::stats::synopsis::Axis;
 use cardinal_core::histogram::HistogramEstimate;
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -23,17 +23,19 @@ impl Wanted {
     ///
     /// # Safety
     /// They are of that type.
-    unsafe fn new(var: Ptr<pg_sys::Var>, test: (Oid, Oid), of_type: Oid, values: &[Datum]) -> Option<Wanted> {
-        let (operator, collation) = test;
+    unsafe fn new(
+        var: Ptr<pg_sys::Var>,
+        operator: Oid,
+        collation: Oid,
+        of_type: Oid,
+        values: &[Datum],
+    ) -> Option<Wanted> {
         let family = Axis::new(var.vartype, var.varcollid)?.family();
         let axis = Axis::new(of_type, collation).filter(|it| it.family() == family && collation == var.varcollid)?;
-        // SAFETY: catalog look-ups, and the caller's promise.
-        let (strategy, mut places) = unsafe {
-            let order = pg_sys::TYPECACHE_BTREE_OPFAMILY as i32;
-            let order = (*pg_sys::lookup_type_cache(pg_sys::getBaseType(var.vartype), order)).btree_opf;
-            let strategy = pg_sys::get_op_opfamily_strategy(operator, order) as u32;
-            (strategy, values.iter().map(|&value| axis.place(value)).collect::<Vec<_>>())
-        };
+        let order = lookup::default_order(lookup::base_type(var.vartype));
+        let strategy = lookup::get_op_opfamily_strategy(operator, order.family) as u32;
+        // SAFETY: the caller's promise.
+        let mut places: Vec<i64> = values.iter().map(|&value| unsafe { axis.place(value) }).collect();
         let all = Wanted { column: var.varattno, low: i64::MIN, high: i64::MAX, listed: None };
         places.sort_unstable();
         places.dedup();
@@ -56,21 +58,23 @@ impl Wanted {
         };
         if let Some(test) = filter.downcast::<pg_sys::ScalarArrayOpExpr>().filter(|test| test.useOr) {
             let [left, right] = test.arguments()[..] else { return None };
-            let (var, list) = (left.column().filter(|&var| belongs_to(table.rel, var))?, constant(right)?);
+            let var = left.column().filter(|&var| belongs_to(table.rel, var))?;
+            let list = constant(right)?;
             // SAFETY: the constant is an array that is not NULL, and its elements are of its element type.
             return unsafe {
                 let values: Vec<_> = arrays::elements(list.constvalue).1.into_iter().flatten().collect();
-                Wanted::new(var, (test.opno, test.inputcollid), pg_sys::get_base_element_type(list.consttype), &values)
+                Wanted::new(var, test.opno, test.inputcollid, lookup::get_base_element_type(list.consttype), &values)
             };
         }
         let (var, test) = column_comparison(table.rel, filter)?;
         let value = constant(test.right)?;
         // SAFETY: a constant is of its own type.
-        unsafe { Wanted::new(var, (test.operator, test.collation), value.consttype, &[value.constvalue]) }
+        unsafe { Wanted::new(var, test.operator, test.collation, value.consttype, &[value.constvalue]) }
     }
 
     fn narrow(&mut self, other: Wanted) {
-        (self.low, self.high) = (self.low.max(other.low), self.high.min(other.high));
+        self.low = self.low.max(other.low);
+        self.high = self.high.min(other.high);
         match (&mut self.listed, other.listed) {
             (Some(ours), Some(theirs)) => ours.retain(|place| theirs.binary_search(place).is_ok()),
             (ours, theirs) => *ours = ours.take().or(theirs),
@@ -78,7 +82,8 @@ impl Wanted {
     }
 
     fn guess(&self, table: &SampledTable) -> Option<HistogramEstimate> {
-        let (histogram, range) = (table.histogram(self.column)?, self.low..=self.high);
+        let histogram = table.histogram(self.column)?;
+        let range = self.low..=self.high;
         let guess = match &self.listed {
             Some(places) => places.iter().filter(|it| range.contains(it)).map(|&it| histogram.equal(it)).sum(),
             None => histogram.between(range),

@@ -4,8 +4,9 @@ use super::expression::column_comparison;
 use super::index_reader::{IndexReader, KeyTest, RowTest, is_readable, is_testable, spread};
 use super::{Budget, SampledTable};
 use crate::pg::nodes::{Node, Ptr};
-use crate::pg::optimizer::{Clause, Index};
+use crate::pg::optimizer::{Clause, Index, Root};
 use crate::pg::sandbox;
+use cardinal_core::Verdict;
 use pgrx::pg_sys::{self, Datum};
 
 /// Entries that are counted at most, in about half a millisecond. The query itself would take far longer on as many.
@@ -35,11 +36,24 @@ pub struct DiveCount {
     pub passed: usize,
 }
 
+/// A query that stops after a few rows does not pay for the rest, so neither may we.
+fn entries_to_count(root: Root) -> usize {
+    const ENTRIES_PER_WANTED_ROW: f64 = 20.0;
+    const MIN_ENTRIES: f64 = 500.0;
+    // From 1 on, the field is a number of rows.
+    if root.tuple_fraction < 1.0 {
+        return MAX_ENTRIES;
+    }
+    ((ENTRIES_PER_WANTED_ROW * root.tuple_fraction).max(MIN_ENTRIES) as usize).min(MAX_ENTRIES)
+}
+
 impl IndexDive {
     /// The dive that fixes the most key columns, if any index has a condition on its first.
     pub fn choose(table: &SampledTable, filters: &[Clause]) -> Option<IndexDive> {
         let indexes: Vec<Index> = table.rel.indexes().into_iter().filter(|&index| is_readable(index)).collect();
-        (table.can_read_rows() && !indexes.is_empty()).then_some(())?;
+        if !table.can_read_rows() || indexes.is_empty() {
+            return None;
+        }
         let folded: Vec<Node> =
             sandbox::run(|| filters.iter().map(|filter| filter.expression().folded(table.root)).collect())?;
         let test = |index: Index, place: usize, filter: Node| {
@@ -66,9 +80,9 @@ impl IndexDive {
             }
             dive
         };
-        let strength = |dive: &IndexDive| {
-            dive.tests.iter().map(|(test, _)| 1 + 2 * usize::from(test.is_equality())).sum::<usize>()
-        };
+        // An equality narrows more than both bounds of a range.
+        let strength =
+            |dive: &IndexDive| dive.tests.iter().map(|(test, _)| if test.is_equality() { 3 } else { 1 }).sum::<usize>();
         let mut best = indexes.into_iter().map(dive).max_by_key(strength).filter(|dive| !dive.tests.is_empty())?;
         for (&clause, &filter) in filters.iter().zip(&folded).filter(|(clause, _)| !best.answered.contains(clause)) {
             if is_testable(table.rel, filter) { best.others.push(filter) } else { best.untested.push(clause) }
@@ -86,13 +100,7 @@ impl IndexDive {
     ) -> Option<DiveCount> {
         let tests: Vec<KeyTest> = self.tests.iter().map(|test| test.0).collect();
         let mut reader = IndexReader::open(table.root, table.rel, self.index, &tests);
-        // A query that stops after a few rows does not pay for the rest, so neither may we.
-        let most = if table.root.tuple_fraction >= 1.0 {
-            (20.0 * table.root.tuple_fraction).max(500.0) as usize
-        } else {
-            MAX_ENTRIES
-        }
-        .min(MAX_ENTRIES);
+        let most = entries_to_count(table.root);
         // SAFETY: each value is the constant that its test's operator was called with.
         let places = unsafe { reader.search(self.tests.iter().map(|test| test.1), most) };
         let mut others = RowTest::new(&self.others, budget);
@@ -103,11 +111,17 @@ impl IndexDive {
             passed: 0,
         };
         for place in spread(&places, rows) {
+            if !reader.fetch(place) {
+                continue;
+            }
             // SAFETY: the filters read this table's columns, and the reader is on one of its rows.
-            let holds = |test: &mut RowTest, reader: &IndexReader| unsafe { test.holds(|var| reader.column(var)) };
-            if reader.fetch(place) && others.as_mut().map_or(Some(true), |test| holds(test, &reader))? {
-                counted.passed += 1;
-                visit(&|var| reader.column(var));
+            match others.as_mut().map_or(Verdict::Passes, |others| unsafe { others.test(|var| reader.column(var)) }) {
+                Verdict::Unknown => return None,
+                Verdict::Fails => {}
+                Verdict::Passes => {
+                    counted.passed += 1;
+                    visit(&|var| reader.column(var));
+                }
             }
         }
         Some(counted)

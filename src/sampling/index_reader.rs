@@ -3,11 +3,15 @@
 //! It uses the locks that the planner already holds. Rows are judged as committed now rather than by the
 //! transaction's snapshot, which takes no predicate lock, waits for nobody and works on a standby.
 
-use super::evaluator::{Budget, Evaluator};
+use super::Budget;
+use super::evaluator::Evaluator;
 use super::expression::belongs_to;
+use crate::pg::descriptions::{self, is_compiled};
 use crate::pg::expression::conjunction;
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Index, Rel, Root};
+use crate::pg::{compat, lookup, sandbox};
+use cardinal_core::Verdict;
 use pgrx::pg_sys::{self, Datum, ItemPointerData, Oid, ffi::pg_guard_ffi_boundary};
 
 /// A condition on one key column, without its value.
@@ -24,29 +28,22 @@ impl KeyTest {
     /// `column operator value`, if the index can search for that.
     pub fn new(index: Index, place: usize, operator: Oid, collation: Oid) -> Option<KeyTest> {
         let key = index.key_column(place).filter(|key| key.collation == collation || key.collation == Oid::INVALID)?;
-        // SAFETY: catalog look-ups, the second for an operator that the first has found in the family.
-        unsafe {
-            pg_sys::op_in_opfamily(operator, key.family).then_some(())?;
-            let (mut strategy, mut column_type, mut value_type) = (0, Oid::INVALID, Oid::INVALID);
-            pg_sys::get_op_opfamily_properties(
-                operator,
-                key.family,
-                false,
-                &mut strategy,
-                &mut column_type,
-                &mut value_type,
-            );
-            let order =
-                pg_sys::get_opfamily_proc(key.family, column_type, value_type, super::range::COMPARISON_FUNCTION);
-            let function = pg_sys::get_opcode(operator);
-            (column_type == key.input_type && is_compiled(function) && is_compiled(order)).then_some(KeyTest {
-                place: place as i16 + 1,
-                strategy: strategy as u16,
-                value_type,
-                function,
-                collation,
-            })
+        if !lookup::op_in_opfamily(operator, key.family) {
+            return None;
         }
+        let member = descriptions::family_member(operator, key.family);
+        let function = lookup::get_opcode(operator);
+        // A B-tree compares keys with a page locked, where a function can be neither timed out nor cancelled.
+        if member.left != key.input_type || !is_compiled(function) || !is_compiled(member.comparison) {
+            return None;
+        }
+        Some(KeyTest {
+            place: place as i16 + 1,
+            strategy: member.strategy as u16,
+            value_type: member.right,
+            function,
+            collation,
+        })
     }
 
     pub fn is_equality(&self) -> bool {
@@ -56,20 +53,10 @@ impl KeyTest {
 
 /// Whether an index can be read for all of its table's rows.
 pub fn is_readable(index: Index) -> bool {
-    // SAFETY: it only reads the process's state.
-    let is_being_rebuilt = || unsafe { pg_sys::ReindexIsProcessingIndex(index.indexoid) };
-    index.is_btree() && !index.hypothetical && index.indpred.is_null() && !is_being_rebuilt()
-}
-
-/// A B-tree compares keys with a page locked, where a function can be neither timed out nor cancelled.
-fn is_compiled(function: Oid) -> bool {
-    /// The languages `internal` and `c`.
-    const COMPILED: [u32; 2] = [12, 13];
-    let language = |row: &pg_sys::FormData_pg_proc, _| row.prolang.to_u32();
-    // SAFETY: PROCOID caches pg_proc.
-    let language =
-        unsafe { crate::pg::catalog_rows::cached(pg_sys::SysCacheIdentifier::PROCOID, (function, 0), language) };
-    language.is_some_and(|language| COMPILED.contains(&language))
+    index.is_btree()
+        && !index.hypothetical
+        && index.indpred.is_null()
+        && !descriptions::is_being_rebuilt(index.indexoid)
 }
 
 /// Whether a filter can be tested on a row of the relation, with nothing else at hand.
@@ -77,7 +64,7 @@ pub fn is_testable(rel: Rel, filter: Node) -> bool {
     filter.pure_inputs().is_some_and(|inputs| inputs.iter().all(|&var| belongs_to(rel, var)))
 }
 
-/// An open index and its table. It must live inside one [`sandbox::run`](crate::pg::sandbox::run).
+/// An open index and its table. It must live inside one [`sandbox::run`].
 pub struct IndexReader {
     rel: Rel,
     table: pg_sys::Relation,
@@ -90,7 +77,7 @@ pub struct IndexReader {
 impl IndexReader {
     /// `tests` must be for this index, in the order of its columns.
     pub fn open(root: Root, rel: Rel, index: Index, tests: &[KeyTest]) -> IndexReader {
-        crate::pg::sandbox::assert_inside();
+        sandbox::assert_inside();
         assert!(is_readable(index) && !root.entry(rel).inh, "the index has entries of its own");
         // SAFETY: the planner has locked the table and each index that it lists, and lists only valid ones.
         unsafe {
@@ -110,8 +97,7 @@ impl IndexReader {
                 );
                 key
             };
-            let (snapshot, count) = (&raw mut pg_sys::SnapshotSelfData, tests.len() as i32);
-            let scan = crate::pg::compat::begin_index_scan(table, index, snapshot, count);
+            let scan = compat::begin_index_scan(table, index, &raw mut pg_sys::SnapshotSelfData, tests.len() as i32);
             IndexReader {
                 rel,
                 table,
@@ -129,7 +115,9 @@ impl IndexReader {
     /// There is a value for each test, of its operator's right type.
     pub unsafe fn search(&mut self, values: impl Iterator<Item = Datum>, limit: usize) -> Vec<ItemPointerData> {
         pgrx::check_for_interrupts!();
-        self.keys.iter_mut().zip(values).for_each(|(key, value)| key.sk_argument = value);
+        for (key, value) in self.keys.iter_mut().zip(values) {
+            key.sk_argument = value;
+        }
         // SAFETY: the scan was begun with this many keys, and each place is copied before the next call.
         unsafe {
             pg_sys::index_rescan(self.scan, self.keys.as_mut_ptr(), self.keys.len() as i32, std::ptr::null_mut(), 0);
@@ -143,14 +131,15 @@ impl IndexReader {
 
     /// Makes the row at a place that `search` gave the current one. False if it is dead.
     pub fn fetch(&mut self, mut place: ItemPointerData) -> bool {
-        let (mut again, state, slot) = (false, self.scan, self.slot);
+        let IndexReader { scan, slot, .. } = *self;
+        let mut again = false;
         // SAFETY: this is `table_index_fetch_tuple`. It bypasses the scan, which would take the row for its own
         // current entry and might mark that entry dead.
         unsafe {
             let fetch =
                 (*(*self.table).rd_tableam).index_fetch_tuple.expect("a table with an index can fetch by place");
             pg_guard_ffi_boundary(|| {
-                fetch((*state).xs_heapfetch, &mut place, (*state).xs_snapshot, slot, &mut again, std::ptr::null_mut())
+                fetch((*scan).xs_heapfetch, &mut place, (*scan).xs_snapshot, slot, &mut again, std::ptr::null_mut())
             })
         }
     }
@@ -209,13 +198,15 @@ impl RowTest {
         Some(RowTest { evaluator: Evaluator::new(all, &inputs, budget), inputs })
     }
 
-    /// Whether they hold; `None` once the budget is spent.
+    /// Their verdict on a row. It is unknown once the budget is spent.
     ///
     /// # Safety
     /// `value` gives for each column a value of its type, which stays valid during the call.
-    pub unsafe fn holds(&mut self, value: impl Fn(Ptr<pg_sys::Var>) -> Option<Datum>) -> Option<bool> {
-        // SAFETY: the caller's promise.
-        self.inputs.iter().enumerate().for_each(|(at, &var)| unsafe { self.evaluator.set(at, value(var)) });
-        self.evaluator.holds()
+    pub unsafe fn test(&mut self, value: impl Fn(Ptr<pg_sys::Var>) -> Option<Datum>) -> Verdict {
+        for (at, &var) in self.inputs.iter().enumerate() {
+            // SAFETY: the caller's promise.
+            unsafe { self.evaluator.set(at, value(var)) };
+        }
+        self.evaluator.test()
     }
 }

@@ -2,6 +2,7 @@
 
 use super::expression::{Expression, Input};
 use super::{Budget, SampledTable};
+use crate::pg::allowance;
 use crate::pg::nodes::Node;
 use crate::stats::synopsis::KeyHasher;
 use cardinal_core::estimate::group_sizes::GroupMember;
@@ -16,6 +17,9 @@ const FIRST_ROWS: usize = 2000;
 
 /// Fewer rows than this say little about the groups that they miss.
 const MIN_ROWS: usize = 30;
+
+/// A difference of less than this fraction changes no plan.
+const NEGLIGIBLE: f64 = 0.01;
 
 pub struct Joined {
     pub table: SampledTable,
@@ -57,21 +61,25 @@ impl Joined {
     }
 
     /// Keeps the sampled rows that stand for the first `rows` rows in the order of one of its table's columns.
-    pub fn keep_first(&mut self, key: Node, descending: bool, nulls_first: bool, rows: f64) -> Option<()> {
-        let column = self.table.input(key.column()?)?.column;
-        (column.sorted && !column.has_unknown).then_some(())?;
+    pub fn keep_first(&mut self, key: Node, descending: bool, nulls_first: bool, rows: f64) {
+        let Some(column) = key.column().and_then(|var| self.table.column_of(var)) else { return };
+        if !column.sorted || column.has_unknown {
+            return;
+        }
         let mut order: Vec<usize> = (0..self.rows.len()).collect();
         order.sort_by_cached_key(|&at| column.place_in_order(self.rows[at] as usize, descending, nulls_first));
-        let (weights, mut before) = (&self.table.weights.weights, 0.0);
-        let mut is_needed = |(nth, &at): (usize, &usize)| {
-            let is_needed = before < rows || (nth < MIN_ROWS && !self.table.is_whole());
-            before += f64::from(weights[self.rows[at] as usize] * self.counts[at]) * self.table.growth;
-            is_needed
-        };
-        order.truncate(order.iter().enumerate().take_while(|&it| is_needed(it)).count());
+        let weights = &self.table.weights.weights;
+        let least = if self.table.is_whole() { 0 } else { MIN_ROWS };
+        let mut kept = 0;
+        let mut covered = 0.0;
+        while kept < order.len() && (covered < rows || kept < least) {
+            let at = order[kept];
+            covered += f64::from(weights[self.rows[at] as usize] * self.counts[at]) * self.table.growth;
+            kept += 1;
+        }
+        order.truncate(kept);
         order.sort_unstable();
         (self.rows, self.counts) = order.iter().map(|&at| (self.rows[at], self.counts[at])).unzip();
-        Some(())
     }
 
     pub(super) fn expression(&self, node: Node) -> Option<Expression> {
@@ -90,7 +98,7 @@ impl Joined {
         let affordable = self.affordable(&keys, budget);
         if affordable > 2 * FIRST_ROWS {
             let first = self.tally(&keys, FIRST_ROWS, kept, apart, budget)?;
-            if first.is_sound && first.tally.count().unseen < 0.01 * first.tally.count().seen {
+            if first.is_sound && first.tally.count().unseen < NEGLIGIBLE * first.tally.count().seen {
                 return Some(first);
             }
         }
@@ -100,10 +108,8 @@ impl Joined {
     fn tally(&self, keys: &[Expression], limit: usize, kept: f32, apart: bool, budget: Budget) -> Option<Grouped> {
         let numbered = self.number(keys, limit, false, budget)?;
         let tally = |keys: &[Vec<Option<u64>>]| -> GroupTally {
-            let (members, left) = (self.members_by(&numbered, keys), |it: GroupMember| GroupMember {
-                count: presence(it.count, kept),
-                ..it
-            });
+            let members = self.members_by(&numbered, keys);
+            let left = |member: GroupMember| GroupMember { count: presence(member.count, kept), ..member };
             match self.table.pages() {
                 Some((pages, weight)) => by_page(members, pages, weight).into_iter().map(left).collect(),
                 None => members.map(left).collect(),
@@ -120,10 +126,12 @@ impl Joined {
     pub fn members(&self, keys: &[Node], rows: f64, hashed: bool, budget: Budget) -> Option<Vec<GroupMember>> {
         let keys: Vec<Expression> = keys.iter().map(|&key| self.expression(key)).collect::<Option<_>>()?;
         let numbered = self.number(&keys, self.affordable(&keys, budget), hashed, budget)?;
-        (numbered.known.len() >= MIN_ROWS || self.table.is_whole()).then_some(())?;
+        if numbered.known.len() < MIN_ROWS && !self.table.is_whole() {
+            return None;
+        }
         let scale = (rows / self.total().max(1.0) * self.table.growth.min(1.0)) as f32;
-        // The two column_answer are sums of the same rows in different orders, and a whole count must stay whole.
-        let scale = if (scale - 1.0).abs() < 0.01 { 1.0 } else { scale };
+        // The two figures are sums of the same rows in different orders, and a whole count must stay whole.
+        let scale = if (scale - 1.0).abs() < NEGLIGIBLE as f32 { 1.0 } else { scale };
         Some(
             self.members_by(&numbered, &numbered.values)
                 .map(|it| GroupMember { count: it.count * scale, ..it })
@@ -149,8 +157,9 @@ impl Joined {
     /// The known rows, grouped by some of the keys.
     fn members_by(&self, numbered: &Numbered, keys: &[Vec<Option<u64>>]) -> impl Iterator<Item = GroupMember> {
         let stretch = (self.rows.len() as f64 / numbered.known.len() as f64 * self.table.growth.max(1.0)) as f32;
-        numbered.known.iter().map(move |&n| {
-            let (at, group) = (numbered.places[n], keys.iter().filter_map(|key| key[n]).fold(0, combine));
+        allowance::interruptible(numbered.known.iter()).map(move |&n| {
+            let at = numbered.places[n];
+            let group = keys.iter().filter_map(|key| key[n]).fold(0, combine);
             let weight = self.table.weights.weights[self.rows[at] as usize] * stretch;
             GroupMember { group, row: self.rows[at], weight, count: self.counts[at] }
         })
@@ -172,7 +181,7 @@ fn numbers(
         && [Oid::INVALID, DEFAULT_COLLATION_OID].contains(&collation);
     if let Some(input) = key.plain().filter(|_| is_bytewise && !hashed) {
         let known = |code: usize| (code != input.column.unknown_code()).then_some(code as u64);
-        return Some(rows.map(|row| known(input.code(row))).collect());
+        return Some(allowance::interruptible(rows).map(|row| known(input.code(row))).collect());
     }
     let hasher = KeyHasher::new(of_type, collation)?;
     // SAFETY: the value is the expression's, and the hasher was made for its type.

@@ -1,8 +1,8 @@
 //! The values that a join compares, per sampled row: from a stored key where there is one, else from the columns.
 
-use super::SampledTable;
-use super::evaluator::Budget;
 use super::expression::Expression;
+use super::table::StoredColumns;
+use super::{Budget, Nullable, SampledTable};
 use crate::pg::nodes::Node;
 use crate::stats::synopsis::KeyHasher;
 use cardinal_core::estimate::KeyIndex;
@@ -18,22 +18,26 @@ fn hasher(expression: Node) -> Option<KeyHasher> {
 /// The plain columns that the expressions are, if a cast does not change how any of them hashes.
 fn columns(expressions: &[Node]) -> Option<Vec<i16>> {
     let plain = |&expression: &Node| {
-        let (var, bare) = (expression.column()?, expression.without_relabel());
-        (bare == expression
-            || (hasher(bare)?.family() == hasher(expression)?.family() && bare.collation() == expression.collation()))
-        .then_some(var.varattno)
+        let var = expression.column()?;
+        let bare = expression.without_relabel();
+        let hashes_alike = bare == expression
+            || (hasher(bare)?.family() == hasher(expression)?.family() && bare.collation() == expression.collation());
+        hashes_alike.then_some(var.varattno)
     };
     expressions.iter().map(plain).collect()
 }
 
-/// Per sampled row the expression's value; the outer `None` where it is not known.
-fn values(table: &SampledTable, expression: Node, budget: Budget) -> Option<Vec<Option<Option<KeyValue>>>> {
-    let (hasher, rows) = (hasher(expression)?, scattered(table.sample_rows()).map(|row| row as u32));
+/// Per sampled row the expression's value; `None` where it is not known.
+fn values(table: &SampledTable, expression: Node, budget: Budget) -> Option<Vec<Option<Nullable<KeyValue>>>> {
+    let hasher = hasher(expression)?;
+    let rows = scattered(table.sample_rows()).map(|row| row as u32);
     // SAFETY: the value is the expression's, and the hasher was made for its type.
     let hash = |value: Option<pg_sys::Datum>| value.map(|value| unsafe { hasher.value(value) });
     let found = Expression::new(table.root, expression, |var| table.input(var))?.map(rows, budget, hash)?;
     let mut values = vec![None; found.len()];
-    scattered(found.len()).zip(found).for_each(|(row, value)| values[row] = value);
+    for (row, value) in scattered(found.len()).zip(found) {
+        values[row] = value;
+    }
     Some(values)
 }
 
@@ -43,17 +47,24 @@ fn from_sample(table: &SampledTable, expressions: &[Node], ordered: bool, budget
     /// With fewer known rows than this, the catalog knows more.
     const MIN_KNOWN: usize = 100;
     let mut parts = expressions.iter().map(|&expression| values(table, expression, budget));
-    let first = parts.next()??;
-    let all = parts.try_fold(first, |all, next| {
-        let both =
-            |(a, b): (Option<Option<KeyValue>>, Option<Option<KeyValue>>)| Some(a?.zip(b?).map(|(a, b)| combine(a, b)));
-        Some(all.into_iter().zip(next?).map(both).collect())
-    })?;
+    let mut all = parts.next()??;
+    for part in parts {
+        for (key, value) in all.iter_mut().zip(part?) {
+            *key = match (*key, value) {
+                (Some(Some(key)), Some(Some(value))) => Some(Some(combine(key, value))),
+                (Some(_), Some(_)) => Some(None),
+                _ => None,
+            };
+        }
+    }
     let known: Vec<Option<KeyValue>> = all.iter().flatten().copied().collect();
     if known.len() == all.len() {
         return Some(KeyIndex::from_sample(&known, &table.weights, table.is_whole(), ordered));
     }
-    let mut lenders = (known.len() >= MIN_KNOWN.min(all.len() / 2 + 1)).then(|| known.iter().copied().cycle())?;
+    if known.len() < MIN_KNOWN.min(all.len() / 2 + 1) {
+        return None;
+    }
+    let mut lenders = known.iter().copied().cycle();
     let filled: Vec<_> = all.into_iter().map(|value| value.or_else(|| lenders.next())).collect::<Option<_>>()?;
     Some(KeyIndex::from_sample(&filled, &table.weights, false, false))
 }
@@ -65,7 +76,9 @@ fn column_key(
     ordered: bool,
     from_sample: &dyn Fn() -> Option<KeyIndex>,
 ) -> Option<Rc<KeyIndex>> {
-    let Some((table, synopsis, columns)) = table.stored(columns) else { return from_sample().map(Rc::new) };
+    let Some(StoredColumns { table, synopsis, columns }) = table.stored(columns) else {
+        return from_sample().map(Rc::new);
+    };
     synopsis.key_index(&columns, || {
         let stored = synopsis.keys().iter().position(|key| key.columns == columns).and_then(|at| synopsis.key(at));
         stored.map_or_else(from_sample, |key| Some(KeyIndex::new(key, &table.weights, table.is_whole(), ordered)))
@@ -84,7 +97,7 @@ fn key(table: &SampledTable, expressions: &[Node], budget: Budget) -> Option<Rc<
 
 /// The order in which a stored key of the table lists these expressions.
 fn stored_order(table: &SampledTable, expressions: &[Node]) -> Option<Vec<usize>> {
-    let (_, synopsis, columns) = table.stored(&columns(expressions)?)?;
+    let StoredColumns { synopsis, columns, .. } = table.stored(&columns(expressions)?)?;
     let mut keys = synopsis.keys().iter().filter(|key| key.columns.len() == columns.len());
     keys.find_map(|key| key.columns.iter().map(|column| columns.iter().position(|other| other == column)).collect())
 }
@@ -99,7 +112,9 @@ pub fn paired_keys(
         a.collation() == b.collation()
             && (a.result_type() == b.result_type() || hasher(a).map(|a| a.family()) == hasher(b).map(|b| b.family()))
     };
-    pairs.iter().all(comparable).then_some(())?;
+    if !pairs.iter().all(comparable) {
+        return None;
+    }
     let side = |side: usize, order: &[usize]| order.iter().map(|&at| pairs[at][side]).collect::<Vec<_>>();
     let mut order: Vec<usize> = (0..pairs.len()).collect();
     if pairs.len() > 1 {

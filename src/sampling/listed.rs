@@ -3,7 +3,7 @@
 use super::collector::{Collector, MAX_ROWS};
 use crate::pg::nodes::{Node, Ptr, cells, items};
 use crate::pg::optimizer::{Rel, Root};
-use crate::pg::sandbox;
+use crate::pg::{descriptions, lookup, sandbox};
 use cardinal_core::synopsis::{Column, Weights};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 use std::cell::OnceCell;
@@ -26,7 +26,9 @@ pub struct Listed {
 
 /// The call of the one built-in function that a relation is, if that returns a set of single values.
 pub fn function_of(entry: Ptr<pg_sys::RangeTblEntry>) -> Option<Ptr<pg_sys::FuncExpr>> {
-    (entry.rtekind == RTEKind::RTE_FUNCTION).then_some(())?;
+    if entry.rtekind != RTEKind::RTE_FUNCTION {
+        return None;
+    }
     // SAFETY: such an entry lists its functions, each with an expression.
     let call = unsafe {
         let [function] = items::<pg_sys::RangeTblFunction>(entry.functions).collect::<Vec<_>>()[..] else {
@@ -51,7 +53,9 @@ impl Listed {
 
     pub fn of(root: Root, rel: Rel) -> Option<Listed> {
         let entry = root.entry(rel);
-        (rel.tuples <= MAX_ROWS as f64 && rel.lateral_relids.is_null()).then_some(())?;
+        if rel.tuples > MAX_ROWS as f64 || !rel.lateral_relids.is_null() {
+            return None;
+        }
         if entry.rtekind == RTEKind::RTE_VALUES {
             // SAFETY: such an entry has a list of rows.
             let lists: Vec<Ptr<pg_sys::List>> = unsafe { items(entry.values_lists).collect() };
@@ -60,18 +64,15 @@ impl Listed {
             return Some(Listed { lists, columns, ..empty });
         }
         let call = function_of(entry)?;
-        // SAFETY: catalog look-ups.
-        let is_harmless = unsafe {
-            (pg_sys::func_volatile(call.funcid) as u8 == pg_sys::PROVOLATILE_IMMUTABLE
-                || call.funcid.to_u32() == SERIES_OF_TIMES)
-                && !pg_sys::type_is_rowtype(call.funcresulttype)
-        };
-        is_harmless.then_some(())?;
+        let is_harmless = descriptions::is_immutable(call.funcid) || call.funcid.to_u32() == SERIES_OF_TIMES;
+        if !is_harmless || lookup::type_is_rowtype(call.funcresulttype) {
+            return None;
+        }
         let (rows, column) = sandbox::run(|| {
             let call = call.as_node().folded(root).downcast::<pg_sys::FuncExpr>()?;
-            // SAFETY: a call's arguments are expressions.
-            let mut arguments = unsafe { items::<pg_sys::Node>(call.args) };
-            arguments.all(|argument| argument.type_ == NodeTag::T_Const).then_some(())?;
+            if call.arguments().iter().any(|argument| argument.type_ != NodeTag::T_Const) {
+                return None;
+            }
             let mut collector = Collector::new(call.funcresulttype);
             Some((collector.run(call).filter(|&rows| rows > 0)?, collector.finish()))
         })??;

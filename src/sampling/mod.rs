@@ -1,6 +1,10 @@
 //! Runs a query's own filters and join keys on the tables' samples.
+//!
+//! A [`SampledTable`] is the only way to a sample's columns, and checks who may read them. Whatever runs an expression
+//! or reads a row does so in the sandbox, within a [`Budget`].
 
 mod aggregates;
+mod budget;
 mod collector;
 mod derived;
 mod evaluator;
@@ -16,13 +20,15 @@ mod null_extension;
 mod pairs;
 mod position;
 mod range;
+mod stopwatch;
 mod table;
 mod threshold;
 mod unnested;
 mod wander_join;
 
+pub use budget::Budget;
 pub use derived::{Arm, Derived};
-pub use evaluator::{Budget, is_evaluating};
+pub use evaluator::is_evaluating;
 pub use filter::{Filtered, select};
 pub use histogram::rarest_column;
 pub use index_dive::{DiveCount, IndexDive};
@@ -33,4 +39,7 @@ pub use pairs::{PairCondition, PairSelectivity};
 pub use table::{PageSample, SampledTable};
 pub use threshold::Threshold;
 pub use unnested::Unnested;
-pub use wander_join::{IndexSource, JoinCondition, SourceTable};
+pub use wander_join::{ClassMember, IndexSource, JoinCondition, SourceTable};
+
+/// A value of SQL's: `None` is NULL. Inside another `Option`, the outer `None` is a value that is not known.
+type Nullable<T> = Option<T>;

@@ -1,12 +1,13 @@
 //! Runs a condition on the rows that an outer join has null-extended.
 
-use super::SampledTable;
-use super::evaluator::{Budget, Evaluator};
+use super::evaluator::Evaluator;
 use super::expression::{Expression, Input};
+use super::{Budget, SampledTable};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::Root;
 use crate::pg::sandbox;
 use cardinal_core::Selectivity;
+use cardinal_core::Verdict;
 use cardinal_core::estimate::Sample;
 use cardinal_core::estimate::pairs::at_random;
 use cardinal_core::synopsis::{Codes, Column, Dictionary};
@@ -24,8 +25,12 @@ pub fn null_extended_selectivity(
     budget: Budget,
 ) -> Option<Selectivity> {
     let side = |index| kept.iter().position(|(table, _)| table.rel.relid == index as u32);
-    let (codes, dictionary) = (Codes::U8(vec![0]), Dictionary::Words(Vec::new()));
-    let null = Rc::new(Column { codes, dictionary, sorted: false, has_unknown: false });
+    let null = Rc::new(Column {
+        codes: Codes::U8(vec![0]),
+        dictionary: Dictionary::Words(Vec::new()),
+        sorted: false,
+        has_unknown: false,
+    });
     let input = |var: Ptr<pg_sys::Var>| {
         side(var.varno).map_or_else(|| Some(Input::of(null.clone())), |side| kept[side].0.input(var))
     };
@@ -34,9 +39,9 @@ pub fn null_extended_selectivity(
     let trial = sandbox::run(|| {
         let mut evaluator = Evaluator::new(condition.node, &condition.vars, budget);
         at_random(&samples, TRIES, &mut |rows| {
-            let loaded =
+            let is_loaded =
                 condition.load(&mut evaluator, |input| side(condition.vars[input].varno).map_or(0, |side| rows[side]));
-            loaded.and_then(|_| evaluator.holds()).into()
+            if is_loaded { evaluator.test() } else { Verdict::Unknown }
         })
     })?;
     trial.has_covered_any().then(|| trial.selectivity())

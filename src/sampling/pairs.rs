@@ -1,14 +1,15 @@
 //! Runs a join condition that is no equality on rows from the tables' samples.
 
-use super::SampledTable;
-use super::evaluator::{Budget, Evaluator};
+use super::evaluator::Evaluator;
 use super::expression::Expression;
 use super::position::Scale;
+use super::{Budget, SampledTable};
 use crate::pg::expression::conjunction;
 use crate::pg::nodes::Node;
-use crate::pg::{arrays, sandbox};
+use crate::pg::{arrays, lookup, sandbox};
 use crate::stats::synopsis::KeyHasher;
 use cardinal_core::Selectivity;
+use cardinal_core::Verdict;
 use cardinal_core::estimate::pairs::{PairCounts, PairTest, at_random, lying_close, sharing_a_value, with_partner};
 use cardinal_core::estimate::{KeyIndex, Sample};
 use pgrx::pg_sys::{self, Datum};
@@ -19,6 +20,9 @@ const FIRST_TRIES: usize = 600;
 
 /// With fewer passing pairs than this, another way of choosing pairs is worth trying.
 const MIN_HITS: usize = 15;
+
+/// Fewer tries than this tell less than the catalog does.
+const MIN_TRIES: usize = 2 * MIN_HITS;
 
 /// A condition that fewer of the first pairs pass may be rare: one pair in a thousand often gives two or three.
 const RARE_HITS: usize = 6;
@@ -53,11 +57,11 @@ impl<'a> PairCondition<'a> {
         sandbox::run(|| {
             let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
             let tries = evaluator.calls_left();
-            let test: PairTest = &mut |rows| self.holds(&mut evaluator, rows).into();
+            let test: PairTest = &mut |rows| self.test(&mut evaluator, rows);
             let samples: Vec<&Sample> = self.tables.iter().map(|(_, sample)| &**sample).collect();
             let two = <[&Sample; 2]>::try_from(&samples[..]).ok();
             let matching = two.zip(keys).map(|(two, keys)| matching_pairs(two, keys, tries, test));
-            if let Some(trial) = matching.filter(|trial| trial.tries >= 2 * MIN_HITS) {
+            if let Some(trial) = matching.filter(|trial| trial.tries >= MIN_TRIES) {
                 return Some(outcome(trial, trial.selectivity_of_tested().get()));
             }
             let first = at_random(&samples, FIRST_TRIES.min(tries), test);
@@ -83,7 +87,7 @@ impl<'a> PairCondition<'a> {
             }
             let last = at_random(&samples, left.saturating_sub(close.tries), test);
             let best = [first, close, last].into_iter().max_by_key(|trial| (trial.hits, trial.tries))?;
-            (best.tries >= 2 * MIN_HITS).then(|| outcome(best, best.selectivity().get()))
+            (best.tries >= MIN_TRIES).then(|| outcome(best, best.selectivity().get()))
         })?
     }
 
@@ -93,7 +97,7 @@ impl<'a> PairCondition<'a> {
         sandbox::run(|| {
             let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
             with_partner([first, second], side, selectivity, evaluator.calls_left(), &mut |rows| {
-                self.holds(&mut evaluator, rows).into()
+                self.test(&mut evaluator, rows)
             })
         })?
     }
@@ -105,14 +109,13 @@ impl<'a> PairCondition<'a> {
         let [(first, sample), (second, _)] = self.tables else { return false };
         let fails = || {
             let mut evaluator = Evaluator::new(self.whole.node, &self.whole.vars, budget);
-            sample.rows.iter().take(ROWS).all(|&row| self.holds(&mut evaluator, &[row, row]) == Some(false))
+            sample.rows.iter().take(ROWS).all(|&row| self.test(&mut evaluator, &[row, row]) == Verdict::Fails)
         };
         Rc::ptr_eq(&first.weights, &second.weights) && sandbox::run(fails) == Some(true)
     }
 
-    fn holds(&self, evaluator: &mut Evaluator, rows: &[u32]) -> Option<bool> {
-        self.whole.load(evaluator, |input| rows[self.sides[input]])?;
-        evaluator.holds()
+    fn test(&self, evaluator: &mut Evaluator, rows: &[u32]) -> Verdict {
+        if self.whole.load(evaluator, |input| rows[self.sides[input]]) { evaluator.test() } else { Verdict::Unknown }
     }
 
     /// Two expressions, if each reads one of two tables: the first table's, the second's, and whether they were swapped.
@@ -150,8 +153,7 @@ impl<'a> PairCondition<'a> {
     /// Tries pairs that lie close: by the two sides of a comparison, or else by each table's first ordered column.
     fn by_positions(&self, samples: [&Sample; 2], tries: usize, budget: Budget, test: PairTest) -> Option<PairCounts> {
         let is_ordered = |node: &Node| Scale::of(node.result_type()).is_some();
-        // SAFETY: a catalog look-up.
-        let is_not_equals = |operator| unsafe { pg_sys::get_oprjoin(operator).to_u32() == pg_sys::F_NEQJOINSEL };
+        let is_not_equals = |operator| lookup::get_oprjoin(operator).to_u32() == pg_sys::F_NEQJOINSEL;
         let compared =
             self.parts.iter().filter_map(|part| part.comparison()).filter(|test| !is_not_equals(test.operator));
         let first = |side: usize| {
@@ -180,8 +182,7 @@ struct Operand {
 
 impl Operand {
     fn with_value<T>(&mut self, row: u32, consume: impl FnOnce(Option<Datum>) -> T) -> Option<T> {
-        self.expression.load(&mut self.evaluator, |_| row)?;
-        self.evaluator.evaluate(consume)
+        if self.expression.load(&mut self.evaluator, |_| row) { self.evaluator.evaluate(consume) } else { None }
     }
 }
 
@@ -211,22 +212,21 @@ struct CommonElement {
 impl CommonElement {
     fn of(part: Node) -> Option<CommonElement> {
         use pg_sys::{OID_ARRAY_CONTAINED_OP, OID_ARRAY_CONTAINS_OP, OID_ARRAY_OVERLAP_OP};
-        // SAFETY: a catalog look-up.
-        let element = |array: Node| unsafe { pg_sys::get_base_element_type(array.result_type()) };
-        let (operands, left_type, left_is_array, collation) = match part.downcast::<pg_sys::ScalarArrayOpExpr>() {
-            Some(test) => {
-                let [value, array] = test.arguments()[..] else { return None };
-                // SAFETY: a catalog look-up.
-                (test.useOr && unsafe { pg_sys::op_hashjoinable(test.opno, value.result_type()) }).then_some(())?;
-                ([value, array], value.result_type(), false, test.inputcollid)
-            }
-            None => {
-                let operators = [OID_ARRAY_OVERLAP_OP, OID_ARRAY_CONTAINS_OP, OID_ARRAY_CONTAINED_OP];
-                let test = part.comparison().filter(|test| operators.contains(&test.operator.to_u32()))?;
-                ([test.left, test.right], element(test.left), true, test.collation)
-            }
+        let element = |array: Node| lookup::get_base_element_type(array.result_type());
+        let hasher = |left_type, array: Node, collation| {
+            if left_type == element(array) { KeyHasher::new(left_type, collation) } else { None }
         };
-        let hasher = (left_type == element(operands[1])).then(|| KeyHasher::new(left_type, collation))??;
-        Some(CommonElement { operands, left_is_array, hasher })
+        if let Some(test) = part.downcast::<pg_sys::ScalarArrayOpExpr>() {
+            let [value, array] = test.arguments()[..] else { return None };
+            if !test.useOr || !lookup::op_hashjoinable(test.opno, value.result_type()) {
+                return None;
+            }
+            let hasher = hasher(value.result_type(), array, test.inputcollid)?;
+            return Some(CommonElement { operands: [value, array], left_is_array: false, hasher });
+        }
+        let operators = [OID_ARRAY_OVERLAP_OP, OID_ARRAY_CONTAINS_OP, OID_ARRAY_CONTAINED_OP];
+        let test = part.comparison().filter(|test| operators.contains(&test.operator.to_u32()))?;
+        let hasher = hasher(element(test.left), test.right, test.collation)?;
+        Some(CommonElement { operands: [test.left, test.right], left_is_array: true, hasher })
     }
 }

@@ -1,5 +1,6 @@
 //! Places values on a line, so that those of two columns can be told to lie close. A rough place will do.
 
+use crate::pg::lookup;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 const MICROSECONDS_PER_DAY: f64 = 86_400e6;
@@ -13,8 +14,7 @@ pub enum Scale {
 
 impl Scale {
     pub fn of(of_type: Oid) -> Option<Scale> {
-        // SAFETY: a catalog look-up.
-        let base = unsafe { pg_sys::getBaseType(of_type) };
+        let base = lookup::base_type(of_type);
         Some(Scale::Plain(match base {
             pg_sys::INT2OID => |value| f64::from(value.value() as i16),
             pg_sys::INT4OID => |value| f64::from(value.value() as i32),
@@ -27,9 +27,9 @@ impl Scale {
             pg_sys::NUMERICOID => numeric,
             pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID => text,
             pg_sys::INETOID | pg_sys::CIDROID => address,
-            // SAFETY: catalog look-ups. A range type's entry is permanent, and names its element type.
+            _ if !lookup::type_is_range(base) => return None,
+            // SAFETY: a range type's entry is permanent, and names its element type.
             _ => unsafe {
-                pg_sys::type_is_range(base).then_some(())?;
                 let entry = pg_sys::lookup_type_cache(base, pg_sys::TYPECACHE_RANGE_INFO as i32);
                 return Some(Scale::Range(entry, Box::new(Scale::of((*(*entry).rngelemtype).type_id)?)));
             },

@@ -3,7 +3,7 @@
 use super::SampledTable;
 use super::expression::column_comparison;
 use crate::pg::nodes::{Node, Ptr};
-use crate::pg::sandbox;
+use crate::pg::{arrays, descriptions, lookup, sandbox};
 use crate::stats::synopsis::datum;
 use cardinal_core::estimate::Selection;
 use cardinal_core::synopsis::Column;
@@ -11,39 +11,34 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use std::ops::Range;
 use std::rc::Rc;
 
-/// `BTORDER_PROC`: the number of a B-tree family's three-way comparison.
-pub(super) const COMPARISON_FUNCTION: i16 = 1;
-
 /// A column, and a B-tree operator that compares it with values of some type in its dictionary's order.
 struct Ordered {
     column: Rc<Column>,
     strategy: u32,
     /// Whether the filter's operator is the negation of that strategy's.
     negated: bool,
+    /// The family's own three-way comparison for the operator's two types.
     compare: pg_sys::FmgrInfo,
     collation: Oid,
 }
 
 impl Ordered {
     fn new(table: &SampledTable, var: Ptr<pg_sys::Var>, operator: Oid, collation: Oid) -> Option<Ordered> {
-        // SAFETY: catalog look-ups. The support function is the family's own for the operator's two types.
-        unsafe {
-            let family =
-                (*pg_sys::lookup_type_cache(pg_sys::getBaseType(var.vartype), pg_sys::TYPECACHE_BTREE_OPFAMILY as i32))
-                    .btree_opf;
-            let negated = !pg_sys::op_in_opfamily(operator, family);
-            let operator = if negated { pg_sys::get_negator(operator) } else { operator };
-            if collation != var.varcollid || (negated && !pg_sys::op_in_opfamily(operator, family)) {
-                return None;
-            }
-            let (mut strategy, mut left, mut right) = (0, Oid::INVALID, Oid::INVALID);
-            pg_sys::get_op_opfamily_properties(operator, family, false, &mut strategy, &mut left, &mut right);
-            let function = pg_sys::get_opfamily_proc(family, left, right, COMPARISON_FUNCTION);
-            let column = table.input(var).filter(|input| input.column.sorted && function != Oid::INVALID)?.column;
-            let mut compare = pg_sys::FmgrInfo::default();
-            pg_sys::fmgr_info(function, &mut compare);
-            Some(Ordered { column, strategy: strategy as u32, negated, compare, collation })
+        let family = lookup::default_order(lookup::base_type(var.vartype)).family;
+        let negated = !lookup::op_in_opfamily(operator, family);
+        let operator = if negated { lookup::get_negator(operator) } else { operator };
+        if collation != var.varcollid || (negated && !lookup::op_in_opfamily(operator, family)) {
+            return None;
         }
+        let member = descriptions::family_member(operator, family);
+        let column = table.column_of(var)?;
+        if !column.sorted || member.comparison == Oid::INVALID {
+            return None;
+        }
+        let mut compare = pg_sys::FmgrInfo::default();
+        // SAFETY: it looks the function up, and fills in the structure.
+        unsafe { pg_sys::fmgr_info(member.comparison, &mut compare) };
+        Some(Ordered { column, strategy: member.strategy, negated, compare, collation })
     }
 
     /// The codes for which the strategy holds.
@@ -78,59 +73,58 @@ impl Ordered {
 
     /// Runs a search. A leakproof comparison raises no error, so it needs no subtransaction.
     fn guarded<T>(&mut self, search: impl FnOnce(&mut Ordered) -> T) -> Option<T> {
-        // SAFETY: a catalog look-up.
-        if unsafe { pg_sys::get_func_leakproof(self.compare.fn_oid) } {
-            Some(search(self))
-        } else {
-            sandbox::run(|| search(self))
-        }
+        if lookup::get_func_leakproof(self.compare.fn_oid) { Some(search(self)) } else { sandbox::run(|| search(self)) }
     }
 }
 
-fn by_comparison(table: &SampledTable, filter: Node, selection: &mut Selection) -> Option<()> {
+fn by_comparison(table: &SampledTable, filter: Node) -> Option<Selection> {
     let (var, comparison) = column_comparison(table.rel, filter)?;
     let constant =
         comparison.right.without_relabel().downcast::<pg_sys::Const>().filter(|constant| !constant.constisnull)?;
     let mut ordered = Ordered::new(table, var, comparison.operator, comparison.collation)?;
     // SAFETY: the constant is the operator's right argument.
     let codes = ordered.guarded(|ordered| unsafe { ordered.codes(constant.constvalue) })?;
+    let mut selection = Selection::all(table.sample_rows());
     selection.keep_range(&ordered.column, codes, ordered.negated);
-    Some(())
+    Some(selection)
 }
 
 /// `IN` and `NOT IN` with a list of constants.
-fn by_list(table: &SampledTable, test: Ptr<pg_sys::ScalarArrayOpExpr>, selection: &mut Selection) -> Option<()> {
+fn by_list(table: &SampledTable, test: Ptr<pg_sys::ScalarArrayOpExpr>) -> Option<Selection> {
     /// A longer list is quicker to run on each distinct value, by the executor's hash table.
     const MAX_SEARCHES: usize = 2000;
     let [left, right] = test.arguments()[..] else { return None };
     let list = right.without_relabel().downcast::<pg_sys::Const>().filter(|list| !list.constisnull)?;
     let mut ordered = Ordered::new(table, left.column()?, test.opno, test.inputcollid)?;
     // SAFETY: the constant is an array that is not NULL.
-    let (_, values) = unsafe { crate::pg::arrays::elements(list.constvalue) };
+    let (_, values) = unsafe { arrays::elements(list.constvalue) };
     if ordered.negated == test.useOr || values.len() > MAX_SEARCHES {
         return None;
     }
-    let (count, negated) = (ordered.column.null_code(), ordered.negated);
-    let mut passes = vec![negated && values.iter().all(Option::is_some); count];
+    let negated = ordered.negated;
+    let mut passes = vec![negated && values.iter().all(Option::is_some); ordered.column.null_code()];
     ordered.guarded(|ordered| {
-        // SAFETY: the elements are the operator's right arguments.
-        values.iter().flatten().for_each(|&value| passes[unsafe { ordered.codes(value) }].fill(!negated))
+        for &value in values.iter().flatten() {
+            // SAFETY: the elements are the operator's right arguments.
+            passes[unsafe { ordered.codes(value) }].fill(!negated);
+        }
     })?;
     passes.push(false);
+    let mut selection = Selection::all(table.sample_rows());
     selection.keep_listed(&ordered.column, &passes);
-    Some(())
+    Some(selection)
 }
 
 /// The rows that pass a filter, if it is simple enough to be run on codes alone.
 pub fn select(table: &SampledTable, filter: Node) -> Option<Selection> {
-    let mut selection = Selection::all(table.sample_rows());
     if let Some(test) = filter.downcast::<pg_sys::NullTest>().filter(|test| !test.argisrow) {
-        let column = table.input(test.argument()?.column()?)?.column;
+        let column = table.column_of(test.argument()?.column()?)?;
+        let mut selection = Selection::all(table.sample_rows());
         selection.keep_nulls(&column, test.nulltesttype == pg_sys::NullTestType::IS_NULL);
+        Some(selection)
     } else if let Some(test) = filter.downcast::<pg_sys::ScalarArrayOpExpr>() {
-        by_list(table, test, &mut selection)?;
+        by_list(table, test)
     } else {
-        by_comparison(table, filter, &mut selection)?;
+        by_comparison(table, filter)
     }
-    Some(selection)
 }

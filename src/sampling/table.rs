@@ -33,16 +33,48 @@ fn is_never_analyzed(table: pg_sys::Oid) -> bool {
     unsafe { (*pgrx::PgRelation::open(table).rd_rel).reltuples < 0.0 }
 }
 
-/// The rows that the server has counted in these tables, their pages, and the pages of those that it has not counted.
-/// For the latter it guesses at least ten pages, even if they are empty.
-fn size(root: Root, tables: &[Rel]) -> (f64, u64, f64) {
-    tables.iter().fold((0.0, 0, 0.0), |(rows, pages, uncounted), &table| {
-        let relid = root.entry(table).relid;
-        match is_never_analyzed(relid).then(|| synopsis::pages_now(relid)).flatten() {
-            Some(real) => (rows, pages + u64::from(real), uncounted + f64::from(real)),
-            None => (rows + table.tuples, pages + u64::from(table.pages), uncounted),
+/// The size of a table now, or of a parent's children together.
+#[derive(Default)]
+struct Size {
+    /// The rows that the server has counted.
+    rows: f64,
+    pages: u64,
+    /// The pages of tables whose rows it has not counted. It guesses at least ten for those, even if they are empty.
+    uncounted_pages: f64,
+}
+
+impl Size {
+    fn of(root: Root, tables: &[Rel]) -> Size {
+        let mut size = Size::default();
+        for &table in tables {
+            let relid = root.entry(table).relid;
+            if is_never_analyzed(relid)
+                && let Some(pages) = synopsis::pages_now(relid)
+            {
+                size.pages += u64::from(pages);
+                size.uncounted_pages += f64::from(pages);
+            } else {
+                size.rows += table.tuples;
+                size.pages += u64::from(table.pages);
+            }
         }
-    })
+        size
+    }
+
+    /// This size over the size when the synopsis was built.
+    fn growth_since(&self, synopsis: &Synopsis) -> f64 {
+        let growth = self.rows / synopsis.rows() + self.uncounted_pages / f64::from(synopsis.pages().max(1));
+        let is_unchanged = self.pages == u64::from(synopsis.pages()) && (growth - 1.0).abs() < COUNT_NOISE;
+        if is_unchanged { 1.0 } else { growth }
+    }
+}
+
+/// Some columns where they are stored.
+pub(super) struct StoredColumns<'a> {
+    pub table: &'a SampledTable,
+    pub synopsis: &'a Synopsis,
+    /// Their numbers in that table.
+    pub columns: Vec<i16>,
 }
 
 #[derive(Clone)]
@@ -89,43 +121,37 @@ impl SampledTable {
             return None;
         }
         let max_pages = if settings::PLAN_TIME_SAMPLING.get() { budget.pages() } else { 0 };
-        let stored = match entry.inh {
-            true if leaves.len() > ALWAYS_MERGED + (budget.0 / OPERATORS_PER_CHILD) as usize => None,
-            true => synopsis::merged(
-                entry.relid,
-                &leaves.iter().map(|&leaf| root.entry(leaf).relid).collect::<Vec<_>>(),
-                max_pages,
-            ),
-            false => synopsis::lookup(entry.relid),
+        let stored = if !entry.inh {
+            synopsis::lookup(entry.relid)
+        } else if leaves.len() <= ALWAYS_MERGED + (budget.0 / OPERATORS_PER_CHILD) as usize {
+            let children: Vec<_> = leaves.iter().map(|&leaf| root.entry(leaf).relid).collect();
+            synopsis::merged(entry.relid, &children, max_pages)
+        } else {
+            None
         };
-        let (rows, pages, uncounted) = size(root, &leaves);
-        let growth = |synopsis: &Synopsis| match rows / synopsis.rows() + uncounted / f64::from(synopsis.pages().max(1))
-        {
-            growth
-                if !rel.fdwroutine.is_null()
-                    || (pages == u64::from(synopsis.pages()) && (growth - 1.0).abs() < COUNT_NOISE) =>
-            {
-                1.0
-            }
-            growth => growth,
-        };
+        let size = Size::of(root, &leaves);
+        let growth = |synopsis: &Synopsis| if rel.fdwroutine.is_null() { size.growth_since(synopsis) } else { 1.0 };
         let is_outgrown = stored.as_deref().map_or_else(
             || is_never_analyzed(entry.relid),
             |stored| stored.sample_rows() == 0 || growth(stored) > MAX_GROWTH,
         );
-        let fresh = (is_outgrown && !entry.inh && max_pages > 0)
-            .then(|| synopsis::transient(entry.relid, 0, max_pages))
-            .flatten();
-        let (growth, source) =
-            if fresh.is_some() { (1.0, Sources::PAGE_SAMPLE) } else { (growth(stored.as_deref()?), Sources::SYNOPSIS) };
-        let synopsis = fresh.or(stored).filter(|synopsis| synopsis.sample_rows() > 0 && growth > 0.0)?;
+        let reads_pages = is_outgrown && !entry.inh && max_pages > 0;
+        let transient = if reads_pages { synopsis::transient(entry.relid, 0, max_pages) } else { None };
+        let (growth, source) = if transient.is_some() {
+            (1.0, Sources::PAGE_SAMPLE)
+        } else {
+            (growth(stored.as_deref()?), Sources::SYNOPSIS)
+        };
+        let synopsis = transient.or(stored).filter(|synopsis| synopsis.sample_rows() > 0 && growth > 0.0)?;
         let weights = synopsis.weights()?;
         Some(SampledTable { root, rel, weights, content: Content::Stored(synopsis), growth, source, all_readable })
     }
 
     /// A subquery. Its columns come from sampled tables, each of which checks who may read it.
     pub fn derived(root: Root, rel: Rel, derived: Derived) -> SampledTable {
-        let (weights, growth, source) = (derived.weights.clone(), derived.growth(), derived.source());
+        let weights = derived.weights.clone();
+        let growth = derived.growth();
+        let source = derived.source();
         let content = Content::Derived(Rc::new(derived));
         SampledTable { root, rel, weights, content, growth, source, all_readable: true }
     }
@@ -168,7 +194,10 @@ impl SampledTable {
 
     /// A small table as it is now. A few new rows often fit into its last page, and so leave no other trace.
     pub fn reread(&self) -> Option<SampledTable> {
-        (self.rel.pages <= FEW_PAGES).then(|| self.page_sample(false, FEW_PAGES))??.table
+        if self.rel.pages > FEW_PAGES {
+            return None;
+        }
+        self.page_sample(false, FEW_PAGES)?.table
     }
 
     /// The rows that it has gained since it was sampled.
@@ -199,11 +228,14 @@ impl SampledTable {
     /// Samples the table as it is now; or `only_new` pages, which it has gained since its synopsis was built.
     pub fn page_sample(&self, only_new: bool, max_pages: u32) -> Option<PageSample> {
         let first_page = self.own_synopsis().map(|synopsis| if only_new { synopsis.pages() } else { 0 })?;
-        let fresh = synopsis::transient(self.root.entry(self.rel).relid, first_page, max_pages)?;
-        let fraction_per_page = if fresh.pages() > max_pages { 1.0 / f64::from(max_pages) } else { 0.0 };
-        let table = fresh.weights().filter(|_| fresh.sample_rows() > 0).map(|weights| {
-            let (content, source) = (Content::Stored(fresh), Sources::PAGE_SAMPLE);
-            SampledTable { content, weights, growth: 1.0, source, ..*self }
+        let transient = synopsis::transient(self.root.entry(self.rel).relid, first_page, max_pages)?;
+        let fraction_per_page = if transient.pages() > max_pages { 1.0 / f64::from(max_pages) } else { 0.0 };
+        let table = transient.weights().filter(|_| transient.sample_rows() > 0).map(|weights| SampledTable {
+            content: Content::Stored(transient),
+            weights,
+            growth: 1.0,
+            source: Sources::PAGE_SAMPLE,
+            ..*self
         });
         Some(PageSample { table, fraction_per_page })
     }
@@ -230,7 +262,7 @@ impl SampledTable {
     pub(super) fn column_of(&self, var: Ptr<pg_sys::Var>) -> Option<Rc<Column>> {
         let has_other_type = || {
             let stored = self.stored(&[var.varattno]);
-            stored.is_some_and(|(_, synopsis, columns)| synopsis.column_type(columns[0]) != Some(var.vartype))
+            stored.is_some_and(|stored| stored.synopsis.column_type(stored.columns[0]) != Some(var.vartype))
         };
         if var.varno as u32 != self.rel.relid || has_other_type() {
             return None;
@@ -243,9 +275,11 @@ impl SampledTable {
     }
 
     /// The table and the synopsis that hold these columns for the same sampled rows, and their numbers there.
-    pub(super) fn stored(&self, columns: &[i16]) -> Option<(&SampledTable, &Synopsis, Vec<i16>)> {
+    pub(super) fn stored(&self, columns: &[i16]) -> Option<StoredColumns<'_>> {
         match &self.content {
-            Content::Stored(synopsis) => self.may_read(columns).then(|| (self, &**synopsis, columns.to_vec())),
+            Content::Stored(synopsis) => {
+                self.may_read(columns).then(|| StoredColumns { table: self, synopsis, columns: columns.to_vec() })
+            }
             Content::Derived(derived) => derived.passed_on(columns).and_then(|(table, columns)| table.stored(&columns)),
             Content::Listed(_) => None,
         }
@@ -309,16 +343,19 @@ impl SampledTable {
 
     /// The stored key on these columns, in any order.
     pub(super) fn stored_key(&self, columns: &[i16]) -> Option<Rc<Key>> {
-        let (_, synopsis, columns) = self.stored(columns)?;
+        let StoredColumns { synopsis, columns, .. } = self.stored(columns)?;
         let is_same = |key: &[i16]| key.len() == columns.len() && key.iter().all(|column| columns.contains(column));
         synopsis.key(synopsis.keys().iter().position(|key| is_same(&key.columns))?)
     }
 
     /// The distinct values of a key as the full pass counted them, NULL among them, and the rows that it then had.
     pub fn counted_values(&self, columns: &[i16]) -> Option<(f64, f64)> {
-        let (key, (_, synopsis, _)) = (self.stored_key(columns)?, self.stored(columns)?);
+        /// The counts are rounded, so a key with this fraction of the rows has them all.
+        const ALL_ROWS: f64 = 0.999;
+        let key = self.stored_key(columns)?;
+        let synopsis = self.stored(columns)?.synopsis;
         let heavy = key.heavy.iter().map(|&(_, rows)| f64::from(rows)).filter(|&rows| rows > 0.0);
-        let has_nulls = key.tail_rows + heavy.clone().sum::<f64>() < 0.999 * synopsis.rows();
+        let has_nulls = key.tail_rows + heavy.clone().sum::<f64>() < ALL_ROWS * synopsis.rows();
         // A composite key is NULL as soon as one column is, which hides how many groups those rows make.
         (!has_nulls || columns.len() == 1)
             .then(|| (key.tail_values + heavy.count() as f64 + f64::from(has_nulls), synopsis.rows()))

@@ -3,10 +3,9 @@
 use super::position::Scale;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Root;
-use crate::pg::sandbox;
+use crate::pg::{descriptions, sandbox};
 use pgrx::pg_sys::{self, Oid};
 use std::cmp::Ordering::{self, Equal, Greater, Less};
-use std::ffi::CStr;
 
 pub struct Threshold {
     pub limit: f64,
@@ -17,9 +16,9 @@ pub struct Threshold {
 /// The scale of a type whose values keep their order, and for numbers their size, on it.
 pub(super) fn exact_scale(of_type: Oid) -> Option<Scale> {
     use pg_sys::*;
-    [INT2OID, INT4OID, INT8OID, FLOAT4OID, FLOAT8OID, NUMERICOID, DATEOID, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID]
-        .contains(&of_type)
-        .then(|| Scale::of(of_type))?
+    let exact =
+        [INT2OID, INT4OID, INT8OID, FLOAT4OID, FLOAT8OID, NUMERICOID, DATEOID, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID];
+    if exact.contains(&of_type) { Scale::of(of_type) } else { None }
 }
 
 impl Threshold {
@@ -27,9 +26,10 @@ impl Threshold {
     pub fn of(root: Root, condition: Node, is_subject: impl Fn(Node) -> bool) -> Option<(Node, Threshold)> {
         let written = condition.comparison().filter(|it| it.operator.to_u32() < pg_sys::FirstGenbkiObjectId)?;
         let comparison = if is_subject(written.left) { written } else { written.commuted()? };
-        is_subject(comparison.left).then_some(())?;
-        // SAFETY: a catalog look-up, which gives null or a C string.
-        let name = unsafe { CStr::from_ptr(pg_sys::get_opname(comparison.operator).as_ref()?) };
+        if !is_subject(comparison.left) {
+            return None;
+        }
+        let name = descriptions::operator_name(comparison.operator)?;
         let passing: &[Ordering] = match name.to_bytes() {
             b"<" => &[Less],
             b"<=" => &[Less, Equal],
@@ -51,7 +51,8 @@ impl Threshold {
 
     /// How many of the numbers from 1 to `last` pass all the thresholds.
     pub fn count_admitted<'a>(all: impl Iterator<Item = &'a Threshold>, last: f64) -> f64 {
-        let (mut low, mut high, mut holes) = (1.0_f64, last, 0.0);
+        let (mut low, mut high) = (1.0_f64, last);
+        let mut holes = 0.0;
         for threshold in all {
             let [below, at, above] = [Less, Equal, Greater].map(|order| threshold.passing.contains(&order));
             let step = f64::from(!at);

@@ -5,7 +5,8 @@ use super::expression::Expression;
 use super::filter::value_of;
 use super::listed::{Listed, function_of};
 use super::{Budget, SampledTable};
-use crate::pg::nodes::{Node, Ptr, items, list_of};
+use crate::pg::lookup;
+use crate::pg::nodes::{Node, Ptr, list_of};
 use crate::pg::optimizer::{Rel, Root};
 use crate::stats::privacy;
 use cardinal_core::estimate::pairs::scattered;
@@ -13,6 +14,9 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 /// This many arrays give their mean length closely enough.
 const ROWS: usize = 300;
+
+/// With the lengths of less than this fraction of them, the mean would be too low.
+const NEARLY_ALL: f64 = 0.9;
 
 /// A column has room for this many values of a usual width.
 const FIRST_ROWS: usize = 600;
@@ -54,18 +58,22 @@ fn mean_length(table: &SampledTable, length: &Expression, kept: usize, budget: B
     let lengths = length.map(rows.iter().copied(), budget, number)?;
     let known =
         rows.iter().zip(lengths).filter_map(|(&row, length)| Some((table.weights.weights[row as usize], length?)));
-    let (weight, sum, count) = known.fold((0.0, 0.0, 0), |(all, sum, count), (weight, length)| {
-        (all + f64::from(weight), sum + f64::from(weight) * length, count + 1)
-    });
-    (count as f64 >= 0.9 * rows.len() as f64).then(|| sum / weight)
+    let mut weights = 0.0;
+    let mut sum = 0.0;
+    let mut count = 0;
+    for (weight, length) in known {
+        weights += f64::from(weight);
+        sum += f64::from(weight) * length;
+        count += 1;
+    }
+    (f64::from(count) >= NEARLY_ALL * rows.len() as f64).then(|| sum / weights)
 }
 
 impl Unnested {
     pub fn of(root: Root, rel: Rel, budget: Budget) -> Option<Unnested> {
         let call = function_of(root.entry(rel))?;
         let counter = counter(call.funcid)?;
-        // SAFETY: a call's arguments are expressions.
-        let [array] = (unsafe { items::<pg_sys::Node>(call.args) }).collect::<Vec<_>>()[..] else { return None };
+        let [array] = call.arguments()[..] else { return None };
         let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
         // SAFETY: the counter takes the call's one argument, and returns an integer. The new call is only read.
         let count = unsafe {
@@ -100,11 +108,15 @@ impl Unnested {
 
     /// The elements of some sampled arrays. They stand for those of all rows, whatever the table's filters.
     pub fn elements(&self, budget: Budget) -> Option<SampledTable> {
-        let (table, of_type) = (&self.table, self.call.funcresulttype);
-        // SAFETY: a catalog look-up.
-        (self.rows_per_call > 0.0 && !unsafe { pg_sys::type_is_rowtype(of_type) }).then_some(())?;
+        let table = &self.table;
+        let of_type = self.call.funcresulttype;
+        let has_elements = self.rows_per_call > 0.0;
+        if !has_elements || lookup::type_is_rowtype(of_type) {
+            return None;
+        }
         let affordable = (budget.0 / OPERATORS_PER_CALL).min(MAX_ROWS as f64 / self.rows_per_call.max(2.0));
-        let (rows, mut collector) = (spread_rows(self.kept, affordable as usize), Collector::new(of_type));
+        let rows = spread_rows(self.kept, affordable as usize);
+        let mut collector = Collector::new(of_type);
         let unpack = |array: Option<Datum>| {
             let first = collector.rows;
             // SAFETY: the value is the argument's, and the call is over before the next is computed.
@@ -113,19 +125,24 @@ impl Unnested {
         let array = Expression::new(table.root, self.array, |var| table.input(var))?;
         let spans = array.map(rows.iter().copied(), budget, unpack)?;
         let known: Vec<_> = rows.iter().zip(spans).filter_map(|(&row, span)| Some((row, span??))).collect();
-        (known.len() >= MIN_ARRAYS.min(self.kept)).then_some(())?;
+        if known.len() < MIN_ARRAYS.min(self.kept) {
+            return None;
+        }
         // Equal arrays were unpacked once, but each must show as rows of its own.
         let weight: f32 = known.iter().map(|&(row, _)| table.weights.weights[row as usize]).sum();
         let stretch = if known.len() < table.sample_rows() { table.rows() as f32 / weight } else { 1.0 };
         let unpacked = collector.finish();
-        let (mut collector, mut weights) = (Collector::new(of_type), Vec::new());
+        let mut collector = Collector::new(of_type);
+        let mut weights = Vec::new();
         let all = known.iter().flat_map(|&(row, (first, count))| (first..first + count).map(move |at| (row, at)));
         for (row, at) in all.take(2 * MAX_ROWS) {
             // SAFETY: both columns are of the function's result type.
             unsafe { collector.push(value_of(&unpacked, unpacked.codes.get(at))) };
             weights.push(table.weights.weights[row as usize] * stretch);
         }
-        (!weights.is_empty()).then_some(())?;
+        if weights.is_empty() {
+            return None;
+        }
         let listed = Listed::returned(table.root, self.rel, self.rows_per_call, weights, collector.finish());
         Some(SampledTable::of_listed(table.root, self.rel, listed, table.source))
     }

@@ -1,13 +1,15 @@
-//! The tables and indexes that the core's index walk runs on.
+//! The tables and indexes that the core's Wander Join runs on: its data source.
 
 use super::expression::column_comparison;
 use super::filter::value_of;
 use super::index_reader::{IndexReader, KeyTest, RowTest, is_readable, is_testable, spread};
 use super::{Budget, IndexDive, SampledTable};
+use crate::pg::lookup::{self, Layout};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Class, Index, stock_selectivity};
 use crate::stats::synopsis::KeyHasher;
 use cardinal_core::Selectivity;
+use cardinal_core::Verdict;
 use cardinal_core::estimate::Sample;
 use cardinal_core::estimate::wander_join::{self, DataSource, LookupResult, Tuple, WeightedRows};
 use cardinal_core::graph::JoinKind;
@@ -20,9 +22,21 @@ use std::rc::Rc;
 /// Counting this many index entries takes a few milliseconds.
 const MAX_NEW_ENTRIES: f64 = 400_000.0;
 
+/// The number of new rows is an estimate, and one key may have them all.
+const NEW_ROWS_MARGIN: f64 = 1.1;
+
+/// The nanoseconds of a look-up that reads nothing.
+const LOOK_UP: f64 = 100.0;
+
+/// This many of a key's rows show roughly how many are alive.
+const LIVENESS_FETCHES: usize = 4;
+
+/// The relative variance of a sampled row that passes only by chance, or whose table has grown.
+const UNSURE_VARIANCE: f64 = 0.5;
+
 type Var = Ptr<pg_sys::Var>;
 
-/// A table as the walk needs it.
+/// A table as Wander Join needs it.
 pub struct SourceTable<'a> {
     pub table: &'a SampledTable,
     pub sample: Option<Rc<Sample>>,
@@ -31,12 +45,19 @@ pub struct SourceTable<'a> {
 
 /// A condition between tables.
 pub enum JoinCondition {
-    /// Columns that are all equal, each with its relation and the type that it is compared as.
-    Class(Class, Vec<(usize, Var, Oid)>),
+    /// Columns that are all equal.
+    Class(Class, Vec<ClassMember>),
     /// A pure expression over these relations, with the columns that it reads.
     Clause(Node, RelSet, Vec<(usize, Var)>),
-    /// Anything else. The walk stops short of it.
+    /// Anything else. Wander Join stops short of it.
     Opaque(RelSet),
+}
+
+#[derive(Clone, Copy)]
+pub struct ClassMember {
+    pub rel: usize,
+    pub var: Var,
+    pub compared_as: Oid,
 }
 
 /// A column that is carried along, and the values that it has had. Number 0 is NULL.
@@ -56,12 +77,9 @@ impl Carried {
         // SAFETY: the caller's promise.
         let key = self.hasher.map_or(self.values.len() as u64, |hasher| unsafe { hasher.value(value) });
         *self.numbers.entry(key).or_insert_with(|| {
-            let (mut length, mut by_value) = (0, false);
+            let Layout { length, by_value } = lookup::layout(self.var.vartype);
             // SAFETY: the copy has the type's own layout, and lives in the planner's memory.
-            let copy = unsafe {
-                pg_sys::get_typlenbyval(self.var.vartype, &mut length, &mut by_value);
-                pg_sys::ffi::pg_guard_ffi_boundary(|| datumCopy(value, by_value, length.into()))
-            };
+            let copy = unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| datumCopy(value, by_value, length.into())) };
             self.values.push((copy, key));
             self.values.len() as u32
         })
@@ -76,8 +94,21 @@ unsafe extern "C-unwind" {
     fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
 }
 
-/// The test on one column of an index, the condition that it answers, and the carried column that has its value.
-type SearchKey = (KeyTest, usize, usize);
+/// The test on one column of an index.
+struct SearchKey {
+    test: KeyTest,
+    /// The number of the join condition that it answers.
+    condition: usize,
+    /// The carried column that has its value.
+    place: usize,
+}
+
+/// A column's comparison with a carried one.
+struct Equality {
+    place: usize,
+    operator: Oid,
+    collation: Oid,
+}
 
 /// The look-ups in one table.
 struct LookupStep {
@@ -99,7 +130,7 @@ pub struct IndexSource<'a> {
     joins: &'a [JoinCondition],
     budget: Budget,
     carried: Vec<Carried>,
-    /// The tables walked so far whose columns are in the result, in order.
+    /// The tables joined so far whose columns are in the result, in order.
     carrying: Vec<usize>,
     needed: Vec<bool>,
     step: Option<LookupStep>,
@@ -118,7 +149,7 @@ impl<'a> IndexSource<'a> {
         };
         for condition in joins {
             let columns: Vec<(usize, Var)> = match condition {
-                JoinCondition::Class(_, members) => members.iter().map(|&(rel, var, _)| (rel, var)).collect(),
+                JoinCondition::Class(_, members) => members.iter().map(|member| (member.rel, member.var)).collect(),
                 JoinCondition::Clause(.., columns) => columns.clone(),
                 JoinCondition::Opaque(_) => Vec::new(),
             };
@@ -141,11 +172,11 @@ impl<'a> IndexSource<'a> {
         self.carried.iter().position(|column| (column.var.varno, column.var.varattno) == (var.varno, var.varattno))
     }
 
-    /// The member that a class is carried by: that of the earliest table walked, or before the walk any of `done`.
-    fn carrier(&self, members: &[(usize, Var, Oid)], done: RelSet) -> Option<(usize, Oid)> {
+    /// The member that a class is carried by: that of the earliest table joined, or before the first any of `done`.
+    fn carrier(&self, members: &[ClassMember], done: RelSet) -> Option<(usize, Oid)> {
         let mut tables = self.carrying.iter().copied().chain(done.iter().filter(|_| self.carrying.is_empty()));
-        let member = tables.find_map(|rel| members.iter().find(|member| member.0 == rel))?;
-        Some((self.place(member.1)?, member.2))
+        let member = tables.find_map(|rel| members.iter().find(|member| member.rel == rel))?;
+        Some((self.place(member.var)?, member.compared_as))
     }
 
     /// Notes which columns the tables outside `done` will need.
@@ -153,11 +184,15 @@ impl<'a> IndexSource<'a> {
         let mut needed = vec![false; self.carried.len()];
         for condition in self.joins {
             match condition {
-                JoinCondition::Class(_, members) if members.iter().any(|member| !done.contains(member.0)) => {
-                    self.carrier(members, done).into_iter().for_each(|(place, _)| needed[place] = true)
+                JoinCondition::Class(_, members) if members.iter().any(|member| !done.contains(member.rel)) => {
+                    if let Some((place, _)) = self.carrier(members, done) {
+                        needed[place] = true;
+                    }
                 }
                 JoinCondition::Clause(_, rels, columns) if !rels.is_subset(done) => {
-                    columns.iter().filter_map(|column| self.place(column.1)).for_each(|place| needed[place] = true)
+                    for place in columns.iter().filter_map(|&(_, var)| self.place(var)) {
+                        needed[place] = true;
+                    }
                 }
                 _ => {}
             }
@@ -169,15 +204,17 @@ impl<'a> IndexSource<'a> {
         (0..self.carried.len()).filter(|&place| self.needed[place] && self.carried[place].rel == rel).collect()
     }
 
-    /// The equality that a condition puts on a column of `rel`: the carried column, the operator and the collation.
-    fn equality(&self, condition: &JoinCondition, done: RelSet, rel: usize, column: i16) -> Option<(usize, Oid, Oid)> {
+    /// The equality that a condition puts on a column of `rel`.
+    fn equality(&self, condition: &JoinCondition, done: RelSet, rel: usize, column: i16) -> Option<Equality> {
         match condition {
             JoinCondition::Class(class, members) => {
-                let (ours, (place, their_type)) = (
-                    members.iter().find(|member| (member.0, member.1.varattno) == (rel, column))?,
-                    self.carrier(members, done)?,
-                );
-                Some((place, class.equality(ours.2, their_type)?, class.ec_collation))
+                let ours = members.iter().find(|member| member.rel == rel && member.var.varattno == column)?;
+                let (place, their_type) = self.carrier(members, done)?;
+                Some(Equality {
+                    place,
+                    operator: class.equality(ours.compared_as, their_type)?,
+                    collation: class.ec_collation,
+                })
             }
             JoinCondition::Clause(clause, rels, _) if rels.contains(rel) && rels.is_subset(done.with(rel)) => {
                 let table = self.tables[rel].as_ref()?.table;
@@ -185,7 +222,7 @@ impl<'a> IndexSource<'a> {
                     column_comparison(table.rel, *clause).filter(|(var, _)| var.varattno == column)?;
                 let place =
                     self.place(comparison.right.column()?).filter(|&place| done.contains(self.carried[place].rel))?;
-                Some((place, comparison.operator, comparison.collation))
+                Some(Equality { place, operator: comparison.operator, collation: comparison.collation })
             }
             _ => None,
         }
@@ -197,8 +234,9 @@ impl<'a> IndexSource<'a> {
             let key = |at: usize| {
                 let column = index.key_column(at)?.column;
                 self.joins.iter().enumerate().find_map(|(number, condition)| {
-                    let (place, operator, collation) = self.equality(condition, done, rel, column)?;
-                    Some((KeyTest::new(index, at, operator, collation).filter(KeyTest::is_equality)?, number, place))
+                    let Equality { place, operator, collation } = self.equality(condition, done, rel, column)?;
+                    let test = KeyTest::new(index, at, operator, collation).filter(KeyTest::is_equality)?;
+                    Some(SearchKey { test, condition: number, place })
                 })
             };
             (index, (0..).map_while(key).collect::<Vec<_>>())
@@ -210,22 +248,21 @@ impl<'a> IndexSource<'a> {
 
 impl DataSource for IndexSource<'_> {
     fn start(&mut self, rel: usize, limit: usize) -> Option<Vec<(Tuple, WeightedRows)>> {
-        let (source_table, budget) = (self.tables[rel].as_ref()?, self.budget);
+        let source_table = self.tables[rel].as_ref()?;
         self.carrying.push(rel);
         self.plan_columns(RelSet::single(rel));
-        let (gained, blank) = (self.gained(rel), Tuple::from_elem(0, self.carried.len()));
+        let gained = self.gained(rel);
+        let blank = Tuple::from_elem(0, self.carried.len());
         let whole = WeightedRows { weight: 1.0, relative_variance: 0.0 };
         if let Some(dive) = source_table.dive.filter(|dive| dive.untested.is_empty()) {
             let mut tuples = Vec::new();
-            let counted = dive.read(source_table.table, limit, budget, |value| {
+            let counted = dive.read(source_table.table, limit, self.budget, |value| {
                 let mut tuple = blank.clone();
-                gained.iter().for_each(|&place| {
-                    tuple[place] = {
-                        let column = &mut self.carried[place];
-                        // SAFETY: the value is that column's, of a row of its table.
-                        unsafe { column.number(value(column.var)) }
-                    }
-                });
+                for &place in &gained {
+                    let column = &mut self.carried[place];
+                    // SAFETY: the value is that column's, of a row of its table.
+                    tuple[place] = unsafe { column.number(value(column.var)) };
+                }
                 tuples.push(tuple);
             })?;
             let bundle = whole.picked(counted.fetched as f64 / counted.entries.max(1) as f64);
@@ -247,7 +284,7 @@ impl DataSource for IndexSource<'_> {
                 tuple,
                 WeightedRows {
                     weight: f64::from(pass) * sample.growth,
-                    relative_variance: if is_sure { 0.0 } else { 0.5 },
+                    relative_variance: if is_sure { 0.0 } else { UNSURE_VARIANCE },
                 }
                 .picked(chance),
             ))
@@ -268,18 +305,22 @@ impl DataSource for IndexSource<'_> {
 
     fn begin(&mut self, done: RelSet, rel: usize, kind: JoinKind) -> Option<Selectivity> {
         self.step = None;
-        let (table, (index, keys)) = (self.tables[rel].as_ref()?.table, self.best_index(done, rel)?);
-        let (mut conditions, mut untested, mut equal) = (Vec::new(), Vec::new(), Vec::new());
+        let table = self.tables[rel].as_ref()?.table;
+        let (index, keys) = self.best_index(done, rel)?;
+        let mut conditions = Vec::new();
+        let mut untested = Vec::new();
+        let mut equal = Vec::new();
         for filter in table.rel.filters().into_iter().filter(|filter| !filter.pseudoconstant) {
             let folded = filter.expression().folded(table.root);
             if is_testable(table.rel, folded) { conditions.push(folded) } else { untested.push(filter) }
         }
         for (_, condition) in
-            self.joins.iter().enumerate().filter(|(number, _)| keys.iter().all(|key| key.1 != *number))
+            self.joins.iter().enumerate().filter(|(number, _)| keys.iter().all(|key| key.condition != *number))
         {
             match condition {
                 JoinCondition::Class(_, members) => {
-                    let ours = members.iter().find(|member| member.0 == rel).and_then(|member| self.place(member.1));
+                    let ours =
+                        members.iter().find(|member| member.rel == rel).and_then(|member| self.place(member.var));
                     equal.extend(self.carrier(members, done).map(|carrier| carrier.0).zip(ours));
                 }
                 JoinCondition::Clause(clause, rels, _) if rels.contains(rel) && rels.is_subset(done.with(rel)) => {
@@ -289,13 +330,18 @@ impl DataSource for IndexSource<'_> {
             }
         }
         let family = |place: usize| self.carried[place].hasher.map(|hasher| hasher.family());
-        (equal.iter().all(|&(a, b)| family(a).is_some() && family(a) == family(b))
-            && (untested.is_empty() || kind == JoinKind::Inner))
-            .then_some(())?;
-        self.carrying.extend(matches!(kind, JoinKind::Inner | JoinKind::Left).then_some(rel));
+        let are_comparable = equal.iter().all(|&(a, b)| family(a).is_some() && family(a) == family(b));
+        if !are_comparable || (!untested.is_empty() && kind != JoinKind::Inner) {
+            return None;
+        }
+        if matches!(kind, JoinKind::Inner | JoinKind::Left) {
+            self.carrying.push(rel);
+        }
         self.plan_columns(done.with(rel));
-        let reader = IndexReader::open(table.root, table.rel, index, &keys.iter().map(|key| key.0).collect::<Vec<_>>());
-        let (test, keys) = (RowTest::new(&conditions, self.budget), keys.iter().map(|key| key.2).collect());
+        let reader =
+            IndexReader::open(table.root, table.rel, index, &keys.iter().map(|key| key.test).collect::<Vec<_>>());
+        let test = RowTest::new(&conditions, self.budget);
+        let keys = keys.iter().map(|key| key.place).collect();
         self.step = Some(LookupStep {
             reader,
             rel,
@@ -314,12 +360,14 @@ impl DataSource for IndexSource<'_> {
 
     fn look_up(&mut self, tuple: &Tuple, limit: usize, budget: f64, out: &mut Vec<Tuple>) -> Option<LookupResult> {
         let LookupStep { reader, rel, keys, equal, test, gained, searched } = self.step.as_mut()?;
-        let (carried, key) = (&mut self.carried, keys.iter().map(|&place| tuple[place]).collect::<Tuple>());
-        let mut work = 100.0;
+        let carried = &mut self.carried;
+        let key: Tuple = keys.iter().map(|&place| tuple[place]).collect();
+        let mut work = LOOK_UP;
         if !key.contains(&0) && !searched.contains_key(&key) {
             // Without a filter the query must read each entry too, so counting a new key's rows always pays.
             let new_rows = self.tables[*rel].as_ref().filter(|_| test.is_none()).map_or(0.0, |it| it.table.new_rows());
-            let most = (budget / wander_join::ENTRY).max((1.1 * new_rows).min(MAX_NEW_ENTRIES)).max(1.0) as usize;
+            let most =
+                (budget / wander_join::ENTRY).max((NEW_ROWS_MARGIN * new_rows).min(MAX_NEW_ENTRIES)).max(1.0) as usize;
             // SAFETY: each test was made for its carried column's type, and none of these values is NULL.
             let places = unsafe {
                 reader.search(keys.iter().filter_map(|&place| Some(carried[place].value(tuple[place])?.0)), most)
@@ -329,7 +377,7 @@ impl DataSource for IndexSource<'_> {
         }
         let places = searched.get(&key).map_or(&[][..], |places| places);
         // With nothing to test and nothing to carry, rows are fetched only to see whether they are alive.
-        let limit = if test.is_none() && equal.is_empty() && gained.is_empty() { 4 } else { limit };
+        let limit = if test.is_none() && equal.is_empty() && gained.is_empty() { LIVENESS_FETCHES } else { limit };
         for place in spread(places, limit) {
             if !reader.fetch(place) {
                 continue;
@@ -341,7 +389,7 @@ impl DataSource for IndexSource<'_> {
                 None => reader.column(var),
             };
             // SAFETY: a column is a carried one of an earlier table, or one of the row that the reader is on.
-            let passes = unsafe {
+            let verdict = unsafe {
                 let agrees = |&(theirs, ours): &(usize, usize)| {
                     let own = carried[ours]
                         .hasher
@@ -349,9 +397,15 @@ impl DataSource for IndexSource<'_> {
                         .map(|(hasher, value)| hasher.value(value));
                     own.is_some() && own == carried[theirs].value(tuple[theirs]).map(|value| value.1)
                 };
-                equal.iter().all(agrees) && test.as_mut().map_or(Some(true), |test| test.holds(value))?
+                if !equal.iter().all(agrees) {
+                    continue;
+                }
+                test.as_mut().map_or(Verdict::Passes, |test| test.test(value))
             };
-            if passes {
+            if verdict == Verdict::Unknown {
+                return None;
+            }
+            if verdict == Verdict::Passes {
                 let mut joined = tuple.clone();
                 for &place in gained.iter() {
                     let value = reader.column(carried[place].var);
@@ -366,6 +420,8 @@ impl DataSource for IndexSource<'_> {
     }
 
     fn narrow(&self, tuple: &mut Tuple) {
-        tuple.iter_mut().zip(&self.needed).for_each(|(value, &needed)| *value *= u32::from(needed));
+        for (value, &needed) in tuple.iter_mut().zip(&self.needed) {
+            *value *= u32::from(needed);
+        }
     }
 }

@@ -60,7 +60,9 @@ impl Tally {
     }
 
     pub fn print(&self, label: &str) {
-        self.0.iter().for_each(|(text, count)| println!("  {label}: {text} ({count})"));
+        for (text, count) in &self.0 {
+            println!("  {label}: {text} ({count})");
+        }
     }
 }
 

@@ -189,7 +189,9 @@ impl Planner {
 
 fn scanned_tables(node: &Value, tables: &mut Vec<String>) {
     tables.extend(node["Relation Name"].as_str().map(String::from));
-    node["Plans"].as_array().into_iter().flatten().for_each(|child| scanned_tables(child, tables));
+    for child in node["Plans"].as_array().into_iter().flatten() {
+        scanned_tables(child, tables);
+    }
 }
 
 /// A `json` value's text.

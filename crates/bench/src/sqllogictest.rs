@@ -159,7 +159,9 @@ pub fn main(options: &Options) -> Result<()> {
     println!("planned by cardinal: {}", output::share(totals.join_searches.total(), totals.queries));
     totals.join_searches.print("join search");
     totals.left_to_stock.print("left to stock");
-    totals.failures.iter().for_each(|failure| println!("FAILED {failure}"));
+    for failure in &totals.failures {
+        println!("FAILED {failure}");
+    }
     options.json.write(&totals)?;
     ensure!(totals.failures.is_empty(), "{} of {} records failed", totals.failures.len(), records.len());
     Ok(())

@@ -161,7 +161,9 @@ fn sqllogictest_checks_the_expected_rows() {
 fn small_shapes_are_priced_against_the_exact_search() {
     let cases = json(&database(), "shapes --tables 5 --shapes chain,cycle,star,snowflake,clique,mesh");
     assert_eq!(cases.as_array().unwrap().len(), 6);
-    cases.as_array().unwrap().iter().for_each(|case| assert!(case["cost_over_optimum"][2].is_f64(), "{case}"));
+    for case in cases.as_array().unwrap().iter() {
+        assert!(case["cost_over_optimum"][2].is_f64(), "{case}");
+    }
 }
 
 #[test]

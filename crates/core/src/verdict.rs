@@ -16,11 +16,3 @@ impl From<bool> for Verdict {
         if passes { Verdict::Passes } else { Verdict::Fails }
     }
 }
-
-/// For a test that gives up with `?`.
-impl From<Option<bool>> for Verdict {
-    #[inline]
-    fn from(passes: Option<bool>) -> Verdict {
-        passes.map_or(Verdict::Unknown, Verdict::from)
-    }
-}

@@ -105,7 +105,9 @@ fn effects(db: &mut Session, case: &Case, table: &str, target: Target) -> Vec<Ef
     let contents = "SELECT count(*), sum(hashtext(t::text)) FROM t";
     let run = |statement: &str| {
         let mut result = outcome(db, &statement.replace("$file", &file));
-        result.iter_mut().for_each(|rows| rows.sort());
+        if let Ok(rows) = &mut result {
+            rows.sort();
+        }
         Effect { result, answers: db.notices().into_iter().filter(|notice| notice.contains("counted")).collect() }
     };
     let effects = case.statements.iter().map(String::as_str).chain([contents]).map(run).collect();

@@ -118,8 +118,12 @@ fn rows(rng: Option<&mut SmallRng>) -> String {
     let mut secret: Vec<String> =
         (1..=ROWS).map(|id| if id <= SHOWN { format!("shown {id}") } else { format!("hidden {id}") }).collect();
     if let Some(rng) = rng {
-        b[SHOWN..].chunks_mut(RUN).for_each(|run| run.shuffle(rng));
-        secret[SHOWN..].chunks_mut(RUN).for_each(|run| run.shuffle(rng));
+        for run in b[SHOWN..].chunks_mut(RUN) {
+            run.shuffle(rng);
+        }
+        for run in secret[SHOWN..].chunks_mut(RUN) {
+            run.shuffle(rng);
+        }
     }
     let row = |id: usize| format!("({id}, {}, {}, '{}')", id % 10, b[id - 1], secret[id - 1]);
     (1..=ROWS).map(row).collect::<Vec<_>>().join(", ")
@@ -218,7 +222,9 @@ impl Twins {
     /// Runs statements in both databases as a superuser. `$reader` is the role, and `$owner` one that reads all tables.
     fn run(&mut self, sql: &str) {
         let named = sql.replace("$reader", &self.reader).replace("$owner", &format!("{}_owner", self.reader));
-        self.admins.iter_mut().for_each(|admin| admin.run(&named));
+        for admin in &mut self.admins {
+            admin.run(&named);
+        }
         self.script.push(sql.into());
     }
 

@@ -4,7 +4,7 @@ use crate::estimate::scan::table::Table;
 use crate::pg::nodes::Ptr;
 use crate::pg::sandbox;
 use crate::query::{Origin, QueryBlock};
-use crate::sampling::{Budget, IndexSource, JoinCondition, SourceTable};
+use crate::sampling::{Budget, ClassMember, IndexSource, JoinCondition, SourceTable};
 use cardinal_core::estimate::wander_join::{self, Route, Start};
 use cardinal_core::estimate::{Corrected, Estimates};
 use cardinal_core::graph::{Edge, Graph};
@@ -36,8 +36,10 @@ fn condition(block: &QueryBlock, origin: &Origin, edge: &Edge) -> Option<JoinCon
     let rel_of = |var: Ptr<pg_sys::Var>| block.place(var.varno as usize);
     match origin {
         Origin::Class(class, terms) => {
-            let members =
-                terms.iter().map(|&(term, compared_as)| Some((rel_of(term.column()?)?, term.column()?, compared_as)));
+            let members = terms.iter().map(|&(term, compared_as)| {
+                let var = term.column()?;
+                Some(ClassMember { rel: rel_of(var)?, var, compared_as })
+            });
             Some(JoinCondition::Class(*class, members.collect::<Option<_>>()?))
         }
         Origin::Clause(clause) => {

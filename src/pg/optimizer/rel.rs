@@ -148,11 +148,6 @@ impl Rel {
         unsafe { (*self.raw()).consider_partitionwise_join = false };
     }
 
-    /// The range table indexes that it covers.
-    pub fn members(self) -> Vec<usize> {
-        self.relids().iter().collect()
-    }
-
     /// A table's own columns.
     pub fn columns(self) -> impl Iterator<Item = RelColumn> {
         (self.min_attr..=self.max_attr).map(move |number| {

@@ -355,6 +355,8 @@ mod tests {
         assert_eq!(first, second);
         let constructs = "LEFT JOIN,RIGHT JOIN,FULL JOIN,CROSS JOIN,LATERAL (SELECT,LATERAL ROWS,(VALUES,NOT EXISTS,\
             IN (SELECT,WITH c0,UNION ALL,GROUP BY,LIMIT,UPDATE r,DELETE FROM,MERGE,FOR UPDATE,now(),false";
-        constructs.split(',').for_each(|construct| assert!(first.contains(construct), "no {construct}"));
+        for construct in constructs.split(',') {
+            assert!(first.contains(construct), "no {construct}");
+        }
     }
 }

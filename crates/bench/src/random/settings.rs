@@ -53,7 +53,9 @@ impl Knobs {
             }
             // Rare, since starting workers takes as long as ten other queries.
             if dice.chance(5) {
-                CHEAP_PARALLELISM.iter().for_each(|(name, value)| set(name, value));
+                for (name, value) in CHEAP_PARALLELISM {
+                    set(name, value);
+                }
             }
         }
         sql

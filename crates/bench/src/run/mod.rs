@@ -118,7 +118,9 @@ fn measure(query: &Query, planners: &mut [Planner], options: &Options, outcome: 
     }
     let too_large = query.rows.is_some_and(|rows| rows as f64 > options.max_rows);
     if options.estimates_only || too_large || outcome.tables < options.min_tables {
-        outcome.measures.iter_mut().for_each(Measure::forget_run);
+        for measure in &mut outcome.measures {
+            measure.forget_run();
+        }
         return Ok(());
     }
 

@@ -173,10 +173,14 @@ impl Report {
         println!("planned by cardinal: {}", output::share(self.planned_by_cardinal, self.queries.len()));
         let mut reasons = Tally::default();
         let declined = self.queries.iter().flat_map(|query| &query.last_plan).filter(|last| !last.planned);
-        declined.for_each(|last| reasons.add(last.reason.as_deref()));
+        for last in declined {
+            reasons.add(last.reason.as_deref());
+        }
         reasons.print("left to stock");
         for query in &self.queries {
-            query.problem.iter().for_each(|problem| println!("FAILED {}: {problem}", query.id));
+            if let Some(problem) = &query.problem {
+                println!("FAILED {}: {problem}", query.id);
+            }
         }
     }
 
