@@ -245,3 +245,19 @@ fn functions_run_on_samples_inside_queries_but_not_inside_ddl() {
     db.run("SELECT explains(1)");
     assert!(!db.notices().is_empty());
 }
+
+#[test]
+fn function_that_alters_a_column_while_it_is_folded_crashes_nothing() {
+    crate::on_own_server(|db| {
+        db.run(
+            "CREATE TABLE shifting AS SELECT md5(i::text) AS body FROM generate_series(1, 1000) i; ANALYZE shifting;
+             CREATE FUNCTION retype() RETURNS void LANGUAGE sql
+                 AS 'ALTER TABLE shifting ALTER body TYPE int USING 12345; ANALYZE shifting';
+             CREATE FUNCTION pattern() RETURNS text IMMUTABLE LANGUAGE plpgsql
+                 AS $$ BEGIN PERFORM retype(); RETURN '%a'; END $$",
+        );
+        db.explain("SELECT * FROM shifting WHERE upper(body) LIKE pattern()");
+        db.assert_planned();
+        assert_eq!(db.text("SELECT DISTINCT body FROM shifting"), "12345");
+    });
+}

@@ -1,7 +1,7 @@
 //! Nothing waits for a lock that stock would not wait for. Each lock here is held until the statement has ended.
 
 use crate::{PAIRS, PATIENCE, PEEK, uses_sample};
-use cardinal_test::{Session, database};
+use cardinal_test::{Session, database, wait_until};
 
 const JOIN: &str = "SELECT * FROM pairs x JOIN pairs y USING (id) WHERE x.a = 3 AND y.b = 3 AND x.token > ''";
 
@@ -204,4 +204,52 @@ fn planning_does_not_wait_for_relations_that_stock_leaves_alone() {
 #[test]
 fn function_with_its_own_lock_timeout_does_not_wait_on_a_sample() {
     assert_function_is_given_up("SET lock_timeout = 0", READ_RATE);
+}
+
+#[test]
+fn function_that_waits_is_not_tried_on_each_partition() {
+    let mut db = with_pairs();
+    db.run("CREATE TABLE whole (LIKE pairs) PARTITION BY LIST (a)");
+    for a in 0..20 {
+        db.run(&format!("CREATE TABLE part_{a} PARTITION OF whole FOR VALUES IN ({a})"));
+    }
+    db.run(
+        "INSERT INTO whole TABLE pairs; ANALYZE whole;
+         CREATE FUNCTION slow(int) RETURNS int STABLE COST 1 LANGUAGE plpgsql
+             AS $$ BEGIN RAISE NOTICE 'called'; PERFORM pg_sleep(0.15); RETURN $1; END $$",
+    );
+    db.explain("SELECT * FROM whole WHERE slow(id) = 3");
+    db.assert_planned();
+    let calls = db.notices().len();
+    assert!((1..10).contains(&calls), "{calls} calls");
+}
+
+#[test]
+fn exclusion_waits_for_a_busy_partition_and_removes_its_sample() {
+    let mut db = with_pairs();
+    db.run(
+        "CREATE TABLE whole (LIKE pairs) PARTITION BY RANGE (id);
+         CREATE TABLE part PARTITION OF whole DEFAULT; INSERT INTO whole TABLE pairs; ANALYZE whole",
+    );
+    assert!(uses_sample(&mut db, "part"));
+    let mut owner = newcomer(&db);
+    db.run("BEGIN; LOCK part IN SHARE UPDATE EXCLUSIVE MODE");
+    let labelling = std::thread::spawn(move || owner.run("SECURITY LABEL FOR cardinal ON TABLE whole IS 'exclude'"));
+    let waiting = "SELECT FROM pg_locks WHERE relation = 'part'::regclass AND NOT granted
+                   AND database = (SELECT oid FROM pg_database WHERE datname = current_database())";
+    wait_until("the label waits", || db.count(waiting) == 1.0);
+    db.run("ROLLBACK");
+    labelling.join().unwrap();
+    assert!(!uses_sample(&mut newcomer(&db), "part"));
+}
+
+#[test]
+fn ddl_on_an_excluded_table_does_not_wait_for_the_store() {
+    let mut db = with_pairs();
+    db.run("SECURITY LABEL FOR cardinal ON TABLE pairs IS 'exclude'");
+    let mut user = newcomer(&db);
+    db.run("BEGIN; LOCK cardinal.synopsis_parts");
+    user.run("TRUNCATE pairs");
+    db.run("ROLLBACK");
+    assert_eq!(user.count("TABLE pairs"), 0.0);
 }
