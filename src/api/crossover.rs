@@ -70,7 +70,7 @@ fn correlation(table: &PgRelation, index: &PgRelation) -> f64 {
     }
 }
 
-/// Pages, rows and the all-visible share, as the planner sees them.
+/// Pages, rows and the all-visible fraction, as the planner sees them.
 fn size(relation: &PgRelation) -> (f64, f64, f64) {
     let (mut pages, mut rows, mut all_visible) = (0, 0.0, 0.0);
     // SAFETY: the relation is open.
@@ -109,7 +109,7 @@ fn crossover(
         grid.map(|selectivity| (curves.at(selectivity), false)).chain([(curves.point(), true)]).collect();
     points.sort_by(|a, b| a.0.selectivity.total_cmp(&b.0.selectivity));
     let cents = |cost: f64| (cost * 100.0).round() / 100.0;
-    let digits = |share: f64| format!("{share:.4e}").parse().unwrap_or(share);
+    let digits = |fraction: f64| format!("{fraction:.4e}").parse().unwrap_or(fraction);
     TableIterator::new(points.into_iter().map(move |(point, is_crossover)| {
         (digits(point.selectivity), cents(point.index_cost), cents(point.seq_cost), is_crossover)
     }))

@@ -13,7 +13,7 @@ use cardinal_core::feedback::{PlanTrial, Planner, Subject};
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-pub static TRIALS: Locked<Slot<TimedStatement>> = Locked::new(c"pg_cardinal races", 4_096);
+pub static TRIALS: Locked<Slot<TimedStatement>> = Locked::new(c"pg_cardinal trials", 4_096);
 
 #[derive(Clone, Copy, Default)]
 pub struct TimedStatement {

@@ -20,7 +20,7 @@ fn names(block: &BlockPaths, set: RelSet) -> Vec<String> {
 /// Notes a table that was planned on its own.
 pub fn note_table(context: Context, table: &Table) {
     let mut record = context.estimation.record.borrow_mut();
-    record.note_level(1, None);
+    record.note_block(1, None);
     let Some(trace) = &mut record.trace else { return };
     trace.estimates.push(Estimate {
         relations: vec![name(table.root, table.rel)],

@@ -104,7 +104,7 @@ pub fn define() {
     );
     GucRegistry::define_enum_guc(
         c"cardinal.cost_model",
-        c"Selects how plans are priced.",
+        c"Selects how plans are costed.",
         c"",
         &COST_MODEL,
         GucContext::Userset,

@@ -51,7 +51,7 @@ impl Record {
         Record { trace: is_capturing().then(Trace::default), ..Record::default() }
     }
 
-    pub fn note_level(&mut self, tables: usize, join_search: Option<&'static str>) {
+    pub fn note_block(&mut self, tables: usize, join_search: Option<&'static str>) {
         if tables >= self.tables {
             (self.tables, self.join_search) = (tables, join_search.or(self.join_search));
         }

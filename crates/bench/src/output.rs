@@ -17,7 +17,7 @@ pub fn number(value: impl Into<Option<f64>>) -> String {
 }
 
 /// Such as `3 of 4 (75.0%)`.
-pub fn share(part: usize, whole: usize) -> String {
+pub fn count_of(part: usize, whole: usize) -> String {
     format!("{part} of {whole} ({:.1}%)", 100.0 * part as f64 / whole.max(1) as f64)
 }
 

@@ -109,7 +109,7 @@ pub fn main(options: &Options) -> Result<()> {
     };
     output::table(&["tables", "queries", "cardinal ms", "stock ms", "added ms", "ratio"], groups.iter().map(row));
     println!("a new connection pays {} ms per table more than under stock (median)", number(per_table));
-    println!("planned by cardinal: {}", output::share(timings.iter().filter(|t| t.planned).count(), timings.len()));
+    println!("planned by cardinal: {}", output::count_of(timings.iter().filter(|t| t.planned).count(), timings.len()));
     options.json.write(&serde_json::json!({
         "workload": options.workload.name(),
         "warm": groups,

@@ -43,7 +43,7 @@ enum Shape {
     Mesh,
 }
 
-/// The searches whose plans are priced against the exact one's.
+/// The searches whose plans are costed against the exact one's.
 const HEURISTICS: [&str; 3] = ["auto", "linearized", "greedy"];
 
 impl Shape {
@@ -90,7 +90,7 @@ impl Shape {
 
 /// One planner on one query. A timeout leaves the time and the cost empty.
 #[derive(Default, Serialize)]
-struct Probe {
+struct Planning {
     planning_ms: Option<f64>,
     /// The growth of the backend's peak resident set, where Linux reports it.
     memory_mb: Option<f64>,
@@ -99,24 +99,24 @@ struct Probe {
 }
 
 /// Plans the query `repeats` times on a new connection.
-fn probe(side: &Side, database: &Database, sql: &str, repeats: usize) -> Result<Probe> {
+fn measure_planning(side: &Side, database: &Database, sql: &str, repeats: usize) -> Result<Planning> {
     const PEAK_KB: &str = r"SELECT substring(pg_read_file('/proc/self/status') FROM 'VmHWM:\s*(\d+)')";
     let mut planner = side.connect(database)?;
     let before = server::value::<f64>(&mut planner.client, PEAK_KB).ok();
-    let mut probe = Probe::default();
+    let mut planning = Planning::default();
     for _ in 0..repeats {
         let Some(plan) = planner.explain(sql)? else { break };
-        keep_best(&mut probe.planning_ms, plan.planning_ms);
-        probe.cost = Some(plan.cost);
-        probe.join_search = Some(planner.last_plan()?).filter(|last| last.planned).and_then(|last| last.join_search);
+        keep_best(&mut planning.planning_ms, plan.planning_ms);
+        planning.cost = Some(plan.cost);
+        planning.join_search = Some(planner.last_plan()?).filter(|last| last.planned).and_then(|last| last.join_search);
         // Past a second, cold caches no longer show in the time.
         if plan.planning_ms > 1e3 {
             break;
         }
     }
     let after = server::value::<f64>(&mut planner.client, PEAK_KB).ok();
-    probe.memory_mb = after.zip(before).map(|(after, before)| (after - before) / 1024.0);
-    Ok(probe)
+    planning.memory_mb = after.zip(before).map(|(after, before)| (after - before) / 1024.0);
+    Ok(planning)
 }
 
 #[derive(Serialize)]
@@ -124,8 +124,8 @@ struct Case {
     shape: Shape,
     tables: u16,
     seed: u64,
-    cardinal: Probe,
-    stock: Probe,
+    cardinal: Planning,
+    stock: Planning,
     /// For auto, linearized and greedy; empty where the exact search is out of reach.
     cost_over_optimum: [Option<f64>; 3],
 }
@@ -136,8 +136,9 @@ fn measure(options: &Options, shape: Shape, tables: u16, seed: u64) -> Result<Ca
     let (database, ours) = (&scratch.database, options.settings.ours());
     ours.clone().with("statement_timeout", "0").connect(database)?.client.batch_execute(&script)?;
 
-    let (cardinal, stock) = (probe(&ours, database, &sql, 3)?, probe(&options.settings.stock(), database, &sql, 3)?);
-    let forced = |search: &str| probe(&ours.clone().with("cardinal.join_search", search), database, &sql, 1);
+    let (cardinal, stock) =
+        (measure_planning(&ours, database, &sql, 3)?, measure_planning(&options.settings.stock(), database, &sql, 3)?);
+    let forced = |search: &str| measure_planning(&ours.clone().with("cardinal.join_search", search), database, &sql, 1);
     let exact = forced("bushy")?;
     let mut cost_over_optimum = [None; 3];
     if let (Some(optimum), Some("bushy")) = (exact.cost, exact.join_search.as_deref()) {
@@ -161,11 +162,12 @@ pub fn main(options: &Options) -> Result<()> {
     let cost = |cases: &[Case], i: usize| number(median(cases.iter().filter_map(|case| case.cost_over_optimum[i])));
     let row = |cases: &[Case]| {
         let timeout = options.settings.timeout_ms();
-        let time = |probe: fn(&Case) -> &Probe| {
-            let ms = median(cases.iter().map(|case| probe(case).planning_ms.unwrap_or(timeout)));
+        let time = |planning: fn(&Case) -> &Planning| {
+            let ms = median(cases.iter().map(|case| planning(case).planning_ms.unwrap_or(timeout)));
             if ms >= Some(timeout) { format!(">{timeout}") } else { number(ms) }
         };
-        let memory = |probe: fn(&Case) -> &Probe| number(median(cases.iter().filter_map(|case| probe(case).memory_mb)));
+        let memory =
+            |planning: fn(&Case) -> &Planning| number(median(cases.iter().filter_map(|case| planning(case).memory_mb)));
         let first = &cases[0];
         let mut row = vec![
             format!("{:?}", first.shape).to_lowercase(),

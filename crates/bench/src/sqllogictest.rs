@@ -156,7 +156,7 @@ pub fn main(options: &Options) -> Result<()> {
     let row = [name.into(), totals.queries.to_string(), totals.failures.len().to_string()];
     let row = row.into_iter().chain([ours_ms, stock_ms, ours_ms / stock_ms].map(number)).collect();
     output::table(&["", "queries", "failed", "total planning ms", "stock", "ratio"], [row]);
-    println!("planned by cardinal: {}", output::share(totals.join_searches.total(), totals.queries));
+    println!("planned by cardinal: {}", output::count_of(totals.join_searches.total(), totals.queries));
     totals.join_searches.print("join search");
     totals.left_to_stock.print("left to stock");
     for failure in &totals.failures {

@@ -125,8 +125,8 @@ fn measured(actual: &Actual, whole_ms: f64) -> [String; 2] {
     if actual.loops > 1.0 {
         rows += &format!("<small>{} loops</small>", number(actual.loops));
     }
-    let share = (100.0 * actual.own_ms / whole_ms.max(f64::MIN_POSITIVE)).min(100.0);
-    [rows, format!("<div class=\"time\" style=\"--share:{share:.0}%\">{:.2}</div>", actual.own_ms)]
+    let fraction = (100.0 * actual.own_ms / whole_ms.max(f64::MIN_POSITIVE)).min(100.0);
+    [rows, format!("<div class=\"time\" style=\"--fraction:{fraction:.0}%\">{:.2}</div>", actual.own_ms)]
 }
 
 #[cfg(test)]

@@ -29,7 +29,7 @@ pub fn plan(context: Context, root: Root, inputs: &[Rel]) -> Option<Rel> {
     match context.block(root).and_then(|block| order(context, &block, inputs)) {
         Ok(SearchResult { joined, search }) => {
             groups::prepare(context.estimation, root, joined);
-            context.estimation.record.borrow_mut().note_level(root.base_rels().len(), Some(search));
+            context.estimation.record.borrow_mut().note_block(root.base_rels().len(), Some(search));
             Some(joined)
         }
         Err(reason) => {

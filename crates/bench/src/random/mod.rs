@@ -173,17 +173,17 @@ pub fn main(options: &Options) -> Result<()> {
     });
 
     let totals = totals.into_inner()?;
-    println!("same rows: {}, {} of them not empty", output::share(totals.agreed, totals.queries), totals.with_rows);
+    println!("same rows: {}, {} of them not empty", output::count_of(totals.agreed, totals.queries), totals.with_rows);
     totals.skipped.print("not compared");
     println!(
         "planned by cardinal: {}",
-        output::share(totals.join_searches.total(), totals.agreed - totals.asked_for_stock)
+        output::count_of(totals.join_searches.total(), totals.agreed - totals.asked_for_stock)
     );
     totals.join_searches.print("join search");
     totals.left_to_stock.print("left to stock");
     let joins = totals.agreed - totals.asked_for_stock - totals.join_searches.count(output::NONE);
     let by_stock = totals.join_searches.count("postgres") + totals.left_to_stock.total();
-    println!("ordered by cardinal's own search: {}", output::share(joins - by_stock, joins));
+    println!("ordered by cardinal's own search: {}", output::count_of(joins - by_stock, joins));
     options.json.write(&totals)?;
     finished?;
     ensure!(totals.failures.is_empty(), "{} of {} statements failed", totals.failures.len(), totals.queries);

@@ -11,7 +11,7 @@ use crate::workload::{Query, Workload};
 use crate::{input, server, stats};
 use answer::Answer;
 use anyhow::{Context, Result, ensure};
-use report::{Measure, Outcome, Report};
+use report::{Outcome, Report};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 

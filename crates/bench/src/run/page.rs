@@ -2,7 +2,7 @@
 
 use super::plot;
 use super::report::{Outcome, Report, Summary, regressed};
-use crate::output::{number, share};
+use crate::output::{count_of, number};
 use cardinal_report::html::{self, Text};
 
 pub fn html(report: &Report) -> String {
@@ -14,12 +14,12 @@ pub fn html(report: &Report) -> String {
             number(s.median_planning_ms),
             s.timeouts.to_string(),
             number(s.speed_up),
-            s.regressions.map_or("-".into(), |count| share(count, s.queries_run)),
+            s.regressions.map_or("-".into(), |count| count_of(count, s.queries_run)),
         ]
     };
     let headings = ["", "#q-error p50", "#p90", "#planning ms", "#timeouts", "#cardinal's speed-up", "#regressions"];
     let mut body = html::table(headings, report.summary.iter().map(summary));
-    body += &format!("<p>Planned by cardinal: {}</p>", share(report.planned_by_cardinal, report.queries.len()));
+    body += &format!("<p>Planned by cardinal: {}</p>", count_of(report.planned_by_cardinal, report.queries.len()));
     let points = report.points();
     if !points.is_empty() {
         body += &plot::svg(&report.workload, &points);

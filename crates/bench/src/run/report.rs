@@ -170,7 +170,7 @@ impl Report {
         if run > 0 {
             self.print_times();
         }
-        println!("planned by cardinal: {}", output::share(self.planned_by_cardinal, self.queries.len()));
+        println!("planned by cardinal: {}", output::count_of(self.planned_by_cardinal, self.queries.len()));
         let mut reasons = Tally::default();
         let declined = self.queries.iter().flat_map(|query| &query.last_plan).filter(|last| !last.planned);
         for last in declined {
@@ -191,7 +191,7 @@ impl Report {
                 number(s.total_run_ms / 1e3),
                 s.timeouts.to_string(),
                 number(s.speed_up),
-                s.regressions.map_or("-".into(), |count| output::share(count, s.queries_run)),
+                s.regressions.map_or("-".into(), |count| output::count_of(count, s.queries_run)),
                 number(s.worst_regression),
             ]
         };
