@@ -63,7 +63,8 @@ impl Source {
             let in_extern_block = before.rsplit('}').next().unwrap().contains("unsafe extern");
             let (name, rest) = signature.split_once('(')?;
             let arguments = rest.split(['{', ';']).next().unwrap().rsplit_once(") ->").map_or(rest, |parts| parts.0);
-            let arguments = arguments.split(['{', ';']).next().unwrap();
+            // A closure that returns a pointer is given none.
+            let arguments = arguments.split(['{', ';']).next().unwrap().replace("-> *", "-> ");
             let has_pointer = arguments.contains("*mut ") || arguments.contains("*const ");
             (has_pointer && !qualifiers.contains("unsafe") && !in_extern_block).then_some(name)
         };
