@@ -2,6 +2,7 @@
 # Runs the benchmarks and leaves tables, JSON and plots in target/bench. Needs with-server.sh.
 #
 #   DATA     a folder of data sets, each with its .tsv workloads, and of folders with sqllogictest files
+#   COPIES   pairs NAME=ORIGINAL: the setup.sql of NAME runs on a copy of ORIGINAL [explorer=travel]
 #   SCALE    TPC-H's scale factor [1]
 #   SKEWED   millions of rows of the generated skewed data set [none]
 #   ARGS     more options for `cardinal-bench run`
@@ -11,6 +12,7 @@ shopt -s nullglob
 target=${CARGO_TARGET_DIR:-$(dirname "$0")/../target}
 output=$target/bench
 read -ra extra <<<"${ARGS:-}"
+declare -A loaded
 status=0
 
 # bench NAME ARGUMENT...: a failure shows in the exit status, and the other benchmarks still run.
@@ -21,6 +23,7 @@ bench() {
 
 load() {
     "$target/release/cardinal-bench" load --db "$@"
+    loaded[$1]=yes
     bench "$1-analyze" analyze --db "$1"
 }
 
@@ -32,17 +35,40 @@ run() {
     bench "$1-defaults" "${options[@]}" --profile defaults
 }
 
+# run_folder DATABASE FOLDER
+run_folder() {
+    local workload label
+    for workload in "$2"/*.tsv; do
+        label=$1-$(basename "$workload" .tsv)
+        if head -n 1 "$workload" | grep -qiw rows; then
+            run "$label" "$1" "$workload" --min-tables 3
+        else
+            run "$label" "$1" "$workload"
+            bench "$label-guard" run "$workload" --db "$1" --profile defaults --guard "${extra[@]}"
+        fi
+        bench "$label-planning" planning "$workload" --db "$1"
+    done
+}
+
 if [ -n "${DATA:-}" ] && [ ! -d "$DATA" ]; then echo "bench.sh: DATA=$DATA is no folder" >&2 && exit 1; fi
 mkdir -p "$output"
 for schema in ${DATA:+"$DATA"/schema.sql "$DATA"/*/schema.sql}; do
     [ -f "$schema" ] || continue
     name=$(basename "$(dirname "$schema")")
     load "$name" "$(dirname "$schema")"
-    for workload in "$(dirname "$schema")"/*.tsv; do
-        label=$name-$(basename "$workload" .tsv)
-        run "$label" "$name" "$workload" --min-tables 3
-        bench "$label-planning" planning "$workload" --db "$name"
+    run_folder "$name" "$(dirname "$schema")"
+done
+for setup in ${DATA:+"$DATA"/setup.sql "$DATA"/*/setup.sql}; do
+    folder=$(dirname "$setup")
+    if [ ! -f "$setup" ] || [ -f "$folder/schema.sql" ]; then continue; fi
+    name=$(basename "$folder") copy=()
+    for pair in ${COPIES:-explorer=travel}; do
+        [ "${pair%=*}" = "$name" ] || continue
+        original=${pair#*=} copy=(--copy-of "${pair#*=}")
+        [ -n "${loaded[$original]:-}" ] || load "$original" "$folder/../$original"
     done
+    load "$name" "$folder" "${copy[@]}"
+    run_folder "$name" "$folder"
 done
 for file in ${DATA:+"$DATA"/*/*.test}; do bench "$(basename "$file" .test)" sqllogictest "$file" --db postgres; done
 

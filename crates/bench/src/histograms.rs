@@ -80,6 +80,7 @@ pub fn main(options: &Options) -> Result<()> {
     let copy = Scratch::copy_of(&options.db)?;
     let mut client = copy.database.connect()?;
     client.batch_execute("CREATE EXTENSION IF NOT EXISTS pg_cardinal; LOAD 'pg_cardinal'; ANALYZE")?;
+    crate::planner::set_guard(&mut client, false)?;
     let (largest_sample, mut all) = (f64::from(options.sample_rows.iter().copied().max().unwrap_or(0)), Vec::new());
     for column in client.query(COLUMNS, &[&largest_sample])? {
         all.extend(filters(&mut client, column.get(0), column.get(1), column.get(2))?);

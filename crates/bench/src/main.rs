@@ -11,6 +11,7 @@ mod random;
 mod run;
 mod server;
 mod shapes;
+mod sql;
 mod sqllogictest;
 mod stats;
 mod workload;

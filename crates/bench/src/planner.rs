@@ -63,7 +63,7 @@ impl Settings {
     }
 
     fn side(&self, name: &str, enabled: bool, own: &[Setting]) -> Side {
-        let mut side = Side { name: name.into(), enabled, settings: Vec::new() };
+        let mut side = Side { name: name.into(), enabled, guard: false, settings: Vec::new() };
         side = side.with("statement_timeout", &self.timeout_ms().to_string());
         if let Profile::Serial = self.profile {
             side = side.with("max_parallel_workers_per_gather", "0").with("jit", "off");
@@ -78,6 +78,9 @@ impl Settings {
 pub struct Side {
     pub name: String,
     pub enabled: bool,
+    /// Whether `cardinal.guard` is on, which leaves a statement to stock where pg_cardinal does not pay.
+    #[serde(default)]
+    pub guard: bool,
     pub settings: Vec<Setting>,
 }
 
@@ -98,6 +101,7 @@ impl Side {
         client.batch_execute("SET cardinal.enabled = off")?;
         let installed = !client.query("SELECT FROM pg_extension WHERE extname = 'pg_cardinal'", &[])?.is_empty();
         ensure!(installed, "database \"{}\" lacks the extension; run CREATE EXTENSION pg_cardinal", database.name());
+        set_guard(&mut client, self.guard)?;
         // The timeout comes last, so that a short one cannot cancel the set-up.
         let mut settings: Vec<_> = self.settings.iter().collect();
         settings.sort_by_key(|(name, _)| name == "statement_timeout");
@@ -107,6 +111,14 @@ impl Side {
         client.batch_execute(&format!("SET cardinal.enabled = {}", self.enabled))?;
         Ok(Planner { client })
     }
+}
+
+/// Does nothing under a library that has no guard.
+pub fn set_guard(client: &mut Client, on: bool) -> Result<()> {
+    if !client.query("SELECT WHERE current_setting('cardinal.guard', true) IS NOT NULL", &[])?.is_empty() {
+        client.batch_execute(&format!("SET cardinal.guard = {on}"))?;
+    }
+    Ok(())
 }
 
 /// What EXPLAIN says of a query.
@@ -179,6 +191,21 @@ impl Planner {
             let messages = client.simple_query(sql)?;
             let ms = start.elapsed().as_secs_f64() * 1e3;
             Ok((server::results(messages).pop().unwrap_or_default(), ms))
+        })
+    }
+
+    /// The rows of `sql` under this planner, then those of `stock_queries` under stock. `None` is a timeout.
+    pub fn in_one_snapshot(&mut self, sql: &str, stock_queries: &[&str]) -> Result<Option<Vec<Rows>>> {
+        self.guarded(|client| {
+            client.batch_execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")?;
+            let mut results = vec![server::rows(client, sql)?];
+            client.batch_execute("SET LOCAL cardinal.enabled = off")?;
+            for query in stock_queries {
+                // Preparing refuses a second statement.
+                client.prepare(query)?;
+                results.push(server::rows(client, query)?);
+            }
+            Ok(results)
         })
     }
 

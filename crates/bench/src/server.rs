@@ -100,6 +100,12 @@ pub fn quote(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
 
+/// A text as an SQL string, whatever `standard_conforming_strings` says.
+pub fn quote_literal(text: &str) -> String {
+    let prefix = if text.contains('\\') { "E" } else { "" };
+    format!("{prefix}'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
+}
+
 /// The server's own message where there is one; the driver's `Display` leaves it out.
 pub fn describe(error: &postgres::Error) -> String {
     std::error::Error::source(error).map_or(error.to_string(), ToString::to_string)

@@ -24,6 +24,12 @@ pub fn geometric_mean(values: impl IntoIterator<Item = f64>) -> Option<f64> {
     (!logs.is_empty()).then(|| (logs.iter().sum::<f64>() / logs.len() as f64).exp())
 }
 
+/// The best of a few runs, since the first is cold and noise only adds. Of many it is the median, which repeats better.
+pub fn typical_time(times: &[f64]) -> Option<f64> {
+    const MANY: usize = 20;
+    percentile(times.iter().copied(), if times.len() < MANY { 0.0 } else { 0.5 })
+}
+
 /// Keeps the least time seen.
 pub fn keep_best(best: &mut Option<f64>, time: f64) {
     *best = Some(best.map_or(time, |best| best.min(time)));

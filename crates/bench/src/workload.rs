@@ -113,7 +113,7 @@ fn parse_table(text: &str) -> Result<Vec<Query>> {
         let count =
             |rows: &str| rows.parse().ok().context(format!("line {line}: rows is \"{rows}\"; write digits only"));
         let query = Query::new(&id, field("sql").with_context(|| format!("line {line} has no query"))?);
-        queries.push(Query { rows: field("rows").map(count).transpose()?, counted: true, ..query });
+        queries.push(Query { rows: field("rows").map(count).transpose()?, counted: column("rows").is_some(), ..query });
     }
     Ok(queries)
 }

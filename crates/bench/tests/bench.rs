@@ -68,6 +68,36 @@ fn a_wrong_count_and_planners_that_disagree_fail_the_run() {
 }
 
 #[test]
+fn a_limit_may_choose_among_ties_but_not_beyond_them() {
+    let db = shop();
+    // Stock puts the odd numbers first and pg_cardinal the even ones.
+    let numbers =
+        "SELECT n FROM generate_series(1, 4) n ORDER BY n % 2 = current_setting('cardinal.enabled')::bool::int";
+    let tied = run_file(&db, "tied.sql", &format!("SELECT * FROM ({numbers}) s LIMIT 2"), "").unwrap();
+    assert!(tied.contains("other rows: ") && tied.contains("chooses among ties"), "{tied}");
+    let wrong = run_file(&db, "wrong.sql", &format!("{numbers} LIMIT 2"), "").unwrap_err();
+    assert!(wrong.contains("the planners return different rows"), "{wrong}");
+}
+
+#[test]
+fn a_setup_script_runs_on_a_copy_and_a_table_without_counts_runs_as_written() {
+    let mut db = shop();
+    db.client = Session::connect(&db.host, "postgres", "postgres").client;
+    let (original, folder) = (db.database.clone(), scratch(&db, "setup"));
+    fs::create_dir(&folder).unwrap();
+    let script = "CREATE TABLE note (body text);\nCOPY note FROM stdin;\nit's; one\ntwo\n\\.\nVACUUM note;";
+    fs::write(format!("{folder}/setup.sql"), script).unwrap();
+    db.database += "_copy";
+    bench(&db, &format!("load {folder} --copy-of {original}")).unwrap();
+
+    fs::write(format!("{folder}/q.tsv"), "id\tsql\nq\tSELECT * FROM note, customer").unwrap();
+    let report = json(&db, &format!("run {folder}/q.tsv --guard --repeats 2"));
+    let ours = &report["queries"][0]["measures"][0];
+    assert!(ours["answer"]["rows"] == 8 && ours["answer"]["md5"].is_string() && ours["runs"] == 2, "{ours}");
+    assert_eq!(report["planners"][0]["guard"], true);
+}
+
+#[test]
 fn markup_in_a_query_stays_text_in_the_page() {
     let db = shop();
     let path = scratch(&db, "page.html");

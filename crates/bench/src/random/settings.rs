@@ -28,7 +28,7 @@ const NUMBERS: [(&str, &[&str]); 7] = [
 impl Knobs {
     pub fn of(client: &mut Client) -> Result<Knobs> {
         let sql = r"SELECT name, coalesce(enumvals, '{on,off}') FROM pg_settings
-            WHERE name ~ '^(enable_|cardinal\.)' AND name <> 'cardinal.enabled'
+            WHERE name ~ '^(enable_|cardinal\.)' AND name NOT IN ('cardinal.enabled', 'cardinal.guard')
             AND vartype IN ('bool', 'enum') AND context = 'user' ORDER BY name";
         Ok(Knobs(client.query(sql, &[])?.iter().map(|row| (row.get(0), row.get(1))).collect()))
     }

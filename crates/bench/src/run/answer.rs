@@ -20,19 +20,25 @@ impl Answer {
     }
 
     pub fn of(rows: Rows, columns: &[Column]) -> Answer {
-        Answer::rounded(rows, &columns.iter().map(|column| stable_decimals(column.type_())).collect::<Vec<_>>())
-    }
-
-    fn rounded(mut rows: Rows, decimals: &[Option<usize>]) -> Answer {
-        for (value, decimals) in rows.iter_mut().flat_map(|row| row.iter_mut().zip(decimals)) {
-            if let Some((decimals, number)) = decimals.and_then(|d| Some((d, value.as_ref()?.parse::<f64>().ok()?))) {
-                *value = Some(format!("{number:.decimals$e}"));
-            }
-        }
-        rows.sort();
+        let rows = comparable(rows, columns);
         let digest = md5::compute(serde_json::json!(rows).to_string());
         Answer { rows: rows.len() as u64, md5: Some(format!("{digest:x}")) }
     }
+}
+
+/// The rows, sorted and with their floats rounded.
+pub fn comparable(rows: Rows, columns: &[Column]) -> Rows {
+    rounded(rows, &columns.iter().map(|column| stable_decimals(column.type_())).collect::<Vec<_>>())
+}
+
+fn rounded(mut rows: Rows, decimals: &[Option<usize>]) -> Rows {
+    for (value, decimals) in rows.iter_mut().flat_map(|row| row.iter_mut().zip(decimals)) {
+        if let Some((decimals, number)) = decimals.and_then(|d| Some((d, value.as_ref()?.parse::<f64>().ok()?))) {
+            *value = Some(format!("{number:.decimals$e}"));
+        }
+    }
+    rows.sort();
+    rows
 }
 
 /// A floating-point sum depends on the order of its terms, so only about half of its digits are compared.
@@ -44,8 +50,8 @@ fn stable_decimals(kind: &Type) -> Option<usize> {
 mod tests {
     use super::*;
 
-    fn answer(values: &[Option<&str>], decimals: Option<usize>) -> Answer {
-        Answer::rounded(values.iter().map(|value| vec![value.map(String::from)]).collect(), &[decimals])
+    fn answer(values: &[Option<&str>], decimals: Option<usize>) -> Rows {
+        rounded(values.iter().map(|value| vec![value.map(String::from)]).collect(), &[decimals])
     }
 
     #[test]

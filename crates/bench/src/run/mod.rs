@@ -1,6 +1,7 @@
 //! `run`: takes each query through every planner in turn.
 
 mod answer;
+mod difference;
 mod page;
 mod plot;
 mod report;
@@ -15,6 +16,12 @@ use report::{Outcome, Report};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
+/// How often a statement runs under the guard before it is timed.
+const GUARD_RUNS: usize = 10;
+const DEFAULT_REPEATS: usize = 3;
+/// Some 500 runs of a statement of 0.1 ms, whose median then repeats to within about 1%.
+const DEFAULT_MIN_MS: f64 = 50.0;
+
 #[derive(clap::Args)]
 pub struct Options {
     #[command(flatten)]
@@ -28,9 +35,15 @@ pub struct Options {
     /// Run only queries whose true count is at most this; the others are just estimated
     #[arg(long, value_name = "N", default_value = "1e8")]
     max_rows: f64,
-    /// How often to run each query; the best time counts
-    #[arg(long, value_name = "N", default_value = "3")]
-    repeats: NonZeroUsize,
+    /// How often to run each query at least [default: 3]
+    #[arg(long, value_name = "N")]
+    repeats: Option<NonZeroUsize>,
+    /// Repeat a short query until a planner has spent this many milliseconds on it [default: 50, or 0 with --repeats]
+    #[arg(long, value_name = "MS")]
+    min_time: Option<u32>,
+    /// Have cardinal.guard on, and run each query ten times before timing it
+    #[arg(long)]
+    guard: bool,
     #[command(flatten)]
     settings: Settings,
     /// Also compare with stock under this setting; each use adds one more stock
@@ -52,9 +65,21 @@ pub struct Options {
     html: Option<PathBuf>,
 }
 
+impl Options {
+    fn repeats(&self) -> usize {
+        self.repeats.map_or(DEFAULT_REPEATS, NonZeroUsize::get)
+    }
+
+    /// `samples` holds each planner's times so far.
+    fn has_spent_enough(&self, samples: &[Vec<f64>]) -> bool {
+        let min_ms = self.min_time.map_or(if self.repeats.is_some() { 0.0 } else { DEFAULT_MIN_MS }, f64::from);
+        samples.iter().any(|times| times.iter().sum::<f64>() >= min_ms)
+    }
+}
+
 pub fn main(options: &Options) -> Result<()> {
     let (queries, database) = (options.workload.queries()?, &options.workload.db);
-    let mut sides = vec![options.settings.ours(), options.settings.stock()];
+    let mut sides = vec![Side { guard: options.guard, ..options.settings.ours() }, options.settings.stock()];
     for (name, value) in &options.also_stock {
         sides.push(Side { name: format!("stock, {name}={value}"), ..options.settings.stock().with(name, value) });
     }
@@ -82,7 +107,7 @@ pub fn main(options: &Options) -> Result<()> {
         }
     }
 
-    let report = Report::new(options.workload.name(), version, options.repeats.get(), sides, outcomes);
+    let report = Report::new(options.workload.name(), version, options.repeats(), sides, outcomes);
     report.print(options.each);
     options.json.write(&report)?;
     if let Some(path) = &options.svg {
@@ -124,8 +149,17 @@ fn measure(query: &Query, planners: &mut [Planner], options: &Options, outcome: 
         return Ok(());
     }
 
+    if options.guard {
+        train_guard(&mut planners[0], &timed)?;
+    }
     let columns = planners[1].client.prepare(&timed)?;
-    for round in 0..options.repeats.get() {
+    let mut is_steady = true;
+    let mut samples = vec![Vec::new(); planners.len()];
+    for round in 0.. {
+        let timed_out = outcome.measures.iter().any(|measure| measure.timed_out);
+        if round >= options.repeats() && (timed_out || options.has_spent_enough(&samples)) {
+            break;
+        }
         // Whoever goes second finds the caches warmer, so the order rotates.
         for i in (0..planners.len()).map(|i| (i + round + 1) % outcome.measures.len()).collect::<Vec<_>>() {
             let measure = &mut outcome.measures[i];
@@ -133,14 +167,41 @@ fn measure(query: &Query, planners: &mut [Planner], options: &Options, outcome: 
                 continue;
             }
             let Some((rows, ms)) = planners[i].execute(&timed)? else {
-                measure.timed_out = measure.run_ms.is_none();
-                stats::keep_best(&mut measure.run_ms, options.settings.timeout_ms());
+                measure.timed_out = samples[i].is_empty();
+                samples[i].push(options.settings.timeout_ms());
                 continue;
             };
-            stats::keep_best(&mut measure.run_ms, ms);
-            let answer = if query.counted { Answer::of_count(&rows)? } else { Answer::of(rows, columns.columns()) };
-            ensure!(measure.answer.get_or_insert(answer.clone()) == &answer, "the result changes from run to run");
+            samples[i].push(ms);
+            if round < options.repeats() {
+                let answer = if query.counted { Answer::of_count(&rows)? } else { Answer::of(rows, columns.columns()) };
+                is_steady &= measure.answer.get_or_insert(answer.clone()) == &answer;
+            }
         }
     }
+    for (measure, samples) in outcome.measures.iter_mut().zip(&samples).filter(|(measure, _)| !measure.reused) {
+        measure.run_ms = stats::typical_time(samples);
+        measure.runs = samples.len();
+    }
+    if options.guard {
+        outcome.last_plan = Some(planners[0].last_plan()?);
+    }
+    let agree = is_steady && outcome.answers_agree();
+    if !agree && !query.counted {
+        outcome.other_rows = Some(difference::explain(&timed, &mut planners[0])?);
+        return Ok(());
+    }
+    ensure!(is_steady, "the result changes from run to run");
     outcome.check_answers()
+}
+
+fn train_guard(ours: &mut Planner, sql: &str) -> Result<()> {
+    let mut timeouts = 0;
+    for _ in 0..GUARD_RUNS {
+        timeouts += usize::from(ours.execute(sql)?.is_none());
+        // The guard has had one timeout to learn from.
+        if timeouts == 2 {
+            break;
+        }
+    }
+    Ok(())
 }

@@ -24,6 +24,9 @@ pub struct Measure {
     pub planning_ms: Option<f64>,
     /// Planning and execution, as the client sees them; the timeout if that struck.
     pub run_ms: Option<f64>,
+    /// How often it was timed.
+    #[serde(default)]
+    pub runs: usize,
     pub timed_out: bool,
     /// Whether the time and the answer come from an earlier run.
     pub reused: bool,
@@ -47,13 +50,15 @@ pub struct Outcome {
     pub last_plan: Option<LastPlan>,
     /// In the order of the report's planners.
     pub measures: Vec<Measure>,
+    /// Why the planners may return different rows, where they did.
+    pub other_rows: Option<String>,
     pub problem: Option<String>,
 }
 
 impl Outcome {
     pub fn new(query: &Query, planners: usize) -> Outcome {
         let (id, sql, measures) = (query.id.clone(), query.sql.clone(), vec![Measure::default(); planners]);
-        Outcome { id, sql, tables: 0, rows: query.rows, last_plan: None, measures, problem: None }
+        Outcome { id, sql, tables: 0, rows: query.rows, last_plan: None, measures, other_rows: None, problem: None }
     }
 
     pub fn reuse_stock(&mut self, sides: &[Side], earlier: &Report) {
@@ -66,11 +71,16 @@ impl Outcome {
         }
     }
 
+    pub fn answers_agree(&self) -> bool {
+        let answers: Vec<_> = self.measures.iter().filter_map(|measure| measure.answer.as_ref()).collect();
+        answers.windows(2).all(|pair| pair[0] == pair[1])
+    }
+
     pub fn check_answers(&mut self) -> Result<()> {
         let answers: Vec<_> = self.measures.iter().filter_map(|measure| measure.answer.as_ref()).collect();
         let Some(first) = answers.first() else { return Ok(()) };
         let counts: Vec<_> = answers.iter().map(|answer| answer.rows).collect();
-        ensure!(answers.iter().all(|answer| answer == first), "the planners return different rows (counts {counts:?})");
+        ensure!(self.answers_agree(), "the planners return different rows (counts {counts:?})");
         let rows = *self.rows.get_or_insert(first.rows);
         ensure!(rows == first.rows, "it returns {} rows, but the workload says {rows}", first.rows);
         Ok(())
@@ -102,6 +112,9 @@ pub struct Summary {
     pub speed_up: Option<f64>,
     pub regressions: Option<usize>,
     pub worst_regression: Option<f64>,
+    /// The greatest ratio of our time to this planner's, however short the query.
+    pub worst_ratio: Option<f64>,
+    pub most_added_ms: Option<f64>,
 }
 
 impl Summary {
@@ -125,6 +138,8 @@ impl Summary {
             speed_up: geometric_mean(times.iter().map(|(ours, stock)| stock / ours)).filter(|_| compared),
             regressions: compared.then(|| losses().count()),
             worst_regression: losses().reduce(f64::max),
+            worst_ratio: times.iter().map(|(ours, stock)| ours / stock).reduce(f64::max).filter(|_| compared),
+            most_added_ms: times.iter().map(|(ours, stock)| ours - stock).reduce(f64::max).filter(|_| compared),
         }
     }
 }
@@ -158,7 +173,8 @@ impl Report {
 
     pub fn print(&self, each: bool) {
         let run = self.summary[0].queries_run;
-        println!("{}: {} queries, {run} run (best of {})\n", self.workload, self.queries.len(), self.repeats);
+        let guard = if self.planners[0].guard { "on" } else { "off" };
+        println!("{}: {} queries, {run} run, guard {guard}\n", self.workload, self.queries.len());
         if each {
             self.print_queries();
         }
@@ -178,6 +194,9 @@ impl Report {
         }
         reasons.print("left to stock");
         for query in &self.queries {
+            if let Some(reason) = &query.other_rows {
+                println!("other rows: {}: {reason}", query.id);
+            }
             if let Some(problem) = &query.problem {
                 println!("FAILED {}: {problem}", query.id);
             }
@@ -191,11 +210,24 @@ impl Report {
                 number(s.total_run_ms / 1e3),
                 s.timeouts.to_string(),
                 number(s.speed_up),
+                s.speed_up.map_or("-".into(), |speed_up| format!("{:.3}", 1.0 / speed_up)),
                 s.regressions.map_or("-".into(), |count| output::count_of(count, s.queries_run)),
                 number(s.worst_regression),
+                number(s.worst_ratio),
+                number(s.most_added_ms),
             ]
         };
-        let header = ["", "total s", "timeouts", "cardinal's speed-up", "regressions", "worst"];
+        let header = [
+            "",
+            "total s",
+            "timeouts",
+            "cardinal's speed-up",
+            "time ratio",
+            "slower",
+            "worst of those",
+            "worst ratio",
+            "most ms added",
+        ];
         output::table(&header, self.summary.iter().map(row));
         let mut losses: Vec<_> = self.points().into_iter().filter(|point| point.regressed).collect();
         losses.sort_by(|a, b| (b.ours_ms / b.stock_ms).total_cmp(&(a.ours_ms / a.stock_ms)));

@@ -1,0 +1,4 @@
+//! SQL as text: its tokens, and the statements of a script.
+
+pub mod lexer;
+pub mod script;
