@@ -1,6 +1,8 @@
 //! Measures pg_cardinal against PostgreSQL's own planner, and checks that both return the same rows.
 
 mod analyze;
+mod connection;
+mod cpu;
 mod histograms;
 mod input;
 mod load;
@@ -14,6 +16,7 @@ mod shapes;
 mod sql;
 mod sqllogictest;
 mod stats;
+mod traffic;
 mod workload;
 
 use anyhow::Result;
@@ -35,6 +38,8 @@ enum Command {
     Run(run::Options),
     /// Measure planning time alone, on warm and on new connections
     Planning(planning::Options),
+    /// Measure what an application sees: new connections, their memory, and the throughput of several
+    Traffic(traffic::Options),
     /// Measure ANALYZE with and without the extension, on a copy of the database
     Analyze(analyze::Options),
     /// Compare the kinds of histogram on rare values and narrow ranges, on a copy of the database
@@ -52,6 +57,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Load(options) => load::main(&options),
         Command::Run(options) => run::main(&options),
         Command::Planning(options) => planning::main(&options),
+        Command::Traffic(options) => traffic::main(&options),
         Command::Analyze(options) => analyze::main(&options),
         Command::Histograms(options) => histograms::main(&options),
         Command::Sqllogictest(options) => sqllogictest::main(&options),

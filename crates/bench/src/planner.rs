@@ -2,11 +2,14 @@
 
 use crate::server::{self, Database, Rows};
 use anyhow::{Context, Result, ensure};
-use postgres::Client;
 use postgres::error::SqlState;
+use postgres::{Client, Statement};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::time::Instant;
+
+/// How often a statement runs under the guard before it is timed.
+pub const GUARD_RUNS: usize = 10;
 
 /// A setting's name and value.
 pub type Setting = (String, String);
@@ -109,7 +112,7 @@ impl Side {
             client.execute("SELECT set_config($1, $2, false)", &[name, value]).context(format!("cannot set {name}"))?;
         }
         client.batch_execute(&format!("SET cardinal.enabled = {}", self.enabled))?;
-        Ok(Planner { client })
+        Ok(Planner { client, setup: Vec::new() })
     }
 }
 
@@ -149,13 +152,18 @@ impl LastPlan {
 
 pub struct Planner {
     pub client: Client,
+    /// `SET` commands for each transaction.
+    pub setup: Vec<String>,
 }
 
 impl Planner {
     /// Does `work` in a read-only transaction and rolls that back. `None` is a timeout.
     fn guarded<T>(&mut self, work: impl FnOnce(&mut Client) -> Result<T, postgres::Error>) -> Result<Option<T>> {
         self.client.batch_execute("BEGIN READ ONLY")?;
-        let result = work(&mut self.client);
+        // The extended protocol refuses a second statement in one, and none of them can leave the transaction writable.
+        let mut commands = self.setup.iter().flat_map(|command| [command, "SET TRANSACTION READ ONLY"]);
+        let set_up = commands.try_for_each(|command| self.client.query_typed(command, &[]).map(drop));
+        let result = set_up.and_then(|()| work(&mut self.client));
         let ended = self.client.batch_execute("ROLLBACK");
         match result {
             Err(error) if error.code() != Some(&SqlState::QUERY_CANCELED) => Err(error.into()),
@@ -192,6 +200,11 @@ impl Planner {
             let ms = start.elapsed().as_secs_f64() * 1e3;
             Ok((server::results(messages).pop().unwrap_or_default(), ms))
         })
+    }
+
+    /// The columns of a statement's result.
+    pub fn describe(&mut self, sql: &str) -> Result<Statement> {
+        self.guarded(|client| client.prepare(sql))?.context("parsing timed out")
     }
 
     /// The rows of `sql` under this planner, then those of `stock_queries` under stock. `None` is a timeout.

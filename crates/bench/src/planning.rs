@@ -50,6 +50,7 @@ struct Group {
 }
 
 fn plan(planner: &mut Planner, query: &Query) -> Result<Plan> {
+    planner.setup.clone_from(&query.setup);
     planner.explain(&query.timed_sql()).and_then(|plan| plan.context("planning timed out")).context(query.id.clone())
 }
 
@@ -83,7 +84,7 @@ fn measure(options: &Options, queries: &[Query]) -> Result<Vec<Timing>> {
 }
 
 pub fn main(options: &Options) -> Result<()> {
-    let queries = options.workload.queries()?;
+    let queries = options.workload.queries()?.usable;
     ensure!(queries.len() >= 2, "this needs two queries or more: one half warms the connection for the other");
     let timings = measure(options, &queries)?;
 

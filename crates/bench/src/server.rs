@@ -1,63 +1,12 @@
-//! Reaching a database, and making scratch ones.
+//! Making scratch databases, and reading results.
 
+pub use crate::connection::Database;
 use anyhow::{Context, Result};
-use postgres::{Client, Config, NoTls, SimpleQueryMessage};
-use std::env::var;
+use postgres::{Client, SimpleQueryMessage};
 use std::str::FromStr;
 
 /// A result as text, with `None` for NULL.
 pub type Rows = Vec<Vec<Option<String>>>;
-
-/// Where a database is and whom to connect as.
-#[derive(Clone)]
-pub struct Database(Config);
-
-/// Reads a name, a `key=value` string or a URL. The usual `PG...` variables supply what it leaves out.
-impl FromStr for Database {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let mut config = Config::new();
-        if text.contains('=') || text.contains("://") {
-            config = text.parse().map_err(|error| describe(&error))?;
-        } else {
-            config.dbname(text);
-        }
-        if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
-            config.host(&var("PGHOST").unwrap_or("/var/run/postgresql".into()));
-        }
-        if let ([], Ok(port)) = (config.get_ports(), var("PGPORT")) {
-            config.port(port.parse().map_err(|_| format!("PGPORT is \"{port}\", which is no port number"))?);
-        }
-        if let (None, Ok(user)) = (config.get_user(), var("PGUSER")) {
-            config.user(&user);
-        }
-        if let (None, Ok(password)) = (config.get_password(), var("PGPASSWORD")) {
-            config.password(password);
-        }
-        if let (None, Ok(name)) = (config.get_dbname(), var("PGDATABASE")) {
-            config.dbname(&name);
-        }
-        config.get_dbname().ok_or("it names no database; add dbname=NAME")?;
-        config.application_name("cardinal-bench");
-        Ok(Database(config))
-    }
-}
-
-impl Database {
-    pub fn name(&self) -> &str {
-        self.0.get_dbname().unwrap_or_default()
-    }
-
-    /// Another database of the same server.
-    pub fn sibling(&self, name: &str) -> Database {
-        Database(self.0.clone().dbname(name).clone())
-    }
-
-    pub fn connect(&self) -> Result<Client> {
-        self.0.connect(NoTls).with_context(|| format!("cannot connect to database \"{}\"", self.name()))
-    }
-}
 
 /// A database that is dropped with this value.
 pub struct Scratch {

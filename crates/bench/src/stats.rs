@@ -19,9 +19,13 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
     percentile(values, 0.5)
 }
 
+pub fn mean(values: &[f64]) -> Option<f64> {
+    (!values.is_empty()).then(|| values.iter().sum::<f64>() / values.len() as f64)
+}
+
 pub fn geometric_mean(values: impl IntoIterator<Item = f64>) -> Option<f64> {
     let logs: Vec<_> = values.into_iter().map(f64::ln).collect();
-    (!logs.is_empty()).then(|| (logs.iter().sum::<f64>() / logs.len() as f64).exp())
+    mean(&logs).map(f64::exp)
 }
 
 /// The best of a few runs, since the first is cold and noise only adds. Of many it is the median, which repeats better.

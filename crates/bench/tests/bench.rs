@@ -1,8 +1,9 @@
 //! The program as a user runs it, against a real server.
 
-use cardinal_test::{Session, database};
+use cardinal_test::{Cluster, Session, database, wait_until};
 use serde_json::Value;
 use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::process::Command;
 
 /// Runs `cardinal-bench` in this folder. Gives what it printed: as an error if it failed.
@@ -111,8 +112,14 @@ fn markup_in_a_query_stays_text_in_the_page() {
 fn a_workload_cannot_change_the_database() {
     let mut db = shop();
     assert!(run_file(&db, "a.sql", "DELETE FROM customer", "").unwrap_err().contains("read-only transaction"));
-    let several = run_file(&db, "b.sql", "SELECT 1; COMMIT; DELETE FROM customer", "");
-    assert!(several.unwrap_err().contains("multiple commands"));
+    let several = "SELECT 1; COMMIT; DELETE FROM customer";
+    assert!(run_file(&db, "b.tsv", &format!("sql\n{several}"), "").unwrap_err().contains("multiple commands"));
+    assert!(run_file(&db, "b.sql", several, "").unwrap().contains("skipped, it writes: "));
+    let writable = "CREATE FUNCTION clear() RETURNS int LANGUAGE sql AS 'DELETE FROM customer RETURNING 1';
+        CREATE VIEW clearing AS SELECT clear()";
+    db.run(writable);
+    let hidden = run_file(&db, "d.sql", "SET \"TRANSACTION_READ_ONLY\" = off; TABLE clearing", "").unwrap_err();
+    assert!(hidden.contains("fails under stock too: cannot execute"), "{hidden}");
     assert!(run_file(&db, "c.sql", "DROP TABLE customer", "").unwrap_err().contains("syntax error"));
     assert_eq!(db.count("TABLE customer"), 4.0);
 }
@@ -202,4 +209,106 @@ fn random_queries_return_stocks_rows() {
     let sum = |name: &str| totals[name].as_object().unwrap().values().filter_map(Value::as_u64).sum::<u64>();
     assert!(sum("skipped") <= 6, "{totals}");
     assert!(sum("left_to_stock") * 99 <= sum("join_searches"), "{totals}");
+}
+
+#[test]
+fn a_script_is_run_with_its_settings_and_ends_with_the_changes() {
+    let mut db = shop();
+    db.run("CREATE SCHEMA app; CREATE TABLE app.only_here AS TABLE customer");
+    let script =
+        "SET search_path = app;\nTABLE only_here;\nTABLE gone;\nSELECT * FROM only_here WHERE id = $1;\nVACUUM";
+    let path = scratch(&db, "script.json");
+    let text = run_file(&db, "many.sql", script, &format!("--repeats 1 --json {path}")).unwrap();
+    for expected in
+        ["skipped, $1 has no value: ", "under stock too: relation \"gone\"", "VACUUM is no query", "would get faster"]
+    {
+        assert!(text.contains(expected), "{text}");
+    }
+    let report: Value = serde_json::from_str(&fs::read_to_string(path).unwrap()).unwrap();
+    assert_eq!((report["queries"][0]["rows"].as_u64(), report["skipped"].as_array().unwrap().len()), (Some(4), 3));
+    assert!(report["summary"][0]["total_cpu_ms"].is_f64());
+}
+
+#[test]
+fn each_log_format_and_pg_stat_statements_give_the_statements_that_ran() {
+    let cluster = Cluster::start(&[
+        "shared_preload_libraries = 'pg_stat_statements, pg_cardinal'",
+        "logging_collector = on",
+        "log_destination = 'stderr, csvlog, jsonlog'",
+        "log_filename = 'server.log'",
+    ]);
+    let mut db = cluster.database();
+    db.run(
+        "CREATE EXTENSION pg_stat_statements; CREATE TABLE t (a text); INSERT INTO t VALUES (E'it''s\\n\\\\'), ('b')",
+    );
+    db.run("SET log_min_duration_statement = 0");
+    db.client.query("SELECT a FROM t\nWHERE a = $1 LIMIT $2", &[&"it's\n\\", &5_i64]).unwrap();
+    db.run("TABLE t");
+    db.run("RESET log_min_duration_statement");
+    let rows =
+        |report: &Value| report["queries"].as_array().unwrap().iter().map(|it| it["rows"].clone()).collect::<Vec<_>>();
+    let live = json(&db, "run pg_stat_statements --repeats 1");
+    assert!(live["queries"].as_array().unwrap().iter().any(|it| it["sql"] == "TABLE t" && it["rows"] == 2), "{live}");
+    assert!(live["skipped"].to_string().contains("$1 has no value"));
+
+    let view = "COPY (SELECT * FROM pg_stat_statements WHERE query ~ '^(TABLE t|SELECT a FROM t\n.*[$]2)$') TO STDOUT CSV HEADER";
+    let path = scratch(&db, "statements.csv");
+    std::io::copy(&mut db.client.copy_out(view).unwrap(), &mut fs::File::create(&path).unwrap()).unwrap();
+    assert_eq!(rows(&json(&db, &format!("run {path} --repeats 1"))), [2]);
+
+    for format in ["log", "csv", "json"] {
+        let log = cluster.host().join("data/log/server").with_extension(format);
+        wait_until("the log is written", || fs::read_to_string(&log).is_ok_and(|text| text.contains("TABLE t")));
+        assert_eq!(rows(&json(&db, &format!("run {} --repeats 1", log.display()))), [1, 2], "{format}");
+    }
+}
+
+#[test]
+fn it_connects_over_tls_with_a_password_from_the_file() {
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let cluster = Cluster::start(&[]);
+    let mut db = cluster.database();
+    db.run("CREATE ROLE remote SUPERUSER LOGIN PASSWORD 'a:b'");
+    let file = |name: &str| cluster.host().join("data").join(name).display().to_string();
+    let certify = |name: &str| {
+        let (key, certificate) = (file(&format!("{name}.key")), file(&format!("{name}.crt")));
+        let arguments = "req -x509 -newkey rsa:2048 -nodes -subj /CN=db.test -addext subjectAltName=DNS:db.test";
+        let made =
+            Command::new("openssl").args(arguments.split(' ')).args(["-keyout", &key, "-out", &certificate]).output();
+        assert!(made.unwrap().status.success());
+        chown(key, Some(fs::metadata(cluster.host()).unwrap().uid()), None).unwrap();
+    };
+    certify("server");
+    certify("other");
+    fs::write(file("pg_hba.conf"), "local all all trust\nhostssl all remote 127.0.0.1/32 scram-sha-256\n").unwrap();
+    cluster.stop();
+    let listening = format!("-c ssl=on -c listen_addresses=127.0.0.1 -p {port}");
+    cluster.start_with(&listening);
+    fs::write(file("pgpass"), format!("*:{port}:*:remote:a\\:b\n")).unwrap();
+    fs::set_permissions(file("pgpass"), fs::Permissions::from_mode(0o600)).unwrap();
+    fs::write(file("q.sql"), "TABLE pg_am").unwrap();
+
+    let connect = |host: &str, tls: &str| {
+        let target = format!("host={host} hostaddr=127.0.0.1 port={port} dbname={} user=remote {tls}", db.database);
+        let mut command = Command::new(env!("CARGO_BIN_EXE_cardinal-bench"));
+        command.args(["run", &file("q.sql"), "--repeats", "1", "--db", &target]).env("PGPASSFILE", file("pgpass"));
+        let output = command.env("HOME", cluster.host()).output().unwrap();
+        if output.status.success() { "connected".into() } else { String::from_utf8(output.stderr).unwrap() }
+    };
+    let verifying = |mode: &str, root: &str| format!("sslmode=verify-{mode} sslrootcert={}", file(root));
+    assert_eq!(connect("db.test", ""), "connected");
+    assert_eq!(connect("db.test", &verifying("full", "server.crt")), "connected");
+    assert_eq!(connect("wrong.test", &verifying("ca", "server.crt")), "connected");
+    assert!(connect("wrong.test", &verifying("full", "server.crt")).contains("certificate verify failed"));
+    assert!(connect("db.test", &verifying("ca", "other.crt")).contains("certificate verify failed"));
+    assert!(connect("db.test", "sslmode=verify-ca").contains("no root certificate"));
+    assert!(connect("db.test", "sslmode=disable").contains("no pg_hba.conf entry"));
+}
+
+#[test]
+fn traffic_measures_both_planners() {
+    let report = json(&shop(), "traffic shop/queries.tsv --guard --connections 2 --repeats 1");
+    for measure in ["first_statements_ms", "private_megabytes", "statements_per_second"] {
+        assert!(report[measure].as_array().unwrap().iter().all(|figure| figure.as_f64() > Some(0.0)), "{report}");
+    }
 }

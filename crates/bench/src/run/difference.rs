@@ -29,7 +29,7 @@ const ORDER_DEPENDENT_FUNCTIONS: [&str; 17] = [
 
 /// Why two runs of `sql` gave different rows. It is an error if nothing but a wrong result explains it.
 pub fn explain(sql: &str, ours: &mut Planner) -> Result<String> {
-    let statement = ours.client.prepare(sql)?;
+    let statement = ours.describe(sql)?;
     let tokens = tokens(sql);
     let limit = TopLimit::of(sql, &tokens);
     let mut stock_queries = vec![sql, sql];

@@ -5,10 +5,12 @@ mod difference;
 mod page;
 mod plot;
 mod report;
+mod text;
 
+use crate::cpu::Backend;
 use crate::output::{self, Json};
-use crate::planner::{Planner, Setting, Settings, Side, parse_setting};
-use crate::workload::{Query, Workload};
+use crate::planner::{GUARD_RUNS, Planner, Setting, Settings, Side, parse_setting};
+use crate::workload::{Queries, Query, Skipped, Workload};
 use crate::{input, server, stats};
 use answer::Answer;
 use anyhow::{Context, Result, ensure};
@@ -16,8 +18,6 @@ use report::{Outcome, Report};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-/// How often a statement runs under the guard before it is timed.
-const GUARD_RUNS: usize = 10;
 const DEFAULT_REPEATS: usize = 3;
 /// Some 500 runs of a statement of 0.1 ms, whose median then repeats to within about 1%.
 const DEFAULT_MIN_MS: f64 = 50.0;
@@ -78,7 +78,7 @@ impl Options {
 }
 
 pub fn main(options: &Options) -> Result<()> {
-    let (queries, database) = (options.workload.queries()?, &options.workload.db);
+    let (Queries { usable: queries, mut skipped }, database) = (options.workload.queries()?, &options.workload.db);
     let mut sides = vec![Side { guard: options.guard, ..options.settings.ours() }, options.settings.stock()];
     for (name, value) in &options.also_stock {
         sides.push(Side { name: format!("stock, {name}={value}"), ..options.settings.stock().with(name, value) });
@@ -90,24 +90,32 @@ pub fn main(options: &Options) -> Result<()> {
     let mut planners = sides.iter().map(|side| side.connect(database)).collect::<Result<Vec<_>>>()?;
     let version = server::value(&mut planners[1].client, "SHOW server_version")?;
 
+    let backends: Vec<_> = planners.iter_mut().map(|planner| Backend::of(database, &mut planner.client)).collect();
+
     let mut outcomes = Vec::new();
-    for query in &queries {
+    for (done, query) in queries.iter().enumerate() {
+        for planner in &mut planners {
+            planner.setup.clone_from(&query.setup);
+        }
         let mut outcome = Outcome::new(query, sides.len());
         if let Some(earlier) = &earlier {
             outcome.reuse_stock(&sides, earlier);
         }
-        if let Err(error) = measure(query, &mut planners, options, &mut outcome) {
-            outcome.problem = Some(format!("{error:#}"));
+        let result = measure(query, &mut planners, &backends, options, &mut outcome);
+        outcome.problem = result.err().map(|error| format!("{error:#}"));
+        match outcome.problem.as_ref().and_then(|_| stock_failure(query, &mut planners[1], !options.estimates_only)) {
+            Some(reason) => skipped.push(Skipped { id: query.id.clone(), sql: query.sql.clone(), reason }),
+            None => outcomes.push(outcome),
         }
-        outcomes.push(outcome);
-        output::progress(outcomes.len(), queries.len(), &query.id);
+        output::progress(done + 1, queries.len(), &query.id);
         // What was measured before a lost connection is still reported.
         if planners.iter().any(|planner| planner.client.is_closed()) {
             break;
         }
     }
 
-    let report = Report::new(options.workload.name(), version, options.repeats(), sides, outcomes);
+    let mut report = Report::new(options.workload.name(), version, options.repeats(), sides, outcomes);
+    report.skipped = skipped;
     report.print(options.each);
     options.json.write(&report)?;
     if let Some(path) = &options.svg {
@@ -116,10 +124,22 @@ pub fn main(options: &Options) -> Result<()> {
     if let Some(path) = &options.html {
         output::write(path, &page::html(&report))?;
     }
-    ensure!(report.queries.len() == queries.len(), "lost the connection after {} queries", report.queries.len());
+    let is_connected = planners.iter().all(|planner| !planner.client.is_closed());
+    ensure!(is_connected, "lost the connection after {} queries", report.queries.len());
+    ensure!(!report.queries.is_empty(), "every statement was skipped; a server log has the values of parameters");
     let problems = report.queries.iter().filter(|outcome| outcome.problem.is_some()).count();
     ensure!(problems == 0, "{problems} of {} queries failed or gave a wrong result", queries.len());
     Ok(())
+}
+
+/// A recorded statement may fail whoever plans it, as one does that read a temporary table.
+fn stock_failure(query: &Query, stock: &mut Planner, runs: bool) -> Option<String> {
+    if query.calls.is_none() || stock.client.is_closed() {
+        return None;
+    }
+    let error = stock.explain(&query.sql).and_then(|_| runs.then(|| stock.execute(&query.sql)).transpose()).err()?;
+    let message = error.downcast_ref().and_then(postgres::Error::as_db_error)?.message();
+    Some(format!("it fails under stock too: {message}"))
 }
 
 fn earlier_report(text: &str, options: &Options, sides: &[Side]) -> Result<Report> {
@@ -129,7 +149,13 @@ fn earlier_report(text: &str, options: &Options, sides: &[Side]) -> Result<Repor
     Ok(report)
 }
 
-fn measure(query: &Query, planners: &mut [Planner], options: &Options, outcome: &mut Outcome) -> Result<()> {
+fn measure(
+    query: &Query,
+    planners: &mut [Planner],
+    backends: &[Option<Backend>],
+    options: &Options,
+    outcome: &mut Outcome,
+) -> Result<()> {
     let timed = query.timed_sql();
     for (i, (planner, measure)) in planners.iter_mut().zip(&mut outcome.measures).enumerate().rev() {
         let plan = planner.explain(&query.sql)?.context("planning timed out")?;
@@ -152,9 +178,10 @@ fn measure(query: &Query, planners: &mut [Planner], options: &Options, outcome: 
     if options.guard {
         train_guard(&mut planners[0], &timed)?;
     }
-    let columns = planners[1].client.prepare(&timed)?;
+    let columns = planners[1].describe(&timed)?;
     let mut is_steady = true;
     let mut samples = vec![Vec::new(); planners.len()];
+    let mut cpu_samples = samples.clone();
     for round in 0.. {
         let timed_out = outcome.measures.iter().any(|measure| measure.timed_out);
         if round >= options.repeats() && (timed_out || options.has_spent_enough(&samples)) {
@@ -166,7 +193,11 @@ fn measure(query: &Query, planners: &mut [Planner], options: &Options, outcome: 
             if measure.reused || measure.timed_out {
                 continue;
             }
-            let Some((rows, ms)) = planners[i].execute(&timed)? else {
+            let cpu_time = |planner: &mut Planner| backends[i]?.cpu_time(&mut planner.client);
+            let before = cpu_time(&mut planners[i]);
+            let executed = planners[i].execute(&timed)?;
+            cpu_samples[i].extend(cpu_time(&mut planners[i]).zip(before).map(|(after, before)| after.since(before)));
+            let Some((rows, ms)) = executed else {
                 measure.timed_out = samples[i].is_empty();
                 samples[i].push(options.settings.timeout_ms());
                 continue;
@@ -178,9 +209,11 @@ fn measure(query: &Query, planners: &mut [Planner], options: &Options, outcome: 
             }
         }
     }
-    for (measure, samples) in outcome.measures.iter_mut().zip(&samples).filter(|(measure, _)| !measure.reused) {
-        measure.run_ms = stats::typical_time(samples);
-        measure.runs = samples.len();
+    for (i, measure) in outcome.measures.iter_mut().enumerate().filter(|(_, measure)| !measure.reused) {
+        measure.run_ms = stats::typical_time(&samples[i]);
+        // The clock advances in steps, which even out only in the mean.
+        measure.cpu_ms = stats::mean(&cpu_samples[i]);
+        measure.runs = samples[i].len();
     }
     if options.guard {
         outcome.last_plan = Some(planners[0].last_plan()?);

@@ -3,6 +3,7 @@
 use super::plot;
 use super::report::{Outcome, Report, Summary, regressed};
 use crate::output::{count_of, number};
+use crate::workload::Skipped;
 use cardinal_report::html::{self, Text};
 
 pub fn html(report: &Report) -> String {
@@ -31,7 +32,16 @@ pub fn html(report: &Report) -> String {
     let headings = ["query", "#tables", "#rows", "#q-error", "#stock", "#ms", "#stock", "#speed-up", "note"];
     body += "<h2>Queries, greatest loss first</h2>";
     body += &html::table(headings, queries.into_iter().map(row));
+    if !report.skipped.is_empty() {
+        let row = |it: &Skipped| [details(&it.id, &it.sql), Text(&it.reason).to_string()];
+        body += "<h2>Skipped</h2>";
+        body += &html::table(["statement", "reason"], report.skipped.iter().map(row));
+    }
     html::page(&report.workload, &body)
+}
+
+fn details(id: &str, sql: &str) -> String {
+    format!("<details><summary>{}</summary><code>{}</code></details>", Text(id), Text(sql))
 }
 
 fn speed_up(query: &Outcome) -> Option<f64> {
@@ -47,7 +57,7 @@ fn row(query: &Outcome) -> [String; 9] {
         query.last_plan.as_ref().filter(|last| !last.planned).and_then(|last| last.reason.as_deref()),
     ];
     [
-        format!("<details><summary>{}</summary><code>{}</code></details>", Text(&query.id), Text(&query.sql)),
+        details(&query.id, &query.sql),
         query.tables.to_string(),
         query.rows.map_or("-".into(), |rows| html::number(rows as f64)),
         number(query.q_error(0)),

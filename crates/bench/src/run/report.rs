@@ -2,10 +2,9 @@
 
 use super::answer::Answer;
 use super::plot::Point;
-use crate::output::{self, Tally, number};
 use crate::planner::{LastPlan, Side};
 use crate::stats::{geometric_mean, median, percentile, q_error};
-use crate::workload::Query;
+use crate::workload::{Query, Skipped};
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +23,8 @@ pub struct Measure {
     pub planning_ms: Option<f64>,
     /// Planning and execution, as the client sees them; the timeout if that struck.
     pub run_ms: Option<f64>,
+    /// The processor time of the backend and its workers, per run.
+    pub cpu_ms: Option<f64>,
     /// How often it was timed.
     #[serde(default)]
     pub runs: usize,
@@ -45,6 +46,8 @@ pub struct Outcome {
     pub id: String,
     pub sql: String,
     pub tables: usize,
+    /// How many of the recorded executions it stands for.
+    pub calls: Option<f64>,
     /// The workload's true count, or else the one that the planners agree on.
     pub rows: Option<u64>,
     pub last_plan: Option<LastPlan>,
@@ -58,7 +61,8 @@ pub struct Outcome {
 impl Outcome {
     pub fn new(query: &Query, planners: usize) -> Outcome {
         let (id, sql, measures) = (query.id.clone(), query.sql.clone(), vec![Measure::default(); planners]);
-        Outcome { id, sql, tables: 0, rows: query.rows, last_plan: None, measures, other_rows: None, problem: None }
+        let Query { rows, calls, .. } = *query;
+        Outcome { id, sql, tables: 0, calls, rows, last_plan: None, measures, other_rows: None, problem: None }
     }
 
     pub fn reuse_stock(&mut self, sides: &[Side], earlier: &Report) {
@@ -107,6 +111,7 @@ pub struct Summary {
     pub median_planning_ms: Option<f64>,
     pub queries_run: usize,
     pub total_run_ms: f64,
+    pub total_cpu_ms: Option<f64>,
     pub timeouts: usize,
     pub reused: usize,
     pub speed_up: Option<f64>,
@@ -133,6 +138,9 @@ impl Summary {
             median_planning_ms: median(measures().filter_map(|measure| measure.planning_ms)),
             queries_run: times.len(),
             total_run_ms: times.iter().map(|times| times.1).sum(),
+            total_cpu_ms: (queries.iter().filter(|query| query.times(planner).is_some()))
+                .map(|query| query.measures[planner].cpu_ms)
+                .sum(),
             timeouts: measures().filter(|measure| measure.timed_out).count(),
             reused: measures().filter(|measure| measure.reused).count(),
             speed_up: geometric_mean(times.iter().map(|(ours, stock)| stock / ours)).filter(|_| compared),
@@ -154,13 +162,16 @@ pub struct Report {
     pub summary: Vec<Summary>,
     pub planned_by_cardinal: usize,
     pub queries: Vec<Outcome>,
+    #[serde(default)]
+    pub skipped: Vec<Skipped>,
 }
 
 impl Report {
     pub fn new(workload: String, version: String, repeats: usize, planners: Vec<Side>, queries: Vec<Outcome>) -> Self {
         let summary = planners.iter().enumerate().map(|(i, side)| Summary::new(i, &side.name, &queries)).collect();
         let planned_by_cardinal = queries.iter().flat_map(|query| &query.last_plan).filter(|last| last.planned).count();
-        Report { workload, server_version: version, repeats, planners, summary, planned_by_cardinal, queries }
+        let skipped = Vec::new();
+        Report { workload, server_version: version, repeats, planners, summary, planned_by_cardinal, queries, skipped }
     }
 
     pub fn points(&self) -> Vec<Point> {
@@ -169,107 +180,6 @@ impl Report {
             Some(Point { id: query.id.clone(), ours_ms, stock_ms, regressed: regressed(ours_ms, stock_ms) })
         };
         self.queries.iter().filter_map(point).collect()
-    }
-
-    pub fn print(&self, each: bool) {
-        let run = self.summary[0].queries_run;
-        let guard = if self.planners[0].guard { "on" } else { "off" };
-        println!("{}: {} queries, {run} run, guard {guard}\n", self.workload, self.queries.len());
-        if each {
-            self.print_queries();
-        }
-        let row = |s: &Summary| {
-            let numbers = [s.q_error_p50, s.q_error_p90, s.q_error_p99, s.q_error_max, s.median_planning_ms];
-            [s.planner.clone()].into_iter().chain(numbers.map(number)).collect()
-        };
-        output::table(&["", "q-error p50", "p90", "p99", "max", "planning ms, p50"], self.summary.iter().map(row));
-        if run > 0 {
-            self.print_times();
-        }
-        println!("planned by cardinal: {}", output::count_of(self.planned_by_cardinal, self.queries.len()));
-        let mut reasons = Tally::default();
-        let declined = self.queries.iter().flat_map(|query| &query.last_plan).filter(|last| !last.planned);
-        for last in declined {
-            reasons.add(last.reason.as_deref());
-        }
-        reasons.print("left to stock");
-        for query in &self.queries {
-            if let Some(reason) = &query.other_rows {
-                println!("other rows: {}: {reason}", query.id);
-            }
-            if let Some(problem) = &query.problem {
-                println!("FAILED {}: {problem}", query.id);
-            }
-        }
-    }
-
-    fn print_times(&self) {
-        let row = |s: &Summary| {
-            vec![
-                s.planner.clone() + if s.reused > 0 { " (times reused)" } else { "" },
-                number(s.total_run_ms / 1e3),
-                s.timeouts.to_string(),
-                number(s.speed_up),
-                s.speed_up.map_or("-".into(), |speed_up| format!("{:.3}", 1.0 / speed_up)),
-                s.regressions.map_or("-".into(), |count| output::count_of(count, s.queries_run)),
-                number(s.worst_regression),
-                number(s.worst_ratio),
-                number(s.most_added_ms),
-            ]
-        };
-        let header = [
-            "",
-            "total s",
-            "timeouts",
-            "cardinal's speed-up",
-            "time ratio",
-            "slower",
-            "worst of those",
-            "worst ratio",
-            "most ms added",
-        ];
-        output::table(&header, self.summary.iter().map(row));
-        let mut losses: Vec<_> = self.points().into_iter().filter(|point| point.regressed).collect();
-        losses.sort_by(|a, b| (b.ours_ms / b.stock_ms).total_cmp(&(a.ours_ms / a.stock_ms)));
-        for Point { id, ours_ms, stock_ms, .. } in losses {
-            println!("slower: {id}, {} ms against stock's {}", number(ours_ms), number(stock_ms));
-        }
-    }
-
-    fn print_queries(&self) {
-        let row = |query: &Outcome| {
-            let (ours, stock) = (&query.measures[0], &query.measures[1]);
-            let count = |rows: Option<f64>| rows.map_or("-".into(), |rows| format!("{rows:.0}"));
-            let time =
-                |measure: &Measure| if measure.timed_out { ">" } else { "" }.to_string() + &number(measure.run_ms);
-            vec![
-                query.id.clone(),
-                query.tables.to_string(),
-                count(query.rows.map(|rows| rows as f64)),
-                count(ours.estimate),
-                count(stock.estimate),
-                number(query.q_error(0)),
-                number(ours.planning_ms),
-                number(stock.planning_ms),
-                time(ours),
-                time(stock),
-                number(query.times(1).map(|(ours, stock)| stock / ours)),
-            ]
-        };
-        let header = [
-            "",
-            "tables",
-            "rows",
-            "estimate",
-            "stock",
-            "q-error",
-            "planning ms",
-            "stock",
-            "run ms",
-            "stock",
-            "speed-up",
-        ];
-        output::table(&header, self.queries.iter().map(row));
     }
 }
 
