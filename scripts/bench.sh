@@ -45,6 +45,7 @@ run_folder() {
         else
             run "$label" "$1" "$workload"
             bench "$label-guard" run "$workload" --db "$1" --profile defaults --guard "${extra[@]}"
+            bench "$label-traffic" traffic "$workload" --db "$1" --profile defaults --guard --repeats 1
         fi
         bench "$label-planning" planning "$workload" --db "$1"
     done

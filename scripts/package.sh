@@ -36,7 +36,7 @@ Maintainer: The pg_cardinal authors
 Section: database
 Priority: optional
 Installed-Size: $(du -sk "$root" | cut -f1)
-Depends: postgresql-$major (>= $("$pg_config" --version | grep -oE '[0-9]+(\.[0-9]+)?' | head -n 1)), libc6 (>= ${glibc#GLIBC_}), libgcc-s1
+Depends: postgresql-$major (>= $("$pg_config" --version | grep -oE '[0-9]+(\.[0-9]+)?' | head -n 1)), libc6 (>= ${glibc#GLIBC_}), libgcc-s1, libssl3
 Description: row estimates, plan costs and join orders for PostgreSQL $major
  pg_cardinal plans queries from samples of the data that ANALYZE keeps.
 CONTROL

@@ -2,7 +2,7 @@
 # Installs what is missing to build and test on Debian, as root or through sudo. Rust must be there already.
 #
 #   setup.sh               the system's packages
-#   setup.sh --build-only  only those that build and run the extension: no browser and no linters
+#   setup.sh --build-only  only those that build and run the extension: no browser, linters or PostGIS
 #   setup.sh 16 17 18      also servers of those majors for tests, in target/servers/MAJOR; needs micromamba
 #   setup.sh cargo-pgrx    also cargo-pgrx, which the build itself does not use
 set -euo pipefail
@@ -38,13 +38,14 @@ need_packages() {
 }
 no_cluster=/etc/postgresql-common/createcluster.d/pg_cardinal-setup.conf
 
-# Debian has one major per release. conda-forge has the others, with their headers.
+# Debian has one major per release. conda-forge has the others, with their headers, and pgvector for the newest.
 fetch_server() {
-    local dir=$top/target/servers/$1
+    local dir=$top/target/servers/$1 extensions=()
+    if [ "$1" = 18 ]; then extensions=(pgvector); fi
     if [ ! -x "$dir/bin/pg_config" ]; then
         command -v micromamba >/dev/null || fail "micromamba not found; it is needed to fetch PostgreSQL $1"
         rm -rf "$dir"
-        micromamba create -q -y -p "$dir" --override-channels -c conda-forge "postgresql=$1"
+        micromamba create -q -y -p "$dir" --override-channels -c conda-forge "postgresql=$1" "${extensions[@]}"
         # It was configured against an old glibc, and today's has no such header.
         sed -i '/define HAVE_XLOCALE_H/d' "$dir/include/server/pg_config.h"
     fi
@@ -53,14 +54,15 @@ fetch_server() {
 
 command -v cargo >/dev/null || fail "cargo not found; install Rust 1.95 or later"
 # pgrx runs rustfmt on the bindings that it generates.
-packages=(binutils gcc libc6-dev make clang libclang-dev pkg-config) components=(rustfmt)
+packages=(binutils gcc libc6-dev make clang libclang-dev libssl-dev pkg-config) components=(rustfmt)
 if [ "${1:-}" = --build-only ]; then
     shift
 else
-    packages+=(shellcheck chromium) components+=(clippy)
+    packages+=(shellcheck chromium openssl) components+=(clippy) for_tests=yes
 fi
 if [[ $pg_config =~ ^/usr/lib/postgresql/([0-9]+)/ ]]; then
     packages+=("postgresql-${BASH_REMATCH[1]}" "postgresql-server-dev-${BASH_REMATCH[1]}")
+    if [ -n "${for_tests:-}" ]; then packages+=("postgresql-${BASH_REMATCH[1]}-postgis-3"{,-scripts}); fi
 fi
 need_packages "${packages[@]}"
 if command -v rustup >/dev/null; then
@@ -71,7 +73,6 @@ fi
 
 for extra; do
     if [ "$extra" = cargo-pgrx ]; then
-        need_packages libssl-dev
         cargo install --locked cargo-pgrx --version "$pgrx_version"
     elif [[ " ${majors[*]} " == *" $extra "* ]]; then
         fetch_server "$extra"

@@ -92,3 +92,33 @@ END $$;
 
 -- A restore needs INSERT even when it copies no row.
 GRANT SELECT, INSERT ON cardinal.hints_dump TO PUBLIC;
+
+-- The shared cache of synopses
+
+CREATE FUNCTION cardinal.shared_cache_use()
+RETURNS TABLE (size_bytes bigint, used_bytes bigint, pinned_bytes bigint, entries bigint,
+               hits bigint, additions bigint, evictions bigint, overflows bigint)
+LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'shared_cache_use_wrapper';
+CREATE VIEW cardinal.shared_cache AS SELECT * FROM cardinal.shared_cache_use();
+COMMENT ON VIEW cardinal.shared_cache IS 'how much of cardinal.shared_cache_size is in use, and how well it serves';
+
+-- The size of a part says something about its values, so this is not for everyone.
+REVOKE ALL ON FUNCTION cardinal.shared_cache_use FROM PUBLIC;
+GRANT EXECUTE ON FUNCTION cardinal.shared_cache_use TO pg_read_all_stats;
+GRANT SELECT ON cardinal.shared_cache TO pg_read_all_stats;
+
+-- The guard
+
+-- Like cardinal.recurring, these see only the entries of roles whose privileges the caller has.
+CREATE FUNCTION cardinal.statement_times()
+RETURNS TABLE (query_id bigint, role regrole, calls bigint, planner text, reason text,
+               runs bigint, planning_ms float8, running_ms float8,
+               stock_runs bigint, stock_planning_ms float8, stock_running_ms float8,
+               saved_ms float8, last_seen timestamptz)
+LANGUAGE c AS 'MODULE_PATHNAME', 'statement_times_wrapper';
+CREATE VIEW cardinal.statements AS SELECT * FROM cardinal.statement_times();
+COMMENT ON VIEW cardinal.statements IS 'who plans each statement shape and why, and what that saves';
+GRANT SELECT ON cardinal.statements TO PUBLIC;
+
+CREATE FUNCTION cardinal.reset_statements() RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'reset_statements_wrapper';
+COMMENT ON FUNCTION cardinal.reset_statements IS 'makes the guard forget the statements of this database';

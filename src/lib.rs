@@ -40,9 +40,9 @@ pub extern "C-unwind" fn _PG_init() {
     pg::memory::install();
     pg::surroundings::install();
     settings::define();
-    stats::synopsis::warm_up();
+    stats::synopsis::install();
     feedback::install();
-    guard::trial::TRIALS.reserve();
+    guard::install();
     trace::activity::install();
     hooks::install();
     settings::reserve_prefix();

@@ -48,6 +48,7 @@ DECLARE
 BEGIN
     FOREACH search IN ARRAY '{auto,bushy,left_deep,linearized,greedy,postgres}'::text[] LOOP
         PERFORM set_config('cardinal.join_search', search, true);
+        PERFORM cardinal.reset_statements();
         EXECUTE 'SELECT count(*) FROM a JOIN a b USING (id) JOIN a c USING (id) WHERE a.x = 1' INTO answer;
         SELECT join_search INTO ran FROM cardinal.last_plan();
         RAISE NOTICE '%: % rows by %', search, answer, ran;

@@ -84,6 +84,11 @@ impl Cluster {
         self.script("start", &[]);
     }
 
+    /// The same with more options for `postgres`.
+    pub fn start_with(&self, options: &str) {
+        self.script("start", &[options]);
+    }
+
     /// Installs the library just built in place of the one given to [`Cluster::start_with_library`], and restarts.
     pub fn restart_with_new_library(&mut self) {
         self.library = None;

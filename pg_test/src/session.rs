@@ -28,17 +28,19 @@ pub struct Session {
 }
 
 impl Session {
-    /// A connection through the socket in `host`.
+    /// A connection through the socket in `host`. The guard is off, so that who plans does not depend on the clock.
     pub fn connect(host: &Path, database: &str, user: &str) -> Session {
         let notices = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&notices);
-        let client = Config::new()
+        let mut client = Config::new()
             .host_path(host)
             .dbname(database)
             .user(user)
             .notice_callback(move |notice| sink.lock().unwrap().push(notice.to_string()))
             .connect(NoTls)
             .unwrap_or_else(|error| panic!("cannot connect to {database}: {error:?}"));
+        // The library of 0.1.0 has no such setting.
+        let _ = client.batch_execute("SET cardinal.guard = off");
         Session { client, host: host.into(), database: database.into(), notices }
     }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 
 /// `a` and `b` are always equal, so stock expects 10 of these 200 rows.
 const CORRELATED: &str = "SELECT * FROM t WHERE a = 3 AND b = 3";
-const HINTED: &str = "SELECT x.a FROM t x JOIN t y USING (id) WHERE x.a = 3";
+const HINTED: &str = "SELECT x.a FROM t x JOIN t y ON y.id = x.id + 1 WHERE x.a = 3";
 /// An index scan, unless the calibration has made a descent expensive.
 const NARROW_RANGE: &str = "SELECT * FROM t WHERE id < 5";
 const LISTED: &str = "SELECT string_agg(relation::text, ' ' ORDER BY relation::text) FROM cardinal.synopses";

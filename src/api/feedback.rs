@@ -1,6 +1,7 @@
 //! The SQL functions that show and clear what has been learned in this database.
 
 use crate::feedback::{self, COUNTS};
+use crate::guard::statements;
 use crate::guard::trial::TRIALS;
 use crate::pg::shared::Locked;
 use crate::pg::{lookup, session};
@@ -11,25 +12,35 @@ use pgrx::prelude::*;
 
 /// The entries of the roles whose privileges the user has. A count tells something of a table's rows, so not even a
 /// role that may read all statistics sees another's.
-fn visible<T: Copy + Default>(array: &Locked<Slot<T>>) -> Vec<Slot<T>> {
+pub(super) fn visible<T: Copy + Default>(array: &Locked<Slot<T>>) -> Vec<Slot<T>> {
     let (user, now) = (feedback::owner(), session::now());
     let is_here = |slot: &&Slot<T>| slot.is_live(now) && slot.owner.database == user.database;
-    let mut slots: Vec<Slot<T>> = array.read(|slots| slots.iter().filter(is_here).copied().collect());
+    let mut slots: Vec<Slot<T>> = Vec::new();
+    for part in 0..array.parts() {
+        array.read_part(part, |all| slots.extend(all.iter().filter(is_here)));
+    }
     slots.retain(|slot| lookup::has_privs_of_role(user.role.into(), slot.owner.role.into()));
     slots
 }
 
-fn clear<T: Copy + Default>(array: &Locked<Slot<T>>) -> i64 {
+pub(super) fn clear<T: Copy + Default>(array: &Locked<Slot<T>>) -> i64 {
     let doomed = visible(array);
     let mut owners: Vec<_> = doomed.iter().map(|slot| slot.owner).collect();
     owners.sort_unstable_by_key(|owner| owner.role);
     owners.dedup();
-    array.write(|slots| {
-        for slot in slots.iter_mut().filter(|slot| owners.contains(&slot.owner)) {
-            *slot = Slot::default();
-        }
-    });
+    for part in 0..array.parts() {
+        array.write_part(part, |slots| {
+            for slot in slots.iter_mut().filter(|slot| owners.contains(&slot.owner)) {
+                *slot = Slot::default();
+            }
+        });
+    }
     doomed.len() as i64
+}
+
+/// Milliseconds, to the microsecond.
+pub(super) fn rounded(ms: f64) -> f64 {
+    (ms * 1e3).round() / 1e3
 }
 
 #[pg_extern]
@@ -75,11 +86,11 @@ fn feedback_times() -> TableIterator<
 > {
     TableIterator::new(visible(&TRIALS).into_iter().map(|Slot { owner, written_at, value: timed, .. }| {
         let (ours, stock) = (timed.trial.ours, timed.trial.stock);
-        let rounded = |ms: f64| (ms * 1e3).round() / 1e3;
+        let is_left_by_guard = timed.shape_id.is_some_and(|id| statements::is_left_to_stock(owner, id));
         (
             owner.role.into(),
             timed.label.text().into(),
-            if timed.trial.winner() == Planner::Ours { "cardinal" } else { "postgres" },
+            if timed.trial.winner() == Planner::Ours && !is_left_by_guard { "cardinal" } else { "postgres" },
             ours.started.into(),
             ours.ms().map(rounded),
             stock.started.into(),

@@ -6,5 +6,6 @@ mod crossover;
 mod feedback;
 mod inspect;
 mod last_plan;
+mod statements;
 mod synopses;
 mod triggers;

@@ -1,8 +1,8 @@
-//! `cardinal.analyze`, `cardinal.purge` and the rows of `cardinal.synopses`.
+//! `cardinal.analyze`, `cardinal.purge` and the rows of `cardinal.synopses` and `cardinal.shared_cache`.
 
 use crate::pg::attribute::Attribute;
-use crate::pg::lookup;
 use crate::pg::transaction::prevent_on_standby;
+use crate::pg::{lookup, shared_cache};
 use crate::stats::synopsis::requests::{self, ListedSynopsis};
 use pgrx::pg_sys::{self, Oid};
 use pgrx::{Internal, prelude::*};
@@ -58,5 +58,33 @@ fn list_synopses() -> TableIterator<
                 stored_bytes as i64,
             )
         },
+    ))
+}
+
+#[pg_extern]
+#[allow(clippy::type_complexity)] // pgrx reads the columns from the signature.
+fn shared_cache_use() -> TableIterator<
+    'static,
+    (
+        name!(size_bytes, i64),
+        name!(used_bytes, i64),
+        name!(pinned_bytes, i64),
+        name!(entries, i64),
+        name!(hits, i64),
+        name!(additions, i64),
+        name!(evictions, i64),
+        name!(overflows, i64),
+    ),
+> {
+    let figures = shared_cache::current_use();
+    TableIterator::once((
+        figures.size_bytes as i64,
+        figures.used_bytes as i64,
+        figures.pinned_bytes as i64,
+        figures.entries as i64,
+        figures.hits as i64,
+        figures.additions as i64,
+        figures.evictions as i64,
+        figures.overflows as i64,
     ))
 }

@@ -3,4 +3,5 @@
 #![forbid(unsafe_code)]
 
 pub mod calibration;
+pub mod jit;
 pub mod model;

@@ -55,3 +55,9 @@ pub fn allowed() -> Allowed {
         right_semi: compat::HAS_RIGHT_SEMI_JOIN,
     }
 }
+
+/// How many times `parallel_setup_cost` workers must save: they take a core from other statements on a busy server.
+pub fn worker_threshold() -> f64 {
+    const CALIBRATED: f64 = 4.0;
+    if settings::COST_MODEL.get() == Choice::Calibrated { CALIBRATED } else { 1.0 }
+}

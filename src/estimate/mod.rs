@@ -3,10 +3,13 @@
 #![forbid(unsafe_code)]
 
 pub mod column_statistics;
+mod effort;
 pub mod groups;
 pub mod join;
 pub mod result;
 pub mod scan;
+
+pub use effort::Effort;
 
 use crate::feedback::Learner;
 use crate::hints::Hinted;

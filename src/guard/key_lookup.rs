@@ -7,6 +7,7 @@ use crate::settings::{self, CostModel};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 
 /// Whether there is anything to scan: `SELECT 1` and `INSERT ... VALUES` have nothing.
+#[inline]
 pub fn reads_tables(query: Query) -> bool {
     if query.hasSubLinks || !query.cteList.is_null() || query.count_from_items() > 1 {
         return true;
@@ -26,6 +27,7 @@ pub fn calls_functions(query: Query) -> bool {
 }
 
 /// Whether the statement reads one table, by a value for each column of its primary key.
+#[inline]
 pub fn is_key_lookup(query: Query) -> bool {
     let mut entries = query.range_table();
     let (Some(table), None, Some(condition)) = (entries.next(), entries.next(), query.where_clause()) else {
@@ -38,11 +40,13 @@ pub fn is_key_lookup(query: Query) -> bool {
 }
 
 /// A user who has changed the costs wants to see them applied.
+#[inline]
 fn has_changed_costs() -> bool {
     settings::COST_MODEL.get() != CostModel::Calibrated || settings::IO_WEIGHT.get() != settings::CPU_WEIGHT.get()
 }
 
 /// Whether a condition equates the column with a constant or a parameter.
+#[inline]
 fn fixes(condition: Node, column: i16) -> bool {
     let Some(call) = condition.downcast::<pg_sys::OpExpr>() else { return false };
     let Some(sides) = call.sides() else { return false };

@@ -82,16 +82,38 @@ impl Purpose {
     }
 }
 
-pub fn purpose(PlannerCall { query, text, parameters, .. }: PlannerCall) -> Purpose {
-    if text.is_none() || !server_settings::plan_cache_mode_is_auto() {
-        return Purpose::Other;
+fn key(PlannerCall { query, text, .. }: PlannerCall) -> u64 {
+    FxBuildHasher.hash_one((text, query.stmt_location, query.commandType))
+}
+
+/// Whether this is the generic plan of a statement whose custom plans we have made.
+pub(super) fn awaits_review(call: PlannerCall) -> bool {
+    call.parameters.is_none() && CUSTOM.with_borrow(|custom| !custom.is_empty() && custom.contains_key(&key(call)))
+}
+
+/// Whether it has parameters, and is planned without their values.
+pub fn lacks_values(call: PlannerCall) -> bool {
+    fn has_parameters(query: Query) -> bool {
+        query.any_expression(is_parameter) || query.subqueries().iter().any(|it| has_parameters(it.query))
     }
-    let key = || FxBuildHasher.hash_one((text, query.stmt_location, query.commandType));
-    if parameters.is_some() {
-        return Purpose::Custom(key());
+    call.parameters.is_none() && has_parameters(call.query)
+}
+
+fn is_parameter(node: Node) -> bool {
+    node.downcast::<pg_sys::Param>().is_some_and(Parameter::is_external)
+}
+
+/// A statement that `is_brought_back` has had its custom plans from the server.
+pub fn purpose(call: PlannerCall, is_brought_back: bool) -> Purpose {
+    if call.text.is_none() || !server_settings::plan_cache_mode_is_auto() {
+        Purpose::Other
+    } else if call.parameters.is_some() {
+        Purpose::Custom(key(call))
+    } else if awaits_review(call) || (is_brought_back && lacks_values(call)) {
+        Purpose::Generic(key(call))
+    } else {
+        Purpose::Other
     }
-    let known = CUSTOM.with_borrow(|custom| (!custom.is_empty()).then(key).filter(|key| custom.contains_key(key)));
-    known.map_or(Purpose::Other, Purpose::Generic)
 }
 
 /// For each skewed column that a relation's filters equate with a parameter, a list that gives the parameter the
@@ -114,7 +136,6 @@ fn equated_with_parameter(filter: Clause) -> Option<(Node, Parameter)> {
 /// Whether each parameter is only equated with a column, passed on as it is, or a `LIMIT`. Anywhere else the server
 /// can make more of a value than of a parameter: a range from a pattern, a hash table from a list, a folded call.
 fn has_only_plain_parameters(query: Query) -> bool {
-    let is_parameter = |node: Node| node.downcast::<pg_sys::Param>().is_some_and(Parameter::is_external);
     let is_plain_use = |node: Node| {
         if let Some(output) = node.downcast::<pg_sys::TargetEntry>() {
             return is_parameter(output.expression().without_relabel());
@@ -148,7 +169,7 @@ pub fn review(
         Purpose::Custom(key) => remember(key, Outline::of(planned)),
         Purpose::Generic(key) => {
             // They are used once: by the time that the plan is made again, the indexes or the data have changed.
-            let Some(custom) = CUSTOM.with_borrow_mut(|custom| custom.remove(&key)) else { return };
+            let custom = CUSTOM.with_borrow_mut(|custom| custom.remove(&key)).unwrap_or_default();
             let tried = trials.iter().take(MAX_TRIALS).map(|&values| plan_for(values).map(Outline::of));
             planned.set_total_cost(generic_cost(query, planned, &custom, tried));
         }
@@ -185,7 +206,7 @@ fn generic_cost(
         }
         is_always_the_same &= other.is_some_and(|other| other.exact_shape == generic.exact_shape);
     }
-    if !is_always_the_same {
+    if !is_always_the_same || custom.is_empty() {
         return generic.cost;
     }
     // The server adds a charge for planning to the custom plans' mean, so it will prefer this.

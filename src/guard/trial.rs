@@ -19,6 +19,8 @@ pub static TRIALS: Locked<Slot<TimedStatement>> = Locked::new(c"pg_cardinal tria
 pub struct TimedStatement {
     pub trial: PlanTrial,
     pub query_id: i64,
+    /// What the guard knows it by.
+    pub shape_id: Option<u64>,
     pub label: Label,
 }
 
@@ -88,8 +90,10 @@ impl TimedPlan {
         execution.start_timer();
         let Assignment { planner, is_trial_run, .. } = self.assignment;
         let query_id = execution.planned().query_id();
+        let shape_id = super::runs::query_id(execution.planned());
         let wants_trial = self.update(|timed| {
             timed.query_id = query_id;
+            timed.shape_id = shape_id;
             timed.label = self.label;
             timed.trial.start(planner, self.shape);
             timed.trial.wants_trial()

@@ -5,7 +5,7 @@ use crate::pg::encoding::from_server;
 use crate::pg::named_settings::is_on;
 use crate::pg::own_table::{OwnRow, OwnTable};
 use crate::pg::query::Query;
-use crate::pg::{lookup, planner_hooks, server_settings, text_search};
+use crate::pg::{compat, lookup, planner_hooks, server_settings, text_search};
 use cardinal_core::hints::Hints;
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
@@ -29,8 +29,7 @@ fn add_row(all: &mut ByQueryId, row: &OwnRow) {
 }
 
 fn from_table(query: Query) -> Option<Hints> {
-    #[allow(clippy::unnecessary_cast)] // The field is signed from version 18 on.
-    let id = query.queryId as u64;
+    let id = compat::query_id(query);
     if id == 0 {
         return None;
     }
@@ -73,6 +72,7 @@ fn from_comment(query: Query, text: &CStr) -> Option<Hints> {
 }
 
 /// The statement's hints. They are empty if only pg_hint_plan can tell what they are.
+#[inline]
 pub fn of_statement(query: Query, text: Option<&CStr>) -> Option<Hinted> {
     let own = from_table(query).or_else(|| from_comment(query, text?));
     if let Some(hints) = own.filter(|hints| !hints.is_empty()) {

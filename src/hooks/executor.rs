@@ -1,7 +1,8 @@
-//! The executor's hooks, for plans that are watched.
+//! The executor's hooks, for plans that feedback or the guard follows.
 //!
 //! As in the planner's hooks, the outer functions have no guard and hold nothing with a destructor.
 
+use crate::guard::runs;
 use crate::pg::errors::guarded;
 use crate::pg::execution::Execution;
 use crate::planner::watch;
@@ -54,6 +55,10 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
         if_learning(query, flags, watch::before_start);
         PREVIOUS.get().and_then(|hooks| hooks.start).unwrap_or(standard_ExecutorStart)(query, flags);
         if_learning(query, flags, watch::after_start);
+        let execution = Execution::of(query);
+        if flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0 && execution.planned().has_mark() {
+            guarded(|| runs::after_start(execution));
+        }
     }
 }
 
@@ -62,5 +67,8 @@ unsafe extern "C-unwind" fn end(query: *mut QueryDesc) {
     unsafe {
         if_learning(query, (*(*query).estate).es_top_eflags, watch::before_end);
         PREVIOUS.get().and_then(|hooks| hooks.end).unwrap_or(standard_ExecutorEnd)(query);
+        if runs::has_outdated_plans() {
+            guarded(runs::invalidate_outdated_plans);
+        }
     }
 }

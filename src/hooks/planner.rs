@@ -39,9 +39,9 @@ unsafe extern "C-unwind" fn plan(
         match guarded(|| planner::plan(call, started)) {
             Outcome::Planned(planned) => planned.raw(),
             Outcome::Failed(error) => error.jump(),
-            Outcome::LeftToServer(reason) => {
+            Outcome::LeftToServer(refusal) => {
                 let planned = call.plan_unguarded();
-                guarded(|| planner::record_declined(reason, started));
+                guarded(|| planner::record_declined(Ptr::of(planned), refusal, started));
                 planned
             }
         }
@@ -71,7 +71,7 @@ unsafe extern "C-unwind" fn relation_info(
         if let Some(hook) = previous().relation_info {
             hook(root, table, is_parent, rel);
         }
-        step(root, |pass, root| pass.add_table(root, Ptr::of(rel)));
+        step(root, |pass, root| pass.add_table(root, table, Ptr::of(rel)));
     }
 }
 
@@ -87,6 +87,7 @@ unsafe extern "C-unwind" fn scan_paths(
         // Afterwards, so that another extension's paths compete with ours rather than being replaced.
         if let Some(hook) = previous().scan_paths {
             hook(root, rel, index, entry);
+            step(root, |pass, _| pass.check_owners(Ptr::of(rel)));
         }
     }
 }
@@ -116,6 +117,7 @@ unsafe extern "C-unwind" fn join_paths(
         super::callbacks::foreign_join_paths(root, call);
         if let Some(hook) = previous().join_paths {
             hook(root, join, outer, inner, kind, extra);
+            step(root, |pass, _| pass.check_owners(call.join));
         }
         step(root, |pass, root| pass.review_join(root, &call));
     }
@@ -130,7 +132,7 @@ unsafe extern "C-unwind" fn upper_paths(
 ) {
     // SAFETY: the arguments are the server's own.
     unsafe {
-        step(root, |pass, root| pass.estimate_upper_stage(root, stage, Ptr::new(input), Ptr::of(output)));
+        step(root, |pass, root| pass.review_upper_stage(root, stage, Ptr::new(input), Ptr::of(output)));
         if let Some(hook) = previous().upper_paths {
             hook(root, stage, input, output, extra);
         }

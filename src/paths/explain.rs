@@ -68,19 +68,26 @@ fn describe(block: &BlockPaths, memo: &Memo, plan: &Plan) -> String {
     }
 }
 
+/// The plans for the last join that lost, if anyone has asked.
+pub fn losers(context: Context, block: &BlockPaths, memo: &Memo) -> Vec<Alternative> {
+    if context.estimation.record.borrow().trace.is_none() {
+        return Vec::new();
+    }
+    let describe = |plan: &Plan| Alternative { description: describe(block, memo, plan), cost: plan.cost.total };
+    memo.losers().iter().map(describe).collect()
+}
+
 /// Notes a finished search, if it joined the whole query block and anyone has asked.
-pub fn note_search(context: Context, block: &BlockPaths, joined: Rel, memo: Option<&Memo>) {
+pub fn note_search(context: Context, block: &BlockPaths, joined: Rel, losers: Option<Vec<Alternative>>) {
     let mut record = context.estimation.record.borrow_mut();
     let (Some(trace), Some(path)) = (&mut record.trace, joined.cheapest()) else { return };
     if !block.is_whole(joined) {
         return;
     }
     note_path(trace, block, path);
-    if let Some(memo) = memo {
-        trace.alternatives = memo
-            .losers()
-            .iter()
-            .map(|plan| Alternative { description: describe(block, memo, plan), cost: plan.cost.total })
-            .collect();
+    if let Some(mut losers) = losers {
+        // Where the server's shape was kept, it is one of them, and the others may cost a little less.
+        losers.retain(|loser| loser.cost > path.total_cost);
+        trace.alternatives = losers;
     }
 }

@@ -7,6 +7,8 @@ mod explain;
 pub mod foreign;
 pub mod join;
 pub mod scan;
+mod stakes;
+pub mod upper;
 
 use crate::estimate;
 use join::block::BlockPaths;

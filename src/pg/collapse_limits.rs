@@ -4,6 +4,7 @@
 //! They are changed as a function's `SET` clause would change them. A function that runs at plan time may set them
 //! too, and the server then knows which value a rollback goes back to.
 
+use super::query::Query;
 use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
 use std::ffi::{CStr, CString};
 
@@ -34,6 +35,15 @@ fn change(limits: Limits, action: GucAction::Type) {
 /// Without limits, except that 1 is the user's way to pin the written order.
 fn lifted(limits: Limits, tables: usize) -> Limits {
     limits.map(|limit| if limit == 1 { 1 } else { limit.max(tables as i32) })
+}
+
+/// False if the query plainly has too few tables for the limits to matter. Lifting them takes microseconds.
+pub fn may_bind(query: Query) -> bool {
+    use pg_sys::RTEKind::{RTE_JOIN, RTE_RELATION};
+    let is_flat =
+        !query.hasSubLinks && query.range_table().all(|entry| matches!(entry.rtekind, RTE_RELATION | RTE_JOIN));
+    let tables = query.range_table().filter(|entry| entry.rtekind == RTE_RELATION).count();
+    !is_flat || !query.cteList.is_null() || current().iter().any(|&limit| tables > limit as usize)
 }
 
 /// The limits for one statement. If its planning fails, the abort that follows puts the earlier ones back.

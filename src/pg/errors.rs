@@ -193,6 +193,7 @@ pub fn notice(message: &[u8]) {
 }
 
 /// Runs work that needs no rollback, and returns the message of a panic in it. The server's errors pass through.
+#[inline]
 pub fn contain<T>(body: impl FnOnce() -> T) -> Result<T, String> {
     // Rust's own panics carry a text, and the server's errors a report.
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(body)).map_err(|panic| {

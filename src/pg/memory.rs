@@ -37,6 +37,7 @@ fn fail(detail: String) -> ! {
 }
 
 /// Takes the reserve again if it has been freed. False if there is no memory even for that.
+#[inline]
 pub fn hold_reserve() -> bool {
     if !RESERVE.load(Relaxed).is_null() {
         return true;

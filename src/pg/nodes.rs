@@ -73,6 +73,7 @@ macro_rules! tagged {
 }
 
 tagged! {
+    AggPath = T_AggPath,
     Aggref = T_Aggref,
     BitmapHeapPath = T_BitmapHeapPath,
     BoolExpr = T_BoolExpr,

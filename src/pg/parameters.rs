@@ -4,6 +4,7 @@ use super::lookup;
 use super::nodes::Ptr;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Oid, ParamExternData};
+use pgrx::varlena;
 
 unsafe extern "C-unwind" {
     fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
@@ -41,6 +42,21 @@ impl TypedValue {
         }
         // SAFETY: the value is of this type.
         Some(unsafe { pg_guard_ffi_boundary(|| datum_image_hash(value, false, layout.length.into())) }.into())
+    }
+
+    /// As [`TypedValue::image`], but a value that is long, compressed or stored elsewhere gives only its stored size.
+    pub fn quick_image(self) -> Option<u64> {
+        const LONG_BYTES: usize = 4096;
+        let value = self.value?;
+        if lookup::layout(self.of_type).length != -1 {
+            return self.image();
+        }
+        // SAFETY: a value of variable length starts with a header, which is all that these read.
+        let (bytes, is_toasted) = unsafe {
+            let header = value.cast_mut_ptr();
+            (varlena::varsize_any(header), varlena::varatt_is_1b_e(header) || varlena::varatt_is_4b_c(header))
+        };
+        if is_toasted || bytes > LONG_BYTES { Some(bytes as u64) } else { self.image() }
     }
 }
 
@@ -89,17 +105,24 @@ impl Parameters {
         if !(1..=self.numParams).contains(&parameter.paramid) {
             return None;
         }
+        Some(self.value_at(parameter.paramid)).filter(|value| value.of_type == parameter.paramtype)
+    }
+
+    /// The values that it has.
+    pub fn values(self) -> impl Iterator<Item = TypedValue> {
+        (1..=self.numParams).map(move |number| self.value_at(number)).filter(|value| value.of_type != Oid::INVALID)
+    }
+
+    /// `number` is from 1 to the list's length.
+    fn value_at(self, number: i32) -> TypedValue {
         let mut space = ParamExternData::default();
         // SAFETY: the list is read as the server reads it when it folds constants.
         let entry = unsafe {
             match self.paramFetch {
-                Some(fetch) => *pg_guard_ffi_boundary(|| fetch(self.raw(), parameter.paramid, true, &mut space)),
-                None => {
-                    *(&raw const (*self.raw()).params).cast::<ParamExternData>().add(parameter.paramid as usize - 1)
-                }
+                Some(fetch) => *pg_guard_ffi_boundary(|| fetch(self.raw(), number, true, &mut space)),
+                None => *(&raw const (*self.raw()).params).cast::<ParamExternData>().add(number as usize - 1),
             }
         };
-        let value = TypedValue { of_type: entry.ptype, value: (!entry.isnull).then_some(entry.value) };
-        (entry.ptype == parameter.paramtype).then_some(value)
+        TypedValue { of_type: entry.ptype, value: (!entry.isnull).then_some(entry.value) }
     }
 }

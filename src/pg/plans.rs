@@ -23,6 +23,13 @@ impl Planned {
         top.total_cost = total;
     }
 
+    /// Takes away those of its JIT flags that are not among these.
+    pub fn limit_jit(self, allowed: i32) {
+        let flags = self.jitFlags & allowed;
+        // SAFETY: a plain number. The other flags mean nothing without the first.
+        unsafe { (*self.raw()).jitFlags = if flags & pg_sys::PGJIT_PERFORM as i32 == 0 { 0 } else { flags } };
+    }
+
     /// The names that the statement uses for the relations that it scans, in the server's encoding.
     pub fn scanned_aliases(self) -> Vec<Vec<u8>> {
         let entries = self.nodes().into_iter().filter_map(|plan| self.entry(plan.scanned()?));

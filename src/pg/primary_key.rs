@@ -12,6 +12,7 @@ unsafe extern "C-unwind" {
 
 impl Ptr<pg_sys::RangeTblEntry> {
     /// The numbers of the key's columns. `None` if this is no table, or it has no primary key.
+    #[inline]
     pub fn primary_key(self) -> Option<impl Iterator<Item = i16>> {
         if self.rtekind != pg_sys::RTEKind::RTE_RELATION {
             return None;

@@ -50,13 +50,17 @@ pub fn run<T>(work: impl FnOnce() -> T) -> Option<T> {
 
 /// Overrules a function's own `SET lock_timeout`, if it runs in the sandbox.
 pub fn forbid_waiting_again() {
-    if DEPTH.get() > 0 {
+    if is_inside() {
         // SAFETY: the variable behind a setting, on the server's only thread. `run` puts it back.
         unsafe { pg_sys::LockTimeout = NO_WAIT };
     }
 }
 
+pub fn is_inside() -> bool {
+    DEPTH.get() > 0
+}
+
 #[track_caller]
 pub fn assert_inside() {
-    assert!(DEPTH.get() > 0, "planning reads rows and runs expressions only in the sandbox");
+    assert!(is_inside(), "planning reads rows and runs expressions only in the sandbox");
 }

@@ -78,11 +78,13 @@ impl<T: Default> Segment for Shared<T> {
     }
 }
 
-/// An array under one lock. The closures that it runs must be short, and must not call the server or the array.
+/// An array in equal parts, each under its own lock. The closures that it runs must be short, and must not call the
+/// server or the array.
 pub struct Locked<T> {
     cells: Shared<UnsafeCell<T>>,
-    /// Null for a connection's own array.
-    lock: AtomicPtr<pg_sys::LWLock>,
+    parts: usize,
+    /// The first lock; null for a connection's own array.
+    locks: AtomicPtr<pg_sys::LWLockPadded>,
 }
 
 struct Held(*mut pg_sys::LWLock);
@@ -95,8 +97,17 @@ impl Drop for Held {
 }
 
 impl<T: Default + Copy> Locked<T> {
+    /// An array of one part.
     pub const fn new(name: &'static CStr, length: usize) -> Locked<T> {
-        Locked { cells: Shared::new(name, length), lock: AtomicPtr::new(null_mut()) }
+        Locked::in_parts(name, length, 1)
+    }
+
+    pub const fn in_parts(name: &'static CStr, length: usize, parts: usize) -> Locked<T> {
+        Locked { cells: Shared::new(name, length), parts, locks: AtomicPtr::new(null_mut()) }
+    }
+
+    pub fn parts(&self) -> usize {
+        self.parts
     }
 
     /// Call it while the library is loaded.
@@ -104,23 +115,38 @@ impl<T: Default + Copy> Locked<T> {
         SEGMENTS.lock().push(self);
     }
 
-    fn hold(&self, mode: pg_sys::LWLockMode::Type) -> Option<Held> {
-        let lock = Some(self.lock.load(Relaxed)).filter(|lock| !lock.is_null())?;
-        // SAFETY: the lock is ours, and lives as long as the server.
-        unsafe { pg_sys::LWLockAcquire(lock, mode) };
-        Some(Held(lock))
+    /// The cells of a part, which are ours to use in that mode while the lock is held.
+    fn hold(&self, part: usize, mode: pg_sys::LWLockMode::Type) -> (&[UnsafeCell<T>], Option<Held>) {
+        let length = self.cells.length / self.parts;
+        let cells = &self.cells.get()[part * length..][..length];
+        let locks = self.locks.load(Relaxed);
+        if locks.is_null() {
+            return (cells, None);
+        }
+        // SAFETY: the part exists, so its lock does. That is ours, and lives as long as the server.
+        unsafe {
+            let lock = &raw mut (*locks.add(part)).lock;
+            pg_sys::LWLockAcquire(lock, mode);
+            (cells, Some(Held(lock)))
+        }
     }
 
     pub fn read<R>(&self, body: impl FnOnce(&[T]) -> R) -> R {
-        let cells = self.cells.get();
-        let _held = self.hold(pg_sys::LWLockMode::LW_SHARED);
+        self.read_part(0, body)
+    }
+
+    pub fn write<R>(&self, body: impl FnOnce(&mut [T]) -> R) -> R {
+        self.write_part(0, body)
+    }
+
+    pub fn read_part<R>(&self, part: usize, body: impl FnOnce(&[T]) -> R) -> R {
+        let (cells, _held) = self.hold(part, pg_sys::LWLockMode::LW_SHARED);
         // SAFETY: a cell is laid out as its value, and the lock keeps writers out.
         body(unsafe { std::slice::from_raw_parts(cells.as_ptr().cast(), cells.len()) })
     }
 
-    pub fn write<R>(&self, body: impl FnOnce(&mut [T]) -> R) -> R {
-        let cells = self.cells.get();
-        let _held = self.hold(pg_sys::LWLockMode::LW_EXCLUSIVE);
+    pub fn write_part<R>(&self, part: usize, body: impl FnOnce(&mut [T]) -> R) -> R {
+        let (cells, _held) = self.hold(part, pg_sys::LWLockMode::LW_EXCLUSIVE);
         // SAFETY: a cell is laid out as its value, and the lock keeps all others out.
         body(unsafe { std::slice::from_raw_parts_mut(UnsafeCell::raw_get(cells.as_ptr()), cells.len()) })
     }
@@ -130,12 +156,12 @@ impl<T: Default> Segment for Locked<T> {
     fn request(&self) {
         self.cells.request();
         // SAFETY: this runs in the hook that may ask.
-        unsafe { pg_sys::RequestNamedLWLockTranche(self.cells.name.as_ptr(), 1) }
+        unsafe { pg_sys::RequestNamedLWLockTranche(self.cells.name.as_ptr(), self.parts as i32) }
     }
 
     fn attach(&self) {
         self.cells.attach();
-        // SAFETY: the tranche was requested, with one lock.
-        self.lock.store(unsafe { &raw mut (*pg_sys::GetNamedLWLockTranche(self.cells.name.as_ptr())).lock }, Relaxed);
+        // SAFETY: the tranche was requested.
+        self.locks.store(unsafe { pg_sys::GetNamedLWLockTranche(self.cells.name.as_ptr()) }, Relaxed);
     }
 }

@@ -86,6 +86,11 @@ impl Examined {
         self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_VALUES | pg_sys::ATTSTATSSLOT_NUMBERS)
     }
 
+    /// The common values' frequencies alone, which are quicker to read.
+    pub fn common_frequencies(&self) -> StatisticsSlot {
+        self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_NUMBERS)
+    }
+
     pub fn histogram(&self) -> StatisticsSlot {
         self.slot(pg_sys::STATISTIC_KIND_HISTOGRAM, pg_sys::ATTSTATSSLOT_VALUES)
     }

@@ -21,6 +21,7 @@ pub enum Obstacle {
 }
 
 /// What keeps us from starting a subtransaction here, and so from catching any error.
+#[inline]
 pub fn obstacle() -> Option<Obstacle> {
     // SAFETY: these only read the process's state.
     unsafe {

@@ -3,13 +3,15 @@
 
 use super::statement::Statement;
 use crate::estimate::{self, column_statistics, groups};
-use crate::guard::prepared;
+use crate::guard::{owners, prepared};
 use crate::paths;
+use crate::pg::allowance;
 use crate::pg::column_answer::ColumnAnswer;
 use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::{JoinCall, Rel, Root};
 use crate::pg::parameters::Parameters;
 use crate::settings::{self, Fault};
+use crate::trace::Declined;
 use pgrx::pg_sys::{Oid, RangeTblEntry, UpperRelationKind};
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -47,7 +49,8 @@ impl PlanningPass {
     }
 
     /// The server has read a table's size and indexes.
-    pub fn add_table(&self, root: Root, rel: Rel) {
+    pub fn add_table(&self, root: Root, table: Oid, rel: Rel) {
+        self.leave_to_owner(owners::of_table(table));
         self.statement.hints.hide_indexes(root, rel);
         paths::scan::candidates::watch(self.paths(), rel);
     }
@@ -55,10 +58,25 @@ impl PlanningPass {
     /// It has made its own paths for a relation.
     pub fn plan_scan(&self, root: Root, rel: Rel) {
         settings::provoke_fault(Fault::Scan);
+        self.leave_to_owner(owners::of_ordering(root, rel));
+        self.check_owners(rel);
         if let Some(parameters) = &self.trial_parameters {
             parameters.borrow_mut().extend(prepared::trial_parameters(root, rel));
         }
         paths::scan::single::plan(self.paths(), root, rel);
+    }
+
+    /// Another extension may have added to a relation's paths.
+    pub fn check_owners(&self, rel: Rel) {
+        self.leave_to_owner(owners::of_paths(rel));
+    }
+
+    /// The pass goes on to its end, but reads no more samples for a plan that will not be used.
+    pub(super) fn leave_to_owner(&self, reason: Option<Declined>) {
+        if reason.is_some() {
+            self.statement.record.borrow_mut().left_to_owner = reason;
+            allowance::spend_all();
+        }
     }
 
     /// The joined relation, or `None` if the server should search by itself.
@@ -85,7 +103,8 @@ impl PlanningPass {
     }
 
     /// It has made the paths of a stage above the joins, such as a grouping.
-    pub fn estimate_upper_stage(&self, root: Root, stage: UpperRelationKind::Type, input: Option<Rel>, output: Rel) {
+    pub fn review_upper_stage(&self, root: Root, stage: UpperRelationKind::Type, input: Option<Rel>, output: Rel) {
+        paths::upper::recost(root, stage, input, output);
         groups::after_step(self.estimation(), root, stage, input, output);
     }
 

@@ -1,6 +1,7 @@
 //! The plannings under way. They nest, because a function that runs at plan time may plan statements of its own.
 
 use super::pass::PlanningPass;
+use crate::cost::model;
 use crate::pg::collapse_limits;
 use crate::pg::errors::Caught;
 use crate::pg::join_switches::Switches;
@@ -8,11 +9,13 @@ use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::Root;
 use crate::pg::planner_hooks::PlannerCall;
 use crate::pg::plans::Planned;
+use crate::pg::worker_cost;
 use crate::settings::{self, JoinSearch};
 use crate::trace::MAX_TABLES;
 use pgrx::pg_sys::PlannerGlobal;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 struct Frame {
     /// `None` for a statement that the server plans alone.
@@ -22,15 +25,17 @@ struct Frame {
     limits: collapse_limits::Scope,
 }
 
+/// The number of frames. Every hook asks, and a static is cheaper to read than a thread-local.
+static DEPTH: AtomicUsize = AtomicUsize::new(0);
+
 thread_local! {
     static FRAMES: RefCell<Vec<Frame>> = const { RefCell::new(Vec::new()) };
-    /// The number of frames. Every hook asks, and this is cheaper to read.
-    static DEPTH: Cell<usize> = const { Cell::new(0) };
     static HAS_STEP_FAILED: Cell<bool> = const { Cell::new(false) };
 }
 
+#[inline]
 pub fn depth() -> usize {
-    DEPTH.get()
+    DEPTH.load(Relaxed)
 }
 
 #[inline]
@@ -43,14 +48,18 @@ pub fn plan(call: PlannerCall, pass: Option<Rc<PlanningPass>>) -> Result<Planned
     let pass = pass.filter(|pass| pass.statement.declined.is_none());
     let we_search = pass.is_some() && settings::JOIN_SEARCH.get() != JoinSearch::Postgres;
     let outer_limits = FRAMES.with_borrow(|frames| frames.last().map(|outer| outer.limits));
-    let limits = collapse_limits::Scope::open(outer_limits, we_search.then_some(MAX_TABLES));
+    let limits = collapse_limits::Scope::open(
+        outer_limits,
+        (we_search && collapse_limits::may_bind(call.query)).then_some(MAX_TABLES),
+    );
     let result = {
         let _users_switches = Switches::suspend();
+        let _worker_cost = worker_cost::scale(if pass.is_some() { model::worker_threshold() } else { 1.0 });
         FRAMES.with_borrow_mut(|frames| frames.push(Frame { pass, global: None, limits }));
-        DEPTH.set(depth() + 1);
+        DEPTH.store(depth() + 1, Relaxed);
         scopeguard::defer! {
             FRAMES.with_borrow_mut(Vec::pop);
-            DEPTH.set(depth() - 1);
+            DEPTH.store(depth() - 1, Relaxed);
         }
         HAS_STEP_FAILED.set(false);
         call.plan()

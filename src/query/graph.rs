@@ -200,7 +200,13 @@ impl EdgeReader<'_> {
             let counted = column.and_then(|(rel, var)| self.tables[rel].sampled?.distinct(var.varattno));
             counted.or_else(|| catalog::distinct_values(self.block.root, expression)).unwrap_or(rows)
         };
-        Term { rels, sort_class: self.block.sort_class(class), distinct, unique }
+        Term {
+            rels,
+            sort_class: self.block.sort_class(class),
+            distinct,
+            unique,
+            operators: expression.operators(self.block.root),
+        }
     }
 
     fn key_width(&self, expression: Node) -> f64 {

@@ -38,7 +38,7 @@ impl Joined {
         let degrees = key.as_ref().filter(|_| keeps_all);
         let counted = |member: GroupMember| {
             let (key, slot) = degrees.map(|key| (key, key.slots.get(member.row as usize) as u32))?;
-            key.heavy.binary_search_by_key(&slot, |heavy| heavy.0).ok().map(|at| f64::from(key.heavy[at].1))
+            key.heavy.rows_of(slot).map(f64::from)
         };
         let count = count.unwrap_or_else(|| members.iter().copied().collect::<GroupTally>().count().total());
         // A row that is there only by chance stands for fewer rows, not for smaller ones.
@@ -47,7 +47,7 @@ impl Joined {
             member.count = 1.0;
         }
         let largest = key.as_ref().map_or(f64::MAX, |key| key.max_degree.max(1.0));
-        let modelled = (budget.0 / OPERATORS_PER_GROUP).clamp(MIN_MODELLED, MAX_MODELLED) as usize;
+        let modelled = (budget.operators / OPERATORS_PER_GROUP).clamp(MIN_MODELLED, MAX_MODELLED) as usize;
         Some(GroupSizeModel::new(members, count, largest, counted, modelled))
     }
 

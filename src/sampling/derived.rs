@@ -106,7 +106,7 @@ impl Derived {
             return Some(Derived { arms, places, rows, weights, is_whole, columns, budget });
         }
         let count = |arms: &[Arm]| arms.iter().map(|arm| arm.joined.rows.len()).sum::<usize>();
-        let step = (OPERATORS_PER_ROW * count(&arms)).div_ceil(budget.0 as usize);
+        let step = (OPERATORS_PER_ROW * count(&arms)).div_ceil(budget.operators.max(1.0) as usize);
         for arm in &mut arms {
             arm.detach(step.max(1));
         }
@@ -117,7 +117,7 @@ impl Derived {
             weights[place as usize] = weight;
         }
         let is_whole = !repeats && weights.iter().all(|&weight| weight == 1.0);
-        let weights = Rc::new(Weights { weights });
+        let weights = Rc::new(Weights { weights: weights.into() });
         Some(Derived { arms, places, rows, weights, is_whole, columns, budget })
     }
 
@@ -173,7 +173,7 @@ impl Derived {
         for arm in &self.arms {
             let output = arm.output(column).filter(|output| output.result_type() == of_type)?;
             let rows = &arm.joined.rows;
-            let budget = Budget(self.budget.0 / self.arms.len() as f64);
+            let budget = self.budget.part(self.arms.len());
             let places: Vec<usize> = scattered(rows.len()).collect();
             let found = arm.joined.expression(output)?.map(places.iter().map(|&at| rows[at]), budget, |value| {
                 // SAFETY: the value is the output's, whose type has this layout.

@@ -84,6 +84,7 @@ impl Filtered {
             }
         }
         others.sort_by(|a, b| a.0.operators(table.root).total_cmp(&b.0.operators(table.root)));
+        let budget = budget.for_each_of(others.len());
         for (clause, filter) in others {
             match evaluate(table, filter, &filtered.selection, budget) {
                 Some(after) => {

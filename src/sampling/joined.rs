@@ -139,14 +139,15 @@ impl Joined {
         )
     }
 
-    /// Tallying a row costs about as much as one operator for each key.
     fn affordable(&self, keys: &[Expression], budget: Budget) -> usize {
-        (budget.0 as usize / keys.len().max(1)).max(FIRST_ROWS).min(self.rows.len())
+        /// Tallying a row costs about as much as this many operators for each key.
+        const OPERATORS_PER_KEY: usize = 4;
+        (budget.operators as usize / (OPERATORS_PER_KEY * keys.len().max(1))).max(FIRST_ROWS).min(self.rows.len())
     }
 
     fn number(&self, keys: &[Expression], limit: usize, hashed: bool, budget: Budget) -> Option<Numbered> {
         let places: Vec<usize> = scattered(self.rows.len()).take(limit).collect();
-        let budget = Budget(budget.0 / keys.iter().filter(|key| key.plain().is_none()).count().max(1) as f64);
+        let budget = budget.part(keys.iter().filter(|key| key.plain().is_none()).count());
         let values = keys.iter().map(|key| numbers(key, places.iter().map(|&at| self.rows[at]), hashed, budget));
         let values: Vec<Vec<Option<u64>>> = values.collect::<Option<_>>()?;
         let known: Vec<usize> = (0..places.len()).filter(|&n| values.iter().all(|key| key[n].is_some())).collect();

@@ -41,7 +41,7 @@ pub fn function_of(entry: Ptr<pg_sys::RangeTblEntry>) -> Option<Ptr<pg_sys::Func
 
 impl Listed {
     fn new(root: Root, rel: Rel, rows: f64, weights: Vec<f32>) -> Listed {
-        let weights = Rc::new(Weights { weights });
+        let weights = Rc::new(Weights { weights: weights.into() });
         Listed { rows, weights, root, entry: root.entry(rel), lists: Vec::new(), columns: Vec::new() }
     }
 

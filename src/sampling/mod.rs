@@ -36,7 +36,7 @@ pub use joined::Joined;
 pub use keys::paired_keys;
 pub use null_extension::null_extended_selectivity;
 pub use pairs::{PairCondition, PairSelectivity};
-pub use table::{PageSample, SampledTable};
+pub use table::{COUNT_NOISE, PageSample, SampledTable};
 pub use threshold::Threshold;
 pub use unnested::Unnested;
 pub use wander_join::{ClassMember, IndexSource, JoinCondition, SourceTable};

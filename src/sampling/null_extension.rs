@@ -26,8 +26,8 @@ pub fn null_extended_selectivity(
 ) -> Option<Selectivity> {
     let side = |index| kept.iter().position(|(table, _)| table.rel.relid == index as u32);
     let null = Rc::new(Column {
-        codes: Codes::U8(vec![0]),
-        dictionary: Dictionary::Words(Vec::new()),
+        codes: Codes::U8(vec![0].into()),
+        dictionary: Dictionary::Words(Default::default()),
         sorted: false,
         has_unknown: false,
     });

@@ -16,7 +16,7 @@ use pgrx::pg_sys;
 use std::rc::Rc;
 
 /// The server's own row count is itself an estimate. Within this fraction of ours it is taken to mean no change.
-const COUNT_NOISE: f64 = 0.03;
+pub const COUNT_NOISE: f64 = 0.03;
 
 /// Once a table is this many times its sampled size, a few of its pages say more about it than the old sample does.
 const MAX_GROWTH: f64 = 4.0;
@@ -123,7 +123,7 @@ impl SampledTable {
         let max_pages = if settings::PLAN_TIME_SAMPLING.get() { budget.pages() } else { 0 };
         let stored = if !entry.inh {
             synopsis::lookup(entry.relid)
-        } else if leaves.len() <= ALWAYS_MERGED + (budget.0 / OPERATORS_PER_CHILD) as usize {
+        } else if leaves.len() <= ALWAYS_MERGED + (budget.operators / OPERATORS_PER_CHILD) as usize {
             let children: Vec<_> = leaves.iter().map(|&leaf| root.entry(leaf).relid).collect();
             synopsis::merged(entry.relid, &children, max_pages)
         } else {
@@ -354,7 +354,7 @@ impl SampledTable {
         const ALL_ROWS: f64 = 0.999;
         let key = self.stored_key(columns)?;
         let synopsis = self.stored(columns)?.synopsis;
-        let heavy = key.heavy.iter().map(|&(_, rows)| f64::from(rows)).filter(|&rows| rows > 0.0);
+        let heavy = key.heavy.rows.iter().map(|&rows| f64::from(rows)).filter(|&rows| rows > 0.0);
         let has_nulls = key.tail_rows + heavy.clone().sum::<f64>() < ALL_ROWS * synopsis.rows();
         // A composite key is NULL as soon as one column is, which hides how many groups those rows make.
         (!has_nulls || columns.len() == 1)

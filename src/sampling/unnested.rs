@@ -27,6 +27,9 @@ const MIN_ARRAYS: usize = 30;
 /// Setting up one call of the function costs about as much as this many operators.
 const OPERATORS_PER_CALL: f64 = 60.0;
 
+/// The server takes such a call to be nearly free, so the budget is no less than this part of the query's own calls.
+const FRACTION_OF_CALLS: f64 = 0.04;
+
 /// The function that counts what a set-returning function would return for the same argument.
 fn counter(function: Oid) -> Option<Oid> {
     Some(Oid::from(match function.to_u32() {
@@ -114,7 +117,8 @@ impl Unnested {
         if !has_elements || lookup::type_is_rowtype(of_type) {
             return None;
         }
-        let affordable = (budget.0 / OPERATORS_PER_CALL).min(MAX_ROWS as f64 / self.rows_per_call.max(2.0));
+        let calls = (budget.operators / OPERATORS_PER_CALL).max(FRACTION_OF_CALLS * table.rel.rows);
+        let affordable = calls.min(MAX_ROWS as f64 / self.rows_per_call.max(2.0));
         let rows = spread_rows(self.kept, affordable as usize);
         let mut collector = Collector::new(of_type);
         let unpack = |array: Option<Datum>| {

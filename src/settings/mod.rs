@@ -67,6 +67,7 @@ pub static ESTIMATOR: GucSetting<Estimator> = GucSetting::<Estimator>::new(Estim
 pub static JOIN_SEARCH: GucSetting<JoinSearch> = GucSetting::<JoinSearch>::new(JoinSearch::Auto);
 pub static COST_MODEL: GucSetting<CostModel> = GucSetting::<CostModel>::new(CostModel::Calibrated);
 pub static PLAN_TIME_SAMPLING: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static GUARD: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static FEEDBACK: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static IO_WEIGHT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 pub static CPU_WEIGHT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
@@ -119,6 +120,14 @@ pub fn define() {
         flags,
     );
     GucRegistry::define_bool_guc(
+        c"cardinal.guard",
+        c"Times each statement shape, and leaves to PostgreSQL those where pg_cardinal does not pay.",
+        c"",
+        &GUARD,
+        GucContext::Userset,
+        flags,
+    );
+    GucRegistry::define_bool_guc(
         c"cardinal.feedback",
         c"Learns row counts from executions.",
         c"A recurring statement also returns to PostgreSQL's plan if that proves faster.",
@@ -151,6 +160,7 @@ pub fn reserve_prefix() {
 }
 
 /// Fails if the setting names this place: in a scan with an error of the server's, elsewhere with a panic.
+#[inline]
 pub fn provoke_fault(place: Fault) {
     if FAULT.get() == place {
         if place == Fault::Scan {

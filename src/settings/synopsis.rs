@@ -1,5 +1,6 @@
 //! The settings that steer building and caching synopses.
 
+use crate::pg::shared_cache;
 use cardinal_core::histogram::Kind;
 use cardinal_core::synopsis::MAX_SAMPLE_ROWS;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
@@ -31,11 +32,15 @@ impl HistogramKind {
 }
 
 pub static HISTOGRAM: GucSetting<HistogramKind> = GucSetting::<HistogramKind>::new(HistogramKind::VOptimal);
-pub static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(30_000);
+pub static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(USUAL_SAMPLE_ROWS);
 /// In pages. A gigabyte takes seconds to read, and holds enough rows to find every heavy value.
 pub static SCAN_LIMIT: GucSetting<i32> = GucSetting::<i32>::new((1 << 30) / pg_sys::BLCKSZ as i32);
 /// In kilobytes.
 pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(32 * 1024);
+/// In kilobytes. It holds what two connections with nothing in common may use.
+pub static SHARED_CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(64 * 1024);
+
+pub const USUAL_SAMPLE_ROWS: i32 = 30_000;
 
 /// A smaller sample says less than the server's own statistics.
 pub const MIN_SAMPLE_ROWS: i32 = 100;
@@ -75,11 +80,23 @@ pub(super) fn define() {
     GucRegistry::define_int_guc(
         c"cardinal.cache_size",
         c"Sets the memory in which each connection keeps synopses.",
-        c"",
+        c"What it holds in the shared cache counts too.",
         &CACHE_SIZE,
         0,
         i32::MAX,
         GucContext::Userset,
         GucFlags::UNIT_KB,
     );
+    if shared_cache::can_reserve() {
+        GucRegistry::define_int_guc(
+            c"cardinal.shared_cache_size",
+            c"Sets the shared memory in which the server keeps synopses for all connections.",
+            c"With 0, each connection loads its own.",
+            &SHARED_CACHE_SIZE,
+            0,
+            i32::MAX,
+            GucContext::Postmaster,
+            GucFlags::UNIT_KB,
+        );
+    }
 }

@@ -36,6 +36,7 @@ pub fn install() {
     COUNTERS.reserve();
 }
 
+#[inline]
 pub fn count(declined: Option<Declined>, time: Duration) {
     let counter = COUNTERS.get()[session::process_id() % STRIPES].counter(declined);
     counter.statements.fetch_add(1, Relaxed);

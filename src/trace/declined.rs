@@ -1,12 +1,12 @@
 //! Why a statement, or a part of it, was left to the server.
 
 use std::fmt;
-use strum::{EnumCount, EnumIter, IntoStaticStr};
+use strum::{EnumCount, EnumIter, FromRepr, IntoStaticStr};
 
 /// The most relations that one query block may join. The core's sets hold a few more.
 pub const MAX_TABLES: usize = 250;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, FromRepr, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Declined {
     NoTable,
@@ -25,6 +25,12 @@ pub enum Declined {
     NoLegalOrder,
     Trial,
     Slower,
+    SamePlan,
+    Short,
+    NoGain,
+    ApproximateIndex,
+    OtherStorage,
+    CustomNode,
     Fault,
 }
 
@@ -32,6 +38,11 @@ impl Declined {
     /// Its `outcome` in `cardinal.activity`.
     pub fn name(self) -> &'static str {
         self.into()
+    }
+
+    /// Whether it is the guard's decision, which later runs may change.
+    pub fn is_by_guard(self) -> bool {
+        matches!(self, Declined::SamePlan | Declined::Short | Declined::NoGain)
     }
 
     /// Whether the statement was any of our business.
@@ -59,6 +70,14 @@ impl fmt::Display for Declined {
             NoLegalOrder => write!(out, "the join search found no order that the server accepts"),
             Trial => write!(out, "feedback is timing PostgreSQL's plan for this statement"),
             Slower => write!(out, "PostgreSQL's plan for this statement has proved faster"),
+            SamePlan => write!(out, "the guard found that PostgreSQL makes the same plan, and sooner"),
+            Short => write!(out, "the guard found the statement too short to gain from a better plan"),
+            NoGain => write!(out, "the guard found PostgreSQL's plan at least as fast"),
+            ApproximateIndex => {
+                write!(out, "the choice of an extension's nearest-neighbour index may change the result")
+            }
+            OtherStorage => write!(out, "a table has an access method other than heap"),
+            CustomNode => write!(out, "another extension offers plan nodes of its own"),
             Fault => write!(out, "an internal error, which is in the server's log"),
         }
     }

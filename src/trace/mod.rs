@@ -7,12 +7,13 @@ pub mod record;
 pub use declined::{Declined, MAX_TABLES};
 pub use record::{Record, is_capturing};
 
-use std::time::Instant;
+use std::time::Duration;
 
-/// Takes note of a statement whose planning began at `started`. Users ask only about the `outermost` one.
-pub fn publish(record: Record, started: Instant, is_outermost: bool) {
+/// Takes note of a statement whose planning took that long. Users ask only about the `outermost` one.
+#[inline]
+pub fn publish(record: Record, planning: Duration, is_outermost: bool) {
     if record.declined.is_none_or(Declined::is_counted) {
-        activity::count(record.declined, started.elapsed());
+        activity::count(record.declined, planning);
     }
     if is_outermost {
         record.keep_as_last();

@@ -39,6 +39,8 @@ pub struct Trace {
 #[derive(Default)]
 pub struct Record {
     pub declined: Option<Declined>,
+    /// Why our plan is not to be used: a part of the statement turned out to be another extension's business.
+    pub left_to_owner: Option<Declined>,
     /// The relations of its largest query block, and the search that ordered them.
     pub tables: usize,
     pub join_search: Option<&'static str>,
@@ -72,6 +74,7 @@ thread_local! {
     static CAPTURED: RefCell<Trace> = RefCell::default();
 }
 
+#[inline]
 pub fn is_capturing() -> bool {
     CAPTURING.get()
 }
@@ -84,8 +87,9 @@ pub fn capture<T>(body: impl FnOnce() -> T) -> (T, Trace) {
 }
 
 impl Record {
+    #[inline]
     pub(super) fn keep_as_last(self) {
-        let Record { declined, tables, join_search, trace } = self;
+        let Record { declined, tables, join_search, trace, .. } = self;
         if declined != Some(Declined::NoTable) {
             LAST.set(Some(Summary { declined, tables, join_search }));
         }

@@ -42,6 +42,8 @@ pub struct Term {
     pub distinct: f64,
     /// Whether no two rows of its relation have the same value.
     pub unique: bool,
+    /// The work of computing it, in simple operators.
+    pub operators: f64,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -7,11 +7,14 @@ pub mod cost;
 pub mod estimate;
 pub mod feedback;
 pub mod graph;
+pub mod guard;
 pub mod hints;
 pub mod histogram;
+pub mod image;
 pub mod relset;
 
 pub mod search;
+pub mod stakes;
 pub mod synopsis;
 mod units;
 mod verdict;

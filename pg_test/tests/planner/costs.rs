@@ -170,3 +170,17 @@ fn calibration_stores_the_constants_that_it_returns_and_nothing_else() {
     assert_eq!(db.count("TABLE cardinal.calibration"), Constants::NAMES.len() as f64);
     assert_eq!(db.value::<i64>(LEFT_BEHIND), 0);
 }
+
+#[test]
+fn function_in_a_join_key_is_charged_for_each_row_that_it_runs_on() {
+    let db = &mut cardinal_test::database();
+    db.run(
+        "CREATE FUNCTION slow(int) RETURNS int IMMUTABLE COST 10000 LANGUAGE plpgsql AS 'BEGIN RETURN $1; END';
+         CREATE TABLE big AS SELECT generate_series(1, 20000) a; CREATE INDEX ON big (slow(a));
+         CREATE TABLE small AS SELECT generate_series(1, 10000) b; ANALYZE;
+         SET max_parallel_workers_per_gather = 0; SET jit = off; SET enable_mergejoin = off",
+    );
+    // A hash join would call it 30,000 times, and the index has its values.
+    assert!(has(db, "SELECT * FROM big JOIN small ON slow(a) = b", "Nested Loop"));
+    assert!(has(db, "SELECT * FROM big JOIN small ON a = b", "Hash Join"));
+}

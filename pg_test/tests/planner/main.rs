@@ -1,7 +1,10 @@
 //! Access paths, join search and cost models, as they show in the plans that run.
 
 mod costs;
+mod effort;
+mod extensions;
 mod faults;
+mod jit;
 mod search;
 mod settings;
 

@@ -1,7 +1,7 @@
 //! A statement whose synopses do not all fit into the cache does not load them again each time it is planned.
 
 use crate::assert_none;
-use cardinal_test::{Session, database};
+use cardinal_test::{Cluster, Session};
 use serde_json::Value;
 
 const TABLES: u64 = 16;
@@ -26,7 +26,9 @@ fn first_and_later_pages(db: &Session, cache_size: &str, query: &str) -> (u64, u
 
 #[test]
 fn planning_again_reads_no_more_pages_with_a_small_cache_than_with_a_large_one() {
-    let mut db = database();
+    // A shared cache would hide what the connection's own fails to keep.
+    let cluster = Cluster::start(&["cardinal.shared_cache_size = 0"]);
+    let mut db = cluster.database();
     let each = |text: &str, separator: &str| {
         (0..TABLES).map(|month| text.replace('#', &month.to_string())).collect::<Vec<_>>().join(separator)
     };

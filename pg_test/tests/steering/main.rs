@@ -1,7 +1,8 @@
-//! What steers a plan besides estimates and costs: hints, feedback, the plan cache, and faults.
+//! What steers a plan besides estimates and costs: the guard, hints, feedback, the plan cache, and faults.
 
 mod activity;
 mod feedback;
+mod guard;
 mod hint_sources;
 mod hints;
 mod prepared;

@@ -158,11 +158,11 @@ fn odd_tables_and_values_never_fail_a_build() {
         "empty|0|0|{a}\n\"no \"\"columns\"\"\"|1|1|{}\nodd|8|8|{f,nothing,a,\"\\\"Größe\\\"\",\"f, m\"}"
     );
     let floats = [f64::NEG_INFINITY, 0.0, f64::INFINITY, f64::NAN].map(f64::to_bits);
-    assert_eq!(db.column("odd", 1).dictionary, Dictionary::Words(floats.into()));
+    assert_eq!(db.column("odd", 1).dictionary, Dictionary::Words(floats.to_vec().into()));
     assert!(db.column("odd", 2).dictionary.is_empty() && !db.column("odd", 2).has_unknown);
     assert!(db.column("odd", 3).dictionary.len() == 1 && db.column("odd", 3).has_unknown);
     assert!(db.column("odd", 5).sorted && !db.column("odd", 6).sorted && !db.column("odd", 7).sorted);
-    assert_eq!(db.column("odd", 13).dictionary, Dictionary::Words(vec![7]));
+    assert_eq!(db.column("odd", 13).dictionary, Dictionary::Words(vec![7].into()));
 }
 
 #[test]
@@ -172,7 +172,7 @@ fn only_live_rows_are_sampled() {
     let mut other = db.another();
     other.run("BEGIN; INSERT INTO a VALUES (500)");
     db.run("BEGIN; DELETE FROM a WHERE id > 2; INSERT INTO a VALUES (300); ANALYZE a; COMMIT");
-    assert_eq!(db.column("a", 1).dictionary, Dictionary::Words(vec![1, 2, 300]));
+    assert_eq!(db.column("a", 1).dictionary, Dictionary::Words(vec![1, 2, 300].into()));
 }
 
 #[test]

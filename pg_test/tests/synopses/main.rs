@@ -6,5 +6,6 @@ mod ddl;
 mod histograms;
 mod planning;
 mod servers;
+mod sharing;
 mod stored;
 mod worker;

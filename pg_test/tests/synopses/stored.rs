@@ -16,7 +16,7 @@ pub trait Stored {
     }
 
     fn weights(&mut self, table: &str) -> Vec<f64> {
-        self.part::<Weights>(table, 1).weights.into_iter().map(f64::from).collect()
+        self.part::<Weights>(table, 1).weights.iter().copied().map(f64::from).collect()
     }
 
     fn column(&mut self, table: &str, attnum: i32) -> Column {
@@ -55,5 +55,5 @@ pub fn create(db: &mut Session, tables: &[&str]) {
 
 /// The counts of a key's heavy values that occur, by value.
 pub fn heavy(key: &Key) -> Vec<(u64, f32)> {
-    key.heavy.iter().filter(|entry| entry.1 > 0.0).map(|&(slot, rows)| (key.values[slot as usize], rows)).collect()
+    key.heavy.iter().filter(|entry| entry.1 > 0.0).map(|(slot, rows)| (key.values[slot as usize], rows)).collect()
 }

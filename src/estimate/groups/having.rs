@@ -2,7 +2,6 @@
 
 use super::{GroupFilters, Grouping, sample_for};
 use crate::estimate::InnerBlocks;
-use crate::estimate::scan::table::expression_budget;
 use crate::pg::expression::aggregate_call;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::{Rel, Root};
@@ -78,7 +77,9 @@ pub(super) fn passing_groups(blocks: &dyn InnerBlocks, root: Root, input: Rel, g
     }
     let rows = input.cheapest()?.rows;
     let count = root.stock_groups(&Grouping::of(root)?.keys, rows);
-    let budget = expression_budget(grouped.paths().first()?.total_cost);
+    /// A group's aggregates take several of its rows to judge.
+    const EFFORT: f64 = 2.0;
+    let budget = Budget::for_cost(EFFORT * grouped.paths().first()?.total_cost);
     let selectivity = selectivity(blocks, root, &tests, Some(rows), count, budget)?;
     Some(count * selectivity * root.stock_having_selectivity(&others))
 }

@@ -11,7 +11,6 @@ pub use steering::Steering;
 
 use super::Context;
 use super::scan::subquery::nearest;
-use super::scan::table::expression_budget;
 use crate::estimate::InnerBlocks;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::{Rel, Root};
@@ -21,6 +20,9 @@ use crate::sampling::{Budget, Joined};
 use crate::settings::{self, Estimator};
 use crate::trace::record;
 use pgrx::pg_sys;
+
+/// No plan depends on the groups among so few rows, and finding those rows in large tables' samples takes long.
+const FEW_ROWS: f64 = 10.0;
 
 /// Filters on a subquery's ranks or aggregates.
 pub struct GroupFilters {
@@ -82,8 +84,11 @@ pub fn prepare(context: Context, root: Root, rel: Rel) {
         return;
     }
     let Some(cost) = rel.paths().iter().map(|path| path.total_cost).reduce(f64::min) else { return };
+    if rel.rows <= FEW_ROWS && cost > rel.rows {
+        return;
+    }
     let grouping_cost = rel.rows * (keys.len() + 1) as f64 * server_settings::cpu_operator_cost();
-    let budget = expression_budget(cost + grouping_cost);
+    let budget = Budget::for_cost(cost + grouping_cost);
     let Some(counted) = count::groups(&context, root, &keys, rel.rows, budget) else { return };
     let is_traced = context.record.borrow().trace.is_some();
     let stock_rows = is_traced.then(|| root.stock_groups(&keys, rel.rows));

@@ -2,7 +2,6 @@
 
 use super::sample_for;
 use crate::estimate::InnerBlocks;
-use crate::estimate::scan::table::expression_budget;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::set_operation_tree::{Operation, SetTree};
@@ -69,7 +68,7 @@ pub fn rows(blocks: &dyn InnerBlocks, root: Root, result: Rel) -> Option<f64> {
         return None;
     }
     let cost = result.paths().first()?.total_cost;
-    let budget = Budget(expression_budget(cost).0 / arms.len() as f64);
+    let budget = Budget::for_cost(cost).part(arms.len());
     let whole = operand(blocks, root, SetTree::Operation(operation), budget)?;
     whole.is_measured().then_some(whole.rows)
 }

@@ -3,10 +3,12 @@
 use super::statistics::BlockStatistics;
 use super::stock::StockEstimates;
 use crate::estimate::Context;
-use crate::estimate::scan::table::{Table, expression_budget, is_unique_lookup};
+use crate::estimate::effort::{Depth, Effort};
+use crate::estimate::scan::table::{Table, is_unique_lookup};
 use crate::hints::JoinRules;
 use crate::pg::optimizer::{Rel, Root};
 use crate::query::{QueryBlock, TableCounts};
+use crate::sampling::Budget;
 use crate::settings;
 use cardinal_core::Rows;
 use cardinal_core::estimate::{Corrected, Estimates, Estimator, Sources, TableFacts};
@@ -84,15 +86,17 @@ impl Context<'_> {
 
 impl BlockEstimates {
     /// Estimates the block whose relations are `rels`. The pass keeps the result, for the blocks around it.
-    pub fn new(context: Context, root: Root, rels: Vec<Rel>, rules: &JoinRules) -> BlockEstimates {
+    pub fn new(context: Context, root: Root, rels: Vec<Rel>, rules: &JoinRules, effort: Effort) -> BlockEstimates {
         let mut block = QueryBlock::new(root, rels);
-        let cost = rough_cost(&block.rels);
-        let budget = expression_budget(cost);
-        let sampling = (!is_chain_of_lookups(&block)).then_some(budget);
+        let cost = rough_cost(&block.rels).min(effort.stakes);
+        let budget = Budget::for_cost(cost);
+        let is_settled = effort.depth > Depth::Catalog && is_chain_of_lookups(&block);
+        let effort = if is_settled { Effort { depth: Depth::Catalog, ..effort } } else { effort };
+        let samples_joins = effort.depth == Depth::Samples;
         let tables: Rc<[Table]> = block
             .rels
             .iter()
-            .map(|&rel| Table::new(&context, root, rel, sampling))
+            .map(|&rel| Table::new(&context, root, rel, effort.budget_for(rel, cost)))
             .map(|table| table.with_feedback(context.learner))
             .collect();
         let counts = tables.iter().map(|table| TableCounts {
@@ -108,7 +112,7 @@ impl BlockEstimates {
                 estimate: table.estimate,
                 all_rows: Rows::new(table.all_rows),
                 rows_per_call: table.rows_per_call,
-                sample: table.sample(),
+                sample: if samples_joins { table.sample() } else { None },
             });
             let statistics = BlockStatistics {
                 block: block.clone(),
@@ -119,7 +123,11 @@ impl BlockEstimates {
                 on_null_extension: FxHashMap::default(),
             };
             let estimator = Estimator::new(graph.clone(), facts.collect(), Box::new(statistics));
-            super::wander_join::refine(Box::new(estimator), &block, &graph, &tables, cost)
+            if samples_joins {
+                super::wander_join::refine(Box::new(estimator), &block, &graph, &tables, cost)
+            } else {
+                Box::new(estimator)
+            }
         };
         let corrections = rules.row_corrections();
         let seen = context.learner.map(|learner| learner.joins(&block, &graph));

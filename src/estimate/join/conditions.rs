@@ -1,7 +1,6 @@
 //! The selectivity of join conditions that are no equalities, from pairs of sampled rows.
 
 use super::statistics::BlockStatistics;
-use crate::estimate::scan::table::expression_budget;
 use crate::pg::nodes::Node;
 use crate::pg::server_settings;
 use crate::query::Origin;
@@ -51,7 +50,7 @@ impl BlockStatistics {
             tables().any(|table| table.rel.paths().iter().any(|path| !path.param_info.is_null()));
         let pairs: f64 =
             if has_parameterized_scan { 0.0 } else { tables().map(|table| table.estimate.rows.get()).product() };
-        Budget(self.budget.0.max(expression_budget(pairs * server_settings::cpu_operator_cost()).0))
+        self.budget.max(Budget::for_cost(pairs * server_settings::cpu_operator_cost()))
     }
 
     /// The fraction of rows that pass an edge when the relations `null_extended` are all NULLs.

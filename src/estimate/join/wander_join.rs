@@ -118,7 +118,11 @@ pub fn refine(
             .zip(&graph.edges)
             .map(|(origin, edge)| condition(block, origin, edge).unwrap_or(JoinCondition::Opaque(edge.rels)))
             .collect();
-        let mut source = IndexSource::new(&sources, &joins, Budget(wander_join::MAX_BUDGET / NANOSECONDS_PER_OPERATOR));
+        let mut source = IndexSource::new(
+            &sources,
+            &joins,
+            Budget::of_operators(wander_join::MAX_BUDGET / NANOSECONDS_PER_OPERATOR),
+        );
         let by_look_ups = Route::by_look_ups(graph, &mut *estimates, &source, &starts, filtered, scans);
         let is_enough = by_look_ups.as_ref().is_some_and(|route| filtered.is_subset(route.tables()));
         let rarest = || Route::from_rarest(graph, &mut *estimates, &source, &starts, scans);

@@ -179,6 +179,14 @@ impl Table {
         staleness::passing_new_rows(table, &self.filters, budget)
     }
 
+    /// Whether every filter has been run on every sampled row, and the table has not grown since.
+    pub fn has_exact_sample(&self) -> bool {
+        let is_exact = |it: &Sampled| {
+            it.filtered.skipped.is_empty() && it.filtered.selection.is_certain() && it.table.growth <= 1.0
+        };
+        self.sampled.as_ref().is_some_and(is_exact)
+    }
+
     /// The sampled rows that pass, if there are any.
     pub fn sample(&self) -> Option<Rc<Sample>> {
         let Sampled { table, filtered, scale, sample, .. } = self.sampled.as_ref()?;

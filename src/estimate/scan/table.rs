@@ -6,14 +6,16 @@ use crate::estimate::InnerBlocks;
 use crate::estimate::groups::{GroupFilters, having, ranks};
 use crate::feedback::Learner;
 use crate::pg::allowance;
+use crate::pg::class::PgClass;
+use crate::pg::nodes::Node;
 use crate::pg::optimizer::{Clause, Index, Rel, Root, stock_selectivity};
 use crate::query::subquery::is_union;
 use crate::sampling::{Budget, SampledTable, Unnested};
 use crate::settings::{self, Estimator};
-use crate::stats::catalog;
+use crate::stats::{catalog, synopsis};
 use cardinal_core::Rows;
 use cardinal_core::estimate::{Estimate, MEDIAN_UNSEEN, Sources};
-use pgrx::pg_sys::RTEKind;
+use pgrx::pg_sys::{Oid, RTEKind};
 use std::cell::RefCell;
 
 /// How far off one filter may be when only the catalog has judged it.
@@ -40,28 +42,18 @@ pub struct Table {
     pub(super) counted: RefCell<Vec<(Vec<Clause>, f64)>>,
 }
 
-/// What evaluating an expression on a sample may cost, for a query that is expected to cost `cost`.
-pub fn expression_budget(cost: f64) -> Budget {
-    /// About a tenth of the query's time, and enough for a few thousand simple values in any case.
-    const OPERATORS_PER_COST: f64 = 30.0;
-    const MIN_OPERATORS: f64 = 12_000.0;
-    const MAX_OPERATORS: f64 = 2_000_000.0;
-    Budget((cost * OPERATORS_PER_COST).clamp(MIN_OPERATORS, MAX_OPERATORS))
-}
-
-/// Whether the filters give a value for every column of a unique index.
+/// Whether the filters give a value for every column or expression of a unique index.
 pub fn is_unique_lookup(rel: Rel) -> bool {
     let filters = rel.filters();
     let fixes = |index: Index, at: usize| {
-        let Some(key) = index.key_column(at) else { return false };
+        let Some(key) = index.expression(at as i16 + 1).map(Node::without_relabel) else { return false };
         filters
             .iter()
             .filter(|filter| !filter.mergeopfamilies.is_null())
             .filter_map(|filter| Some((filter, filter.expression().comparison()?)))
             .any(|(filter, equality)| {
                 let column = if filter.right_relids.is_null() { equality.left } else { equality.right };
-                (filter.left_relids.is_null() || filter.right_relids.is_null())
-                    && column.column().is_some_and(|var| (var.varno as u32, var.varattno) == (rel.relid, key.column))
+                (filter.left_relids.is_null() || filter.right_relids.is_null()) && column.without_relabel().equals(key)
             })
     };
     !filters.is_empty()
@@ -70,6 +62,10 @@ pub fn is_unique_lookup(rel: Rel) -> bool {
                 && (index.indpred.is_null() || index.predOK)
                 && (0..index.nkeycolumns as usize).all(|at| fixes(index, at))
         })
+}
+
+fn is_empty_and_unanalyzed(table: Oid) -> bool {
+    PgClass::of(table).is_some_and(|class| class.reltuples < 0.0) && synopsis::pages_now(table) == Some(0)
 }
 
 impl Table {
@@ -123,6 +119,9 @@ impl Table {
             let leaves = root.leaves(rel);
             self.estimate = self.by_catalog(leaves.iter().map(|leaf| Rows::new(leaf.rows)).sum());
             self.all_rows = leaves.iter().map(|leaf| leaf.tuples).sum::<f64>().max(self.estimate.rows.get());
+        } else if is_empty_and_unanalyzed(root.entry(rel).relid) {
+            // The server assumes ten pages, in case it is about to be filled. That stays our pessimistic value.
+            self.estimate = Estimate::new(Rows::ONE, self.stock_rows, Rows::UNBOUNDED, Sources::CATALOG);
         } else if rel.fdwroutine.is_null() {
             self.estimate = self.by_catalog(Rows::new(rel.tuples * self.catalog_selectivity(&self.filters)));
         }

@@ -1,10 +1,12 @@
 //! All that making paths needs of one query block that joins.
 
+use crate::cost::model;
 use crate::estimate::join::block::BlockEstimates;
 use crate::estimate::scan::table::Table;
 use crate::hints::JoinRules;
 use crate::paths::Context;
 use crate::paths::scan::candidates::{self, IndexCandidate};
+use crate::paths::stakes::{self, Gauged};
 use crate::pg::optimizer::{Rel, Root};
 use crate::query::QueryBlock;
 use crate::trace::{Declined, MAX_TABLES};
@@ -64,10 +66,12 @@ impl BlockPaths {
         if rels.len() > MAX_TABLES {
             return Err(Declined::TooManyTables);
         }
-        let candidates = rels.iter().map(|&rel| candidates::take(context, rel)).collect();
+        let candidates: Vec<_> = rels.iter().map(|&rel| candidates::take(context, rel)).collect();
+        let gauged = rels.iter().zip(&candidates).map(|(&rel, taken)| Gauged { rel, candidates: taken.as_deref() });
+        let effort = stakes::effort(root, &*model::current(root.total_table_pages), &gauged.collect::<Vec<_>>());
         let rules = context.estimation.hints.join_rules(root, &rels);
         let BlockEstimates { block: query, graph, tables, estimates } =
-            BlockEstimates::new(context.estimation, root, rels, &rules);
+            BlockEstimates::new(context.estimation, root, rels, &rules, effort);
         Ok(BlockPaths {
             query,
             graph,

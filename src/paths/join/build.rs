@@ -73,9 +73,7 @@ impl<'a> PathBuilder<'a> {
 
     /// The relation of all inputs, with a path for each plan that the rest of the query might prefer.
     pub fn finish(mut self, entry: EntryId) -> Option<Rel> {
-        // From 1 on it is a number of rows.
-        let wanted = self.block.root().tuple_fraction;
-        let fraction = if wanted >= 1.0 { (wanted / self.memo.estimate(entry).rows.get()).min(1.0) } else { wanted };
+        let fraction = self.block.root().fraction_read(self.memo.estimate(entry).rows.get());
         let plans = self.memo.useful_plans(entry, fraction);
         let mut paths: Vec<Path> = plans.into_iter().filter_map(|plan| Some(self.build(plan)?.path)).collect();
         let rel = paths.first()?.rel();

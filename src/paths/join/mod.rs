@@ -6,3 +6,4 @@ pub mod capture;
 mod inputs;
 pub mod search;
 pub mod stock;
+mod stock_shape;

@@ -4,12 +4,15 @@ use super::block::BlockPaths;
 use super::build::PathBuilder;
 use super::inputs::InputReader;
 use super::stock;
+use super::stock_shape::{self, StockShape};
 use crate::cost::model;
 use crate::estimate::groups;
 use crate::paths::foreign::pushdown;
+use crate::paths::scan::costing::ScanCosting;
+use crate::paths::scan::head_start;
 use crate::paths::{Context, explain};
 use crate::pg::optimizer::{Rel, Root};
-use crate::settings::{self, JoinSearch};
+use crate::settings::{self, Estimator, JoinSearch};
 use crate::trace::Declined;
 use cardinal_core::cost::CostModel;
 use cardinal_core::search::{self, Problem, Strategy, Tree};
@@ -80,7 +83,7 @@ fn order(context: Context, block: &BlockPaths, inputs: &[Rel]) -> Result<SearchR
     if fixed.is_none() && (by_stock || is_remote) {
         let joined = stock::search(context, block, inputs, &*model);
         if !is_remote {
-            fixed = joined.cheapest().and_then(|path| stock::tree_of(path, inputs));
+            fixed = joined.cheapest().and_then(|path| stock::tree_of(path, inputs, false));
         }
         if fixed.is_none() {
             explain::note_search(context, block, joined, None);
@@ -120,7 +123,7 @@ fn search_and_build(
     };
     let joins_before = root.join_count();
     let mut estimates = block.estimates.borrow_mut();
-    let solution = search::solve(&problem, &mut **estimates, strategy(), fixed)?;
+    let mut solution = search::solve(&problem, &mut **estimates, strategy(), fixed)?;
     let search = solution.strategy.into();
     if block.rules.is_empty() && has_partition_joins(inputs) {
         // The order is ours, and the server chooses the operators, for the whole and for each pair of partitions.
@@ -131,8 +134,35 @@ fn search_and_build(
         explain::note_search(context, block, joined, None);
         return Some(SearchResult { joined, search });
     }
-    let joined = PathBuilder::new(context, block, &problem, &solution.memo, &reader.accesses).finish(solution.root)?;
-    explain::note_search(context, block, joined, Some(&solution.memo));
+    // A user who has chosen the search, the estimates, the model or a part of the plan gets what that gives.
+    let is_free = settings::JOIN_SEARCH.get() == JoinSearch::Auto
+        && settings::ESTIMATOR.get() != Estimator::Postgres
+        && model.caution() > 0.0
+        && hints.is_empty();
+    let shape = if is_free { stock_shape::if_close(block, inputs, &problem, &mut solution) } else { None };
+    let losers = explain::losers(context, block, &solution.memo);
+    let (problem, solution) = match &shape {
+        Some(StockShape { problem, tree }) => {
+            drop(solution);
+            (problem, search::solve(problem, &mut **estimates, Strategy::Auto, Some(tree))?)
+        }
+        None => (&problem, solution),
+    };
+    let joined = PathBuilder::new(context, block, problem, &solution.memo, &reader.accesses).finish(solution.root)?;
+    if block.is_whole(joined) && head_start::is_limited(root) {
+        for (table, candidates) in
+            block.tables.iter().zip(&block.candidates).filter(|(table, _)| table.sampled.is_some())
+        {
+            let rule = hints.scan_rule(root, table.rel);
+            head_start::credit(
+                joined,
+                &ScanCosting::new(table, &rule, model),
+                candidates.as_deref().unwrap_or_default(),
+            );
+        }
+        joined.sort_paths();
+    }
+    explain::note_search(context, block, joined, Some(losers));
     block.rules.review(hints, root, joined.cheapest()?, solution.followed, &|rel| block.set_of(rel));
     Some(SearchResult { joined, search })
 }

@@ -115,15 +115,16 @@ pub fn rescale(join: Rel, rows: Rows) {
     }
 }
 
-/// The order in which a path joins `inputs`.
-pub(super) fn tree_of(path: Path, inputs: &[Rel]) -> Option<Tree> {
+/// The order in which a path joins `inputs`; if `directed`, with each outer input in its place.
+pub(super) fn tree_of(path: Path, inputs: &[Rel], directed: bool) -> Option<Tree> {
     if let Some(at) = inputs.iter().position(|&input| input == path.rel()) {
         return Some(Tree::Input(at));
     }
     match path.join_inputs() {
-        Some((outer, inner)) => {
-            Some(Tree::Join { inputs: Box::new([tree_of(outer, inputs)?, tree_of(inner, inputs)?]), directed: false })
-        }
-        None => tree_of(path.input()?, inputs),
+        Some((outer, inner)) => Some(Tree::Join {
+            inputs: Box::new([tree_of(outer, inputs, directed)?, tree_of(inner, inputs, directed)?]),
+            directed,
+        }),
+        None => tree_of(path.input()?, inputs, directed),
     }
 }

@@ -7,13 +7,24 @@ use crate::hints::{ScanRule, Workers};
 use crate::pg::compat;
 use crate::pg::optimizer::Clause;
 use cardinal_core::cost::{Cost, CostModel, IndexMethod, IndexUse, Scan, pages_touched};
+use cardinal_core::estimate::Selection;
+use cardinal_core::synopsis::Column;
 use pgrx::pg_sys::{BitmapHeapPath, NodeTag};
+use std::rc::Rc;
 
 /// The fraction of a filter's rows that reach the next one, where the server has no figure.
 const USUAL_SELECTIVITY: f64 = 0.5;
 
 /// With no sampled row to go by, the few rows that pass may be anywhere in an ordered scan.
 const UNKNOWN_POSITION: f64 = 0.5;
+
+pub(super) struct OrderedSample {
+    /// The sampled rows that the index leads to.
+    pub scanned: Selection,
+    pub column: Rc<Column>,
+    pub is_descending: bool,
+    pub nulls_first: bool,
+}
 
 pub struct ScanCosting<'a> {
     pub(super) table: &'a Table,
@@ -77,6 +88,12 @@ impl<'a> ScanCosting<'a> {
         Cost { startup: cost.startup * scale, total: cost.total * scale }
     }
 
+    /// What our model adds to an access method's cost for that many operators. The other models add nothing.
+    pub(super) fn cost_of_operators(&self, operators: f64) -> f64 {
+        let settings = self.model.settings();
+        if self.model.caution() > 0.0 { operators * settings.cpu_operator * settings.cpu_weight } else { 0.0 }
+    }
+
     fn workers(&self, heap_pages: Option<f64>, index_pages: Option<f64>) -> u16 {
         let rel = self.table.rel;
         if !rel.consider_parallel {
@@ -108,8 +125,8 @@ impl<'a> ScanCosting<'a> {
         CostedAccess { access, cost: cost.penalized_unless(is_allowed).penalized_unless(!lacks_workers), rows }
     }
 
-    /// The fraction of an ordered scan that goes by before its first row, because the rows that pass lie further on.
-    fn fraction_before_first_row(&self, access: &IndexAccess) -> Option<f64> {
+    /// What the sample has of a scan in the order of a column, if a `LIMIT` may end it and a filter is left to check.
+    pub(super) fn ordered_sample(&self, access: &IndexAccess) -> Option<OrderedSample> {
         let table = self.table;
         if table.root.tuple_fraction <= 0.0 || access.scan.operators_run == 0.0 || self.model.caution() == 0.0 {
             return None;
@@ -117,10 +134,19 @@ impl<'a> ScanCosting<'a> {
         let key = access.candidate.order().iter().next()?;
         let sampled = table.sampled.as_ref()?;
         let ordering = access.candidate.path.index().key_column(access.free_column)?;
-        let column = sampled.table.column(ordering.column).filter(|column| column.sorted)?;
-        let Some(passing) = table.sample() else { return Some(UNKNOWN_POSITION) };
-        let scanned = sampled.filtered.subset(&sampled.table, &access.own_clauses).selection;
-        Some(scanned.fraction_before(&passing, &column, compat::is_descending(key), key.pk_nulls_first))
+        Some(OrderedSample {
+            column: sampled.table.column(ordering.column).filter(|column| column.sorted)?,
+            scanned: sampled.filtered.subset(&sampled.table, &access.own_clauses).selection,
+            is_descending: compat::is_descending(key),
+            nulls_first: key.pk_nulls_first,
+        })
+    }
+
+    /// The fraction of an ordered scan that goes by before its first row, because the rows that pass lie further on.
+    fn fraction_before_first_row(&self, access: &IndexAccess) -> Option<f64> {
+        let OrderedSample { scanned, column, is_descending, nulls_first } = self.ordered_sample(access)?;
+        let Some(passing) = self.table.sample() else { return Some(UNKNOWN_POSITION) };
+        Some(scanned.fraction_before(&passing, &column, is_descending, nulls_first))
     }
 
     /// Adds an index path by each method, costed for an average key if it takes parameters.

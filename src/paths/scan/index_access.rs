@@ -8,7 +8,7 @@ use super::costing::ScanCosting;
 use crate::pg::optimizer::{Clause, Root, stock_selectivity};
 use crate::pg::{compat, lookup};
 use cardinal_core::Selectivity;
-use cardinal_core::cost::{COMPOUND_CORRELATION, IndexMethod, IndexUse, Scan};
+use cardinal_core::cost::{COMPOUND_CORRELATION, Cost, IndexMethod, IndexUse, Scan};
 use pgrx::pg_sys::{self, NodeTag, NullTest, NullTestType, OpExpr, ScalarArrayOpExpr};
 
 pub struct IndexAccess {
@@ -81,8 +81,11 @@ impl ScanCosting<'_> {
             clauses.iter().copied().filter(|clause| table.filters.contains(clause)).chain(implied.clone()).collect()
         };
         let is_answered = |filter: &Clause| used.iter().any(|used| used.clause() == *filter && !used.lossy);
-        let mut scan =
-            self.filtering(to_check.iter().copied().filter(|filter| !is_answered(filter) && !filter.pseudoconstant));
+        let own_checks = to_check.iter().copied().filter(|filter| !is_answered(filter) && !filter.pseudoconstant);
+        // Of a join's condition such as `ST_DWithin`, the index only finds the rows on which it is worth running.
+        let rechecks =
+            used.iter().filter(|used| used.lossy).map(|used| used.clause()).filter(|it| !to_check.contains(it));
+        let mut scan = self.filtering(own_checks.chain(rechecks));
         let bounds = if info.is_btree() {
             btree_bounds(table.root, candidate)
         } else {
@@ -127,7 +130,7 @@ impl ScanCosting<'_> {
             fetched,
             loops: candidate.stock.loops.max(1.0),
             ascending: false,
-            quoted: (!info.is_btree()).then(|| self.quote(candidate.stock.cost)),
+            quoted: (!info.is_btree()).then(|| self.quote_with_operators(candidate)),
         };
         IndexAccess {
             candidate: IndexCandidate { fetched, ..*candidate },
@@ -139,6 +142,21 @@ impl ScanCosting<'_> {
             free_column: bounds.fixed_columns,
             own_clauses,
         }
+    }
+
+    /// What an index of another kind costs. Only its pages get cheaper by being in memory, not the functions that compute
+    /// its keys. A GiST tests every entry of each page on its way down, which its own figure leaves out.
+    fn quote_with_operators(&self, candidate: &IndexCandidate) -> Cost {
+        /// Unpacking an entry and calling the operator class.
+        const OPERATORS_PER_ENTRY: f64 = 3.0;
+        let (index, root) = (candidate.path.index(), self.table.root);
+        let conditions = candidate.path.clauses().into_iter().flat_map(|used| used.conditions());
+        let keys: f64 =
+            conditions.filter_map(|it| it.expression().comparison()).map(|it| it.right.operators(root)).sum();
+        let per_page = (index.tuples / f64::from(index.pages.max(1))).max(2.0);
+        let tested =
+            if index.relam == pg_sys::GIST_AM_OID { per_page * index.tuples.max(1.0).log(per_page) } else { 0.0 };
+        self.quote(candidate.stock.cost) + Cost::new(self.cost_of_operators(keys + OPERATORS_PER_ENTRY * tested), 0.0)
     }
 
     /// Per execution. `own_rows` pass `own_clauses`.

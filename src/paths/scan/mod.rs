@@ -3,6 +3,7 @@
 pub mod access;
 pub mod candidates;
 pub mod costing;
+pub mod head_start;
 mod hinted;
 pub mod index_access;
 pub mod parameterization;

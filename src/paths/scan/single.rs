@@ -3,12 +3,13 @@
 use super::access;
 use super::candidates::{self, IndexCandidate};
 use super::costing::ScanCosting;
-use super::{hinted, parameterization};
+use super::{head_start, hinted, parameterization};
 use crate::cost::model;
 use crate::estimate::groups;
-use crate::estimate::scan::table::{Table, expression_budget, is_unique_lookup};
+use crate::estimate::scan::table::{Table, is_unique_lookup};
 use crate::hints::ScanRule;
 use crate::paths::foreign::pushdown;
+use crate::paths::stakes::{self, Gauged};
 use crate::paths::{Context, explain};
 use crate::pg::optimizer::{Rel, Root};
 use cardinal_core::Rows;
@@ -38,14 +39,26 @@ pub fn plan(context: Context, root: Root, rel: Rel) {
         }
     }
     let candidates = candidates::take(context, rel);
-    let budget = is_worth_sampling(root, rel).then(|| expression_budget(least_stock_cost(rel)));
+    let model = model::current(root.total_table_pages);
+    let budget = if is_worth_sampling(root, rel) {
+        let effort = stakes::effort(root, &*model, &[Gauged { rel, candidates: candidates.as_deref() }]);
+        effort.budget_for(rel, least_stock_cost(rel))
+    } else {
+        None
+    };
     let table = Table::new(&estimation, root, rel, budget).with_feedback(estimation.learner);
     if has_many_children(root) && table.sampled.is_some() && root.entry(rel).inh {
         scale_partitions(root, rel, table.estimate.rows);
     }
     pushdown::cost_scans(context, &table);
     let rule = estimation.hints.scan_rule(root, rel);
-    install(&table, &rule, candidates.as_deref(), &*model::current(root.total_table_pages));
+    install(&table, &rule, candidates.as_deref(), &*model);
+    if let Some(candidates) =
+        candidates.filter(|_| !is_child(rel) && table.sampled.is_some() && head_start::is_limited(root))
+    {
+        head_start::credit(rel, &ScanCosting::new(&table, &rule, &*model), &candidates);
+        rel.sort_paths();
+    }
     if let Some(&path) = rel.paths().first() {
         estimation.hints.review_scan(root, path);
     }

@@ -138,3 +138,25 @@ pub unsafe fn begin_index_scan(
         return pg_sys::index_beginscan(table, index, snapshot, std::ptr::null_mut(), keys, 0);
     }
 }
+
+/// Whether a collation compares bytes, as "C" does.
+pub fn sorts_by_bytes(collation: pg_sys::Oid) -> bool {
+    #[cfg(not(feature = "pg18"))]
+    unsafe extern "C-unwind" {
+        fn lc_collate_is_c(collation: pg_sys::Oid) -> bool;
+    }
+    #[cfg(feature = "pg18")]
+    unsafe extern "C-unwind" {
+        /// The structure starts with `provider`, `deterministic` and `collate_is_c`, of a byte each.
+        fn pg_newlocale_from_collation(collation: pg_sys::Oid) -> *const [u8; 3];
+    }
+    // SAFETY: a catalog look-up, which raises an error for an OID that is no collation.
+    unsafe {
+        pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            #[cfg(not(feature = "pg18"))]
+            return lc_collate_is_c(collation);
+            #[cfg(feature = "pg18")]
+            return (*pg_newlocale_from_collation(collation))[2] != 0;
+        })
+    }
+}

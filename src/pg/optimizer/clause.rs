@@ -1,7 +1,7 @@
 //! Conditions, and the classes of expressions that they make equal.
 
 use super::{Class, Clause, Rel, Root};
-use crate::pg::nodes::{Ptr, cells, list_of};
+use crate::pg::nodes::{Node, Ptr, cells, list_of};
 use crate::pg::server_settings;
 use pgrx::pg_sys::{self, JoinType};
 use std::ptr::null_mut;
@@ -43,6 +43,19 @@ impl Clause {
         };
         // SAFETY: the server describes an inner join to its estimators in just this way.
         unsafe { pg_sys::clause_selectivity(root.raw(), self.raw().cast(), 0, JoinType::JOIN_INNER, &mut join) }
+    }
+}
+
+impl Node {
+    /// What computing an expression costs, in simple operators.
+    pub fn operators(self, root: Root) -> f64 {
+        if self.column().is_some() {
+            return 0.0;
+        }
+        let mut cost = pg_sys::QualCost::default();
+        // SAFETY: it reads the expression, and fills in the structure.
+        unsafe { pg_sys::cost_qual_eval_node(&mut cost, self.raw(), root.raw()) };
+        cost.per_tuple / server_settings::cpu_operator_cost().max(MIN_OPERATOR_COST)
     }
 }
 

@@ -46,6 +46,12 @@ impl Index {
         unsafe { Node::new(items::<pg_sys::TargetEntry>(self.indextlist).find(|it| it.resno == column)?.expr.cast()) }
     }
 
+    /// Whether one of its keys is this expression.
+    pub fn holds(self, expression: Node) -> bool {
+        let mut keys = (1..=self.nkeycolumns as i16).filter_map(|column| self.expression(column));
+        keys.any(|key| key.without_relabel().equals(expression.without_relabel()))
+    }
+
     pub fn key_column(self, at: usize) -> Option<IndexColumn> {
         // SAFETY: the arrays have an entry per key column.
         (at < self.nkeycolumns as usize).then(|| unsafe {

@@ -13,6 +13,7 @@ mod path_keys;
 mod rel;
 mod relids;
 mod root;
+mod upper_path;
 
 pub use clause::stock_selectivity;
 pub use join::JoinCall;

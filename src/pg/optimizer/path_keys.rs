@@ -15,6 +15,12 @@ impl PathKeys {
         self.0.is_null()
     }
 
+    /// Whether rows in this order are in the wanted one.
+    pub fn satisfies(self, wanted: PathKeys) -> bool {
+        let mut keys = self.iter();
+        wanted.iter().all(|key| keys.next() == Some(key))
+    }
+
     pub fn iter(self) -> impl Iterator<Item = Ptr<pg_sys::PathKey>> {
         // SAFETY: it is NIL or a list of path keys. Paths share such lists, so the server never changes one.
         unsafe { items(self.0) }

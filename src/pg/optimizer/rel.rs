@@ -89,6 +89,13 @@ impl Rel {
         self.choose_cheapest();
     }
 
+    /// Call it after changing the costs of its paths.
+    pub fn sort_paths(self) {
+        if !self.pathlist.is_null() {
+            self.set_paths(self.paths(), self.partial_paths());
+        }
+    }
+
     pub fn choose_cheapest(self) {
         // SAFETY: it reads the path list, and raises an error if that is empty.
         unsafe { pg_sys::set_cheapest(self.raw()) }
@@ -150,6 +157,7 @@ impl Rel {
 
     /// A table's own columns.
     pub fn columns(self) -> impl Iterator<Item = RelColumn> {
+        assert!(self.max_attr < self.min_attr || !self.attr_needed.is_null(), "a join has no columns of its own");
         (self.min_attr..=self.max_attr).map(move |number| {
             let at = (number - self.min_attr) as usize;
             // SAFETY: both arrays have an entry for each column from `min_attr` to `max_attr`.

@@ -84,6 +84,36 @@ impl Root {
         !self.upper_rels[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize].is_null()
     }
 
+    /// Whether it reads columns of a block around it, and so runs again for each of that one's rows.
+    pub fn is_correlated(self) -> bool {
+        std::iter::successors(self.parent(), |block| block.parent()).any(|block| !block.plan_params.is_null())
+    }
+
+    /// Whether it runs once, and a block around it goes on to join or compare its rows.
+    pub fn feeds_other_relations(self) -> bool {
+        let has_others = |block: Root| {
+            let query = block.query();
+            query.hasSubLinks || query.range_table().nth(1).is_some()
+        };
+        !self.is_correlated() && std::iter::successors(self.parent(), |block| block.parent()).any(has_others)
+    }
+
+    /// Whether its groups, in the order in which they come, need no sort.
+    pub fn sorts_as_it_groups(self) -> bool {
+        // SAFETY: both fields are lists of path keys, which it only compares.
+        unsafe { pg_sys::pathkeys_contained_in(self.sort_pathkeys, self.group_pathkeys) }
+    }
+
+    /// The fraction of its joins' `rows` rows that it is expected to read.
+    pub fn fraction_read(self, rows: f64) -> f64 {
+        match self.tuple_fraction {
+            // From 1 on it is a number of rows, and 0 stands for all.
+            wanted @ 1.0.. => (wanted / rows).min(1.0),
+            fraction if fraction > 0.0 => fraction,
+            _ => 1.0,
+        }
+    }
+
     /// How many joins the server has made in this query block.
     pub fn join_count(self) -> usize {
         // SAFETY: the field is a list.

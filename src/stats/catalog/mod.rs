@@ -17,4 +17,4 @@ pub use crate::pg::statistics::correlation;
 pub use column::ColumnStatistics;
 pub use filter::filter_selectivity;
 pub use join::{composite_selectivity, distinct_values, equality_selectivity, null_fraction};
-pub use skew::commonest_and_rare_value;
+pub use skew::{commonest_and_rare_value, self_join_selectivity};

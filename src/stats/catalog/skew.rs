@@ -1,9 +1,10 @@
-//! The values of a column that lie furthest apart in their number of rows.
+//! How unevenly a column's rows are spread over its values.
 
 use super::column::ColumnStatistics;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Root;
 use crate::pg::parameters::TypedValue;
+use crate::pg::statistics::Examined;
 
 /// A column is skewed if its commonest value has this many times the rows of a rare one.
 const SKEW: f64 = 10.0;
@@ -29,4 +30,10 @@ pub fn commonest_and_rare_value(root: Root, expression: Node) -> Option<[TypedVa
     }
     // SAFETY: the values are the column's, and live as long as `column`.
     Some([common[0], rare].map(|value| unsafe { TypedValue::copy_of(column.expression.result_type(), value) }))
+}
+
+/// The chance that two rows have the same common value. It counts a value as often as other tables tend to refer to it.
+pub fn self_join_selectivity(root: Root, expression: Node) -> f64 {
+    let frequencies = Examined::new(root, expression).common_frequencies();
+    frequencies.numbers().iter().map(|&frequency| f64::from(frequency).powi(2)).sum()
 }

@@ -1,29 +1,29 @@
 //! The synopses that this connection has loaded, and the tables that it knows to have none.
 //!
+//! Their parts are views of the server's shared cache where that has room, and stay pinned there while they are here.
+//!
 //! The server calls [`invalidate`] in the middle of any catalog access, so no borrow is held across a call into it.
 
 use super::loaded::{self, Synopsis};
 use super::{store, stored};
+use crate::pg::shared_cache;
 use crate::settings::synopsis as settings;
 use cardinal_core::synopsis::{Weights, format};
 use pgrx::pg_sys::Oid;
-use rustc_hash::FxHashMap;
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 /// What an entry costs even without a synopsis, in bytes.
 const ENTRY_BYTES: usize = 64;
 
-/// Every invalidation has to look for each of them.
-pub const MERGES_PER_TABLE: u8 = 16;
-
 /// A table may have one synopsis of each kind.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SynopsisKind {
     Stored,
     Transient,
-    /// Below [`MERGES_PER_TABLE`].
-    Merged(u8),
+    /// Of the set of children with this hash.
+    Merged(u64),
 }
 
 #[derive(Clone)]
@@ -40,15 +40,18 @@ struct CacheEntry {
 
 #[derive(Default)]
 struct SynopsisCache {
-    entries: FxHashMap<(Oid, SynopsisKind), CacheEntry>,
+    /// By the table's OID.
+    entries: BTreeMap<(u32, SynopsisKind), CacheEntry>,
     clock: u64,
 }
 
 thread_local!(static CACHE: RefCell<SynopsisCache> = RefCell::default());
 
-/// The first checksum asks the processor what it can do, which is slow. Connections inherit the answer.
-pub fn warm_up() {
-    format::encode(&Weights { weights: Vec::new() }, 0);
+/// Call it while the library is loaded.
+pub fn install() {
+    shared_cache::reserve(settings::SHARED_CACHE_SIZE.get() as usize * 1024);
+    // The first checksum asks the processor what it can do, which is slow. Connections inherit the answer.
+    format::encode(&Weights { weights: Default::default() }, 0);
 }
 
 /// Takes note that a relation, or with no OID any, has changed.
@@ -56,13 +59,10 @@ pub fn invalidate(relid: Oid) {
     let store_has_changed = store::invalidate(relid);
     CACHE.with_borrow_mut(|cache| {
         if store_has_changed {
-            return cache.entries.clear();
-        }
-        for kind in [SynopsisKind::Stored, SynopsisKind::Transient]
-            .into_iter()
-            .chain((0..MERGES_PER_TABLE).map(SynopsisKind::Merged))
-        {
-            cache.entries.remove(&(relid, kind));
+            cache.entries.clear();
+        } else {
+            let all_kinds = (relid.to_u32(), SynopsisKind::Stored)..=(relid.to_u32(), SynopsisKind::Merged(u64::MAX));
+            cache.entries.extract_if(all_kinds, |_, _| true).for_each(drop);
         }
     });
 }
@@ -79,10 +79,11 @@ pub fn remembered(
     holds: impl FnOnce(Option<&Synopsis>) -> bool,
     load: impl FnOnce() -> Option<Synopsis>,
 ) -> Option<Rc<Synopsis>> {
+    let key = (relid.to_u32(), kind);
     let found = CACHE.with_borrow_mut(|cache| {
         cache.clock += 1;
         cache.trim();
-        let entry = cache.entries.entry((relid, kind)).or_insert(CacheEntry { content: Cached::Loading, used: 0 });
+        let entry = cache.entries.entry(key).or_insert(CacheEntry { content: Cached::Loading, used: 0 });
         entry.used = cache.clock;
         entry.content.clone()
     });
@@ -97,7 +98,7 @@ pub fn remembered(
         return synopsis;
     }
     CACHE.with_borrow_mut(|cache| {
-        cache.entries.entry((relid, kind)).and_modify(|entry| entry.content = Cached::Loaded(synopsis.clone()));
+        cache.entries.entry(key).and_modify(|entry| entry.content = Cached::Loaded(synopsis.clone()));
     });
     synopsis
 }

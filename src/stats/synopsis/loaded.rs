@@ -1,10 +1,12 @@
 //! A synopsis in memory. Its parts load when they are first asked for.
 
-use super::store;
+use super::store::{self, part};
 use crate::pg::allowance::Charge;
 use crate::pg::attribute::Attribute;
+use crate::pg::{session, shared_cache};
 use cardinal_core::estimate::KeyIndex;
 use cardinal_core::histogram::Histogram;
+use cardinal_core::image::{Address, Image, ImageName};
 use cardinal_core::synopsis::{Column, Header, Key, KeyInfo, KeyValue, Weights};
 use pgrx::pg_sys::Oid;
 use std::cell::{Cell, OnceCell, RefCell};
@@ -16,9 +18,36 @@ const BYTES_PER_KEY: usize = 80;
 
 thread_local!(static BYTES_IN_USE: Cell<usize> = const { Cell::new(0) });
 
-/// The memory of all synopses that are alive.
+/// The memory of all synopses that are alive, shared or not.
 pub fn bytes_in_use() -> usize {
     BYTES_IN_USE.get()
+}
+
+/// A part, by its place in the header.
+#[derive(Clone, Copy)]
+pub enum PartId {
+    Weights,
+    Column(usize),
+    Histogram(usize),
+    Key(usize),
+}
+
+impl PartId {
+    /// Its number in the store.
+    pub fn number(self, header: &Header) -> i32 {
+        match self {
+            PartId::Weights => part::WEIGHTS,
+            PartId::Column(index) => part::column(header.columns[index].attnum),
+            PartId::Histogram(index) => part::histogram(header.columns[index].attnum),
+            PartId::Key(index) => part::key(index),
+        }
+    }
+}
+
+/// What a part of a build would be loaded from now. Connections that get the same one would load the same part.
+pub struct PartVersion {
+    pub table: Oid,
+    pub hash: u64,
 }
 
 /// Where a synopsis gets its parts. Each is asked for once.
@@ -28,6 +57,12 @@ pub trait PartSource {
     fn key(&self, header: &Header, index: usize) -> Option<Key>;
 
     fn histogram(&self, _header: &Header, _index: usize) -> Option<Histogram> {
+        None
+    }
+
+    /// `None` if the part is not to be shared, or if this connection could not load it. It makes every check of the
+    /// catalog that loading does.
+    fn version(&self, _header: &Header, _part: PartId) -> Option<PartVersion> {
         None
     }
 
@@ -121,14 +156,15 @@ impl Synopsis {
     }
 
     pub fn weights(&self) -> Option<Rc<Weights>> {
-        self.part(&self.weights, || self.source.weights(&self.header), |weights| size_of_val(&weights.weights[..]))
+        let bytes = |weights: &Weights| size_of_val(&weights.weights[..]);
+        self.part(&self.weights, PartId::Weights, || self.source.weights(&self.header), bytes)
     }
 
     /// `None` if the column was dropped, is kept out of samples, or has changed its type or collation.
     pub fn column(&self, attnum: i16) -> Option<Rc<Column>> {
         let index = self.column_index(attnum)?;
         let bytes = |column: &Column| column.codes.bytes() + column.dictionary.bytes();
-        self.part(&self.columns[index], || self.source.column(&self.header, index), bytes)
+        self.part(&self.columns[index], PartId::Column(index), || self.source.column(&self.header, index), bytes)
     }
 
     /// A column's distinct values at the build, NULL aside, if the full pass over table `relid` counted them.
@@ -144,7 +180,8 @@ impl Synopsis {
     /// `None` if the column has no distinct count, or if [`Synopsis::column`] is.
     pub fn histogram(&self, attnum: i16) -> Option<Rc<Histogram>> {
         let index = self.counted(attnum).and(self.column_index(attnum))?;
-        self.part(&self.histograms[index], || self.source.histogram(&self.header, index), Histogram::bytes)
+        let load = || self.source.histogram(&self.header, index);
+        self.part(&self.histograms[index], PartId::Histogram(index), load, Histogram::bytes)
     }
 
     pub fn keys(&self) -> &[KeyInfo] {
@@ -154,7 +191,7 @@ impl Synopsis {
     /// `None` if [`Synopsis::column`] is for one of the key's columns.
     pub fn key(&self, index: usize) -> Option<Rc<Key>> {
         let bytes = |key: &Key| key.slots.bytes() + (key.values.len() + key.heavy.len()) * size_of::<KeyValue>();
-        self.part(self.keys.get(index)?, || self.source.key(&self.header, index), bytes)
+        self.part(self.keys.get(index)?, PartId::Key(index), || self.source.key(&self.header, index), bytes)
     }
 
     /// The estimator's index on some columns, made once. It grows with use, so each look charges what has been added.
@@ -184,7 +221,13 @@ impl Synopsis {
     }
 
     /// `None` also if the statement's allowance does not cover it, or the store is locked. It is then not remembered.
-    fn part<T>(&self, lazy: &Lazy<T>, load: impl FnOnce() -> Option<T>, bytes: impl Fn(&T) -> usize) -> Option<Rc<T>> {
+    fn part<T: Image>(
+        &self,
+        lazy: &Lazy<T>,
+        id: PartId,
+        load: impl FnOnce() -> Option<T>,
+        bytes: impl Fn(&T) -> usize,
+    ) -> Option<Rc<T>> {
         if let Some(part) = lazy.part.get() {
             return part.clone().filter(|_| lazy.charge.pay());
         }
@@ -192,13 +235,24 @@ impl Synopsis {
         if !lazy.charge.is_affordable() {
             return None;
         }
-        let part = load();
+        let part = match self.address(id) {
+            Some(address) => address.find().or_else(|| Some(address.keep(load()?))),
+            None => load(),
+        };
         lazy.charge.bytes.set(part.as_ref().map_or(0, bytes));
         if store::refusals() != refusals || !lazy.charge.pay() {
             return None;
         }
         self.charge(lazy.charge.bytes.get());
         lazy.part.get_or_init(|| part.map(Rc::new)).clone()
+    }
+
+    /// Where a part belongs in the shared cache.
+    fn address(&self, id: PartId) -> Option<Address> {
+        let cache = shared_cache::get()?;
+        let PartVersion { table, hash } = self.source.version(&self.header, id)?;
+        let (database, table, part) = (session::database().to_u32(), table.to_u32(), id.number(&self.header));
+        Some(Address { cache, name: ImageName::Part { database, table, build: self.build, part, version: hash } })
     }
 
     fn charge(&self, bytes: usize) {

@@ -1,8 +1,9 @@
-//! A parent table's synopsis, merged from its children's when it is asked for. It is never stored.
+//! A parent table's synopsis, merged from its children's when it is asked for. It is never stored, but its parts
+//! are shared like any others.
 
 use super::cache::{self, SynopsisKind};
 use super::eligibility::{identity, pages_now};
-use super::loaded::{PartSource, Synopsis};
+use super::loaded::{PartId, PartSource, PartVersion, Synopsis};
 use super::{lookup, transient, values};
 use crate::pg::attribute::Attribute;
 use crate::pg::class::PgClass;
@@ -15,8 +16,11 @@ use std::rc::Rc;
 /// and some of their pages are sampled.
 const MAX_UNSAMPLED_FRACTION: f64 = 0.2;
 
-/// A merge keeps two places for each sampled row: that in its child, and that in the result.
-const PLAN_BYTES_PER_ROW: usize = 2 * size_of::<u32>();
+#[derive(Clone)]
+struct Child {
+    relid: Oid,
+    synopsis: Rc<Synopsis>,
+}
 
 /// The synopsis of these children together, by the parent's column numbers. The caller has them all locked.
 ///
@@ -25,7 +29,7 @@ pub fn merged(parent: Oid, children: &[Oid], max_pages: u32) -> Option<Rc<Synops
     let (mut found, mut missing) = (Vec::new(), Vec::new());
     for &relid in children {
         match lookup(relid).filter(|synopsis| synopsis.sample_rows() > 0) {
-            Some(synopsis) => found.push((relid, synopsis)),
+            Some(synopsis) => found.push(Child { relid, synopsis }),
             None if PgClass::of(relid)?.is_partitioned() => {}
             None => match pages_now(relid)? {
                 0 => {}
@@ -33,7 +37,7 @@ pub fn merged(parent: Oid, children: &[Oid], max_pages: u32) -> Option<Rc<Synops
             },
         }
     }
-    let sampled: f64 = found.iter().map(|(_, synopsis)| f64::from(synopsis.pages())).sum();
+    let sampled: f64 = found.iter().map(|child| f64::from(child.synopsis.pages())).sum();
     let unsampled: f64 = missing.iter().map(|&(_, pages)| f64::from(pages)).sum();
     if unsampled > MAX_UNSAMPLED_FRACTION * (sampled + unsampled) {
         let pages = max_pages / missing.len() as u32;
@@ -43,23 +47,30 @@ pub fn merged(parent: Oid, children: &[Oid], max_pages: u32) -> Option<Rc<Synops
         for (relid, _) in missing {
             let drawn = transient(relid, 0, pages)?;
             if drawn.sample_rows() > 0 {
-                found.push((relid, drawn));
+                found.push(Child { relid, synopsis: drawn });
             }
         }
     }
-    if found.is_empty() {
-        return None;
+    match &found[..] {
+        [] => return None,
+        [only] if children.len() == 1 && has_parents_columns(only, parent) => return Some(only.synopsis.clone()),
+        _ => {}
     }
-    let build = found.iter().fold(0, |all, (relid, child)| combine(combine(all, relid.to_u32().into()), child.build));
-    // Queries prune differently, so a parent keeps a few merges; a set of children always gets the same place.
-    let set = children.iter().fold(0, |all, relid| mix(all ^ u64::from(relid.to_u32())));
-    let kind = SynopsisKind::Merged((set % u64::from(cache::MERGES_PER_TABLE)) as u8);
+    let build =
+        found.iter().fold(0, |all, child| combine(combine(all, child.relid.to_u32().into()), child.synopsis.build));
+    let kind = SynopsisKind::Merged(children.iter().fold(0, |all, relid| mix(all ^ u64::from(relid.to_u32()))));
     cache::remembered(parent, kind, |kept| kept.is_some_and(|kept| kept.build == build), || merge(parent, found, build))
 }
 
-fn merge(parent: Oid, children: Vec<(Oid, Rc<Synopsis>)>, build: u64) -> Option<Synopsis> {
+/// Whether each column of a child's synopsis has the same number in the parent, and may be sampled there.
+fn has_parents_columns(child: &Child, parent: Oid) -> bool {
+    let is_same = |attnum| same_column(child.relid, attnum, parent).is_some_and(|theirs| theirs.info.attnum == attnum);
+    child.synopsis.header.columns.iter().all(|column| is_same(column.attnum))
+}
+
+fn merge(parent: Oid, children: Vec<Child>, build: u64) -> Option<Synopsis> {
     let class = PgClass::of(parent)?;
-    let headers = || children.iter().map(|(_, child)| &child.header);
+    let headers = || children.iter().map(|child| &child.synopsis.header);
     let limit = headers().map(|header| header.sample_limit).max()?;
     let sizes: Vec<_> = headers().map(|header| (header.rows, header.sample_rows as usize)).collect();
     let plan = Merge::new(&sizes, limit as usize);
@@ -75,12 +86,12 @@ fn merge(parent: Oid, children: Vec<(Oid, Rc<Synopsis>)>, build: u64) -> Option<
         keys: Vec::new(),
         distinct: Vec::new(),
     };
-    let (first, first_synopsis) = &children[plan.samples.first()?.child];
+    let first = &children[plan.samples.first()?.child];
     let splits_by = inheritance::partition_columns(parent)
-        .filter(|_| children.iter().all(|&(child, _)| inheritance::ancestors(child).first() == Some(&parent)));
+        .filter(|_| children.iter().all(|child| inheritance::ancestors(child.relid).first() == Some(&parent)));
     let mut disjoint = Vec::new();
-    for key in first_synopsis.keys() {
-        let columns = key.columns.iter().map(|&attnum| Some(same_column(*first, attnum, parent)?.info.attnum));
+    for key in first.synopsis.keys() {
+        let columns = key.columns.iter().map(|&attnum| Some(same_column(first.relid, attnum, parent)?.info.attnum));
         let Some(columns) = columns.collect::<Option<Vec<_>>>() else { continue };
         let split = splits_by.as_ref().is_some_and(|by| by.iter().all(|column| columns.contains(column)));
         // Nothing enforces it across children, but a key that is unique in each is nearly always an identifier.
@@ -103,30 +114,66 @@ fn same_column(relid: Oid, attnum: i16, other: Oid) -> Option<Attribute> {
     (theirs.type_id() == ours.type_id() && theirs.collation() == ours.collation()).then_some(theirs)
 }
 
-/// The children's parts are read past their own caches, as each is needed only for a moment.
+/// The children's parts are read past the caches, as each is needed only for a moment.
 struct Children {
     parent: Oid,
-    read: Vec<Option<(Oid, Rc<Synopsis>)>>,
+    read: Vec<Option<Child>>,
     plan: Merge,
     /// Per key, whether no value occurs in two children.
     disjoint: Vec<bool>,
 }
 
+impl Children {
+    /// The place in a child's header of one of the parent's columns.
+    fn column_in(&self, child: &Child, attnum: i16) -> Option<usize> {
+        child.synopsis.column_index(same_column(self.parent, attnum, child.relid)?.info.attnum)
+    }
+
+    /// The same for a key.
+    fn key_in(&self, child: &Child, key: &KeyInfo) -> Option<usize> {
+        let columns =
+            key.columns.iter().map(|&attnum| Some(same_column(self.parent, attnum, child.relid)?.info.attnum));
+        let columns = columns.collect::<Option<Vec<_>>>()?;
+        child.synopsis.keys().iter().position(|key| key.columns == columns)
+    }
+}
+
 impl PartSource for Children {
+    /// The merge's build stands for its children's, and so for which of them are read.
+    fn version(&self, header: &Header, part: PartId) -> Option<PartVersion> {
+        let mut hash = match part {
+            PartId::Column(index) => Attribute::matching(self.parent, &header.columns[index])?.info.type_id.into(),
+            PartId::Key(index) => self.disjoint[index].into(),
+            PartId::Weights => 0,
+            PartId::Histogram(_) => return None,
+        };
+        for child in self.read.iter().flatten() {
+            let theirs = match part {
+                PartId::Column(index) => PartId::Column(self.column_in(child, header.columns[index].attnum)?),
+                PartId::Key(index) => PartId::Key(self.key_in(child, &header.keys[index])?),
+                _ => part,
+            };
+            hash = combine(hash, child.synopsis.source.version(&child.synopsis.header, theirs)?.hash);
+        }
+        Some(PartVersion { table: self.parent, hash })
+    }
+
     fn bytes(&self) -> usize {
-        self.plan.sample_rows * PLAN_BYTES_PER_ROW + size_of_val(&self.read[..])
+        size_of_val(&self.plan.samples[..]) + size_of_val(&self.read[..])
     }
 
     fn weights(&self, _: &Header) -> Option<Weights> {
-        self.plan.weights(|at| self.read[at].as_ref().and_then(|(_, child)| child.source.weights(&child.header)))
+        self.plan.weights(|at| {
+            let child = self.read[at].as_ref()?;
+            child.synopsis.source.weights(&child.synopsis.header)
+        })
     }
 
     fn column(&self, header: &Header, index: usize) -> Option<Column> {
         let attribute = Attribute::matching(self.parent, &header.columns[index])?;
         let builder = self.plan.column(attribute.by_value, |at| {
-            let (relid, child) = self.read[at].as_ref()?;
-            let attnum = same_column(self.parent, attribute.info.attnum, *relid)?.info.attnum;
-            child.source.column(&child.header, child.column_index(attnum)?)
+            let child = self.read[at].as_ref()?;
+            child.synopsis.source.column(&child.synopsis.header, self.column_in(child, attribute.info.attnum)?)
         })?;
         // Sorting calls the type's functions, which must not be shown the values if they are a user's.
         let is_built_in = values::base_type(&attribute).to_u32() < pg_sys::FirstNormalObjectId;
@@ -135,10 +182,8 @@ impl PartSource for Children {
 
     fn key(&self, header: &Header, index: usize) -> Option<Key> {
         self.plan.key(self.disjoint[index], |at| {
-            let (relid, child) = self.read[at].as_ref()?;
-            let columns = header.keys[index].columns.iter().map(|&attnum| same_column(self.parent, attnum, *relid));
-            let columns = columns.map(|column| Some(column?.info.attnum)).collect::<Option<Vec<_>>>()?;
-            child.source.key(&child.header, child.keys().iter().position(|key| key.columns == columns)?)
+            let child = self.read[at].as_ref()?;
+            child.synopsis.source.key(&child.synopsis.header, self.key_in(child, &header.keys[index])?)
         })
     }
 }

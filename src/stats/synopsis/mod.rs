@@ -1,8 +1,8 @@
 //! Building, storing and caching synopses.
 //!
 //! `ANALYZE` ends in [`commands`], which runs a [`build`] and leaves its parts in the [`store`]. The planner gets a
-//! [`Synopsis`] from the [`cache`], and its parts load as they are asked for. Who may see them is for
-//! [`privacy`](super::privacy) to say.
+//! [`Synopsis`] from the [`cache`], and its parts load as they are asked for, once for the whole server. Who may see
+//! them is for [`privacy`](super::privacy) to say.
 
 mod axis;
 mod build;
@@ -24,7 +24,7 @@ mod upkeep;
 mod values;
 
 pub use axis::Axis;
-pub use cache::{bytes_per_statement, invalidate, lookup, warm_up};
+pub use cache::{bytes_per_statement, install, invalidate, lookup};
 pub use commands::{FinishedCommand, after_command};
 pub use eligibility::{LABEL_PROVIDER, pages_now};
 pub use hasher::KeyHasher;

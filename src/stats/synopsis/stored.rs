@@ -1,7 +1,7 @@
 //! A synopsis whose parts come from the store. Each is checked against the catalog and the header as it loads.
 
 use super::eligibility::{can_be_sampled, identity};
-use super::loaded::{PartSource, Synopsis};
+use super::loaded::{PartId, PartSource, PartVersion, Synopsis};
 use super::store::{Store, part};
 use super::values;
 use crate::pg::attribute::Attribute;
@@ -9,13 +9,13 @@ use crate::pg::class::PgClass;
 use crate::pg::table_message::TableMessage;
 use cardinal_core::histogram::Histogram;
 use cardinal_core::synopsis::format::{Damage, Part};
-use cardinal_core::synopsis::{Column, Header, Key, Weights};
+use cardinal_core::synopsis::{Column, Header, Key, Weights, combine};
 use pgrx::{PgSqlErrorCode, pg_sys::Oid};
 use std::cell::Cell;
 
 pub fn open(relid: Oid) -> Option<Synopsis> {
     let class = PgClass::of(relid).filter(can_be_sampled)?;
-    let mut source = StoredBuild { relid, build: 0, warned: Cell::new(false) };
+    let mut source = StoredBuild { relid, build: 0, is_temporary: class.is_temporary(), warned: Cell::new(false) };
     let (header, build): (Header, u64) = source.fetch(part::HEADER)?;
     source.build = build;
     (header.identity == identity(&class)).then(|| Synopsis::new(header, build, source))
@@ -25,6 +25,7 @@ pub fn open(relid: Oid) -> Option<Synopsis> {
 struct StoredBuild {
     relid: Oid,
     build: u64,
+    is_temporary: bool,
     warned: Cell<bool>,
 }
 
@@ -45,6 +46,14 @@ impl StoredBuild {
         Some(content)
     }
 
+    /// Whether a key's columns still are what they were.
+    fn has_key(&self, header: &Header, index: usize) -> bool {
+        header.keys[index].columns.iter().all(|&attnum| {
+            let column = header.columns.iter().find(|column| column.attnum == attnum);
+            column.is_some_and(|column| Attribute::matching(self.relid, column).is_some())
+        })
+    }
+
     fn warn(&self, damage: Damage) {
         if !self.warned.replace(true) {
             let report = TableMessage {
@@ -59,6 +68,24 @@ impl StoredBuild {
 }
 
 impl PartSource for StoredBuild {
+    /// The part's row must be there for this connection to see, so one that is deleted or not committed is not found in
+    /// the shared cache either. The hash also has what a loaded part is checked against.
+    fn version(&self, header: &Header, part: PartId) -> Option<PartVersion> {
+        if self.is_temporary {
+            return None;
+        }
+        let type_id = match part {
+            PartId::Column(index) | PartId::Histogram(index) => {
+                Attribute::matching(self.relid, &header.columns[index])?.info.type_id
+            }
+            PartId::Key(index) if !self.has_key(header, index) => return None,
+            PartId::Key(_) | PartId::Weights => 0,
+        };
+        let row = Store::read_for_planning(self.relid, |store| store.row_version(self.relid, part.number(header)))??;
+        let hash = [header.sample_rows, type_id].map(u64::from).into_iter().fold(row, combine);
+        Some(PartVersion { table: self.relid, hash })
+    }
+
     fn weights(&self, header: &Header) -> Option<Weights> {
         self.load(part::WEIGHTS, |weights: &Weights| weights.weights.len() == header.sample_rows as usize)
     }
@@ -76,8 +103,8 @@ impl PartSource for StoredBuild {
     }
 
     fn key(&self, header: &Header, index: usize) -> Option<Key> {
-        for attnum in &header.keys[index].columns {
-            Attribute::matching(self.relid, header.columns.iter().find(|column| column.attnum == *attnum)?)?;
+        if !self.has_key(header, index) {
+            return None;
         }
         self.load(part::key(index), |key: &Key| key.slots.len() == header.sample_rows as usize)
     }

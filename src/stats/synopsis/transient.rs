@@ -10,7 +10,7 @@ use crate::pg::sandbox;
 use crate::pg::transaction::{self, MvccSnapshot};
 use cardinal_core::synopsis::{Column, ColumnBuilder, Header, Key, Sampler, Weights, combine};
 use pgrx::pg_sys::Oid;
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 
 /// Values to copy at most, which keeps the work near a millisecond however narrow or wide the rows are.
@@ -56,8 +56,10 @@ fn draw(table: &OpenTable, scan: &TableScan, build: u64) -> Synopsis {
         |attribute, builder| builders.push((attribute.info.attnum, builder)),
     );
     builders.sort_by_key(|(attnum, _)| *attnum);
+    let columns = vec![OnceCell::new(); builders.len()];
     let builders = builders.into_iter().map(|(_, builder)| Some(builder)).collect();
-    let source = Drawn { weight, pages: ids.iter().map(|id| id.page).collect(), builders: RefCell::new(builders) };
+    let source =
+        Drawn { weight, pages: ids.iter().map(|id| id.page).collect(), builders: RefCell::new(builders), columns };
     Synopsis::new(sample::header(table, scan, rows, ids.len(), limit), build, source)
 }
 
@@ -65,15 +67,18 @@ struct Drawn {
     weight: f32,
     pages: Vec<u32>,
     builders: RefCell<Vec<Option<ColumnBuilder>>>,
+    /// A column is asked for again if one statement's allowance has refused it.
+    columns: Vec<OnceCell<Option<Column>>>,
 }
 
 impl PartSource for Drawn {
     fn weights(&self, header: &Header) -> Option<Weights> {
-        Some(Weights { weights: vec![self.weight; header.sample_rows as usize] })
+        Some(Weights { weights: vec![self.weight; header.sample_rows as usize].into() })
     }
 
     fn column(&self, _: &Header, index: usize) -> Option<Column> {
-        self.builders.borrow_mut()[index].take().map(|builder| builder.finish(None))
+        let finish = || self.builders.borrow_mut()[index].take().map(|builder| builder.finish(None));
+        self.columns[index].get_or_init(finish).clone()
     }
 
     fn key(&self, _: &Header, _: usize) -> Option<Key> {

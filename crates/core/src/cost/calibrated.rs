@@ -5,7 +5,9 @@
 //! 50,000 matches and 50,000 rows passed on.
 
 use super::{Constants, HASH_ENTRY_BYTES, memo_bytes, miss_fraction, pages_touched};
-use super::{Cost, CostModel, IndexMethod, IndexUse, Join, Merge, PAGE_BYTES, Rescan, Scan, Settings, Stream};
+use super::{
+    Cost, CostModel, IndexMethod, IndexUse, Join, Merge, PAGE_BYTES, Rescan, Scan, Settings, Stream, UpperStep,
+};
 use crate::TINY;
 
 /// At this rate a sequential scan costs about what the server would say, so its thresholds for parallel plans and
@@ -46,6 +48,16 @@ const SHARED_START: f64 = 100.0;
 const SHARED_ACCESS: f64 = 1.3;
 /// A sort's entry for a row: a pointer, and the first key.
 const SORT_ENTRY_BYTES: f64 = 24.0;
+/// The constants are those of sorting bare values. Comparing and spilling whole rows takes this many times as long.
+const ROW_SORT: f64 = 2.5;
+/// A sort keeps only the rows that a `LIMIT` wants once it has seen this many times as many.
+const BOUNDED_SORT: f64 = 2.0;
+/// A new group takes this many times as long as a row for a hash join: it is allocated, and the table grows as it fills.
+const GROUP_BUILD: f64 = 3.0;
+/// A grouping's spilled row takes this many times as long as a hash join's, whose files are simpler.
+const GROUP_SPILL: f64 = 3.0;
+/// A window reads each buffered row as the current one, for its frame, and to find its peers.
+const WINDOW_READS: f64 = 3.0;
 /// What [`Constants::word`] copies.
 const WORD_BYTES: f64 = 8.0;
 
@@ -211,13 +223,14 @@ impl CostModel for Calibrated {
 
     fn sort(&self, input: &Stream, keys: f64) -> Cost {
         let unit = &self.unit;
+        let whole_rows = if input.width > WORD_BYTES { ROW_SORT } else { 1.0 };
         let spill = if input.bytes() + SORT_ENTRY_BYTES * input.rows > self.settings.work_mem {
-            unit.spill_row + self.copy(input.width)
+            whole_rows * unit.spill_row + self.copy(input.width)
         } else {
             0.0
         };
         // Only the first key is kept at hand; a tie on it has both rows unpacked.
-        let compare = unit.sort_compare + if keys > 1.0 { 2.0 * unit.operator } else { 0.0 };
+        let compare = whole_rows * unit.sort_compare + if keys > 1.0 { unit.operator } else { 0.0 };
         let per_row = unit.sort_row
             + 2.0 * self.copy(input.width)
             + MISSES_PER_SORTED_ROW * self.cold(input.bytes())
@@ -230,6 +243,38 @@ impl CostModel for Calibrated {
         let unit = &self.unit;
         let lookups = input.rows * (unit.memo_lookup + self.cold(groups * HASH_ENTRY_BYTES));
         Cost::new(input.cost.total + unit.hash_start + lookups + groups * unit.hash_build, groups * unit.replay_row)
+    }
+
+    fn upper_step(&self, step: UpperStep, input: &Stream) -> Option<Cost> {
+        let (unit, rows) = (&self.unit, input.rows);
+        let alone = Stream { cost: Cost::default(), ..*input };
+        // Both rows are unpacked for each key that is compared.
+        let neighbours = |keys: f64| keys * 2.0 * unit.operator;
+        Some(match step {
+            // Most rows are compared with the worst one kept, and dropped.
+            UpperStep::Sort { keys, operators, kept: Some(kept) } if rows > BOUNDED_SORT * kept => {
+                let passing = rows * (unit.sort_row + self.copy(input.width) + operators * unit.operator);
+                let step = UpperStep::Sort { keys, operators, kept: None };
+                let entering = kept * (1.0 + (rows / kept).ln());
+                Cost::new(passing, 0.0) + self.upper_step(step, &Stream { rows: entering.min(rows), ..alone })?
+            }
+            UpperStep::Sort { keys, operators, .. } => {
+                self.sort(&alone, keys) + Cost::new(rows * rough_log2(rows) * operators * unit.operator, 0.0)
+            }
+            UpperStep::HashGroups { keys, groups, state_bytes } => {
+                let bytes = groups * (HASH_ENTRY_BYTES + input.width + state_bytes);
+                let spilled = (1.0 - self.settings.hash_mem / bytes.max(1.0)).max(0.0);
+                let lookup = unit.hash_probe + neighbours(keys) + self.cold(bytes.min(self.settings.hash_mem));
+                let spill = spilled * (GROUP_SPILL * unit.spill_row + 2.0 * self.copy(input.width) + lookup);
+                let new_group = GROUP_BUILD * unit.hash_build + self.copy(input.width);
+                Cost::new(unit.hash_start + rows * (lookup + spill) + groups * new_group, groups * unit.memo_row)
+            }
+            UpperStep::SortedGroups { keys } => Cost::new(0.0, rows * (unit.operator + neighbours(keys))),
+            UpperStep::Window { keys } => {
+                let buffering = unit.store_row + self.copy(input.width) + WINDOW_READS * unit.replay_row;
+                Cost::new(0.0, rows * (buffering + neighbours(keys)))
+            }
+        })
     }
 
     fn nested_loop(&self, join: &Join, rescan: Rescan, fraction: f64) -> Cost {

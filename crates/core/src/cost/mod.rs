@@ -6,6 +6,7 @@ mod calibrated;
 mod constants;
 mod crossover;
 pub mod fit;
+pub mod jit;
 mod network;
 mod operators;
 mod postgres;
@@ -16,7 +17,7 @@ pub use calibrated::{Calibrated, NANOSECONDS_PER_UNIT};
 pub use constants::Constants;
 pub use crossover::{Crossover, CurvePoint};
 pub use network::NetworkCost;
-pub use operators::{IndexMethod, IndexUse, Join, Merge, Rescan, Scan, Stream};
+pub use operators::{IndexMethod, IndexUse, Join, Merge, Rescan, Scan, Stream, UpperStep};
 pub use postgres::{COMPOUND_CORRELATION, Postgres};
 pub use settings::Settings;
 pub use system_r::SystemR;
@@ -87,6 +88,12 @@ pub trait CostModel {
     fn hash_join(&self, join: &Join, builders: f64) -> Cost;
     /// Both inputs arrive sorted.
     fn merge_join(&self, join: &Join, merge: &Merge) -> Cost;
+
+    /// What a step above the joins adds to its input's total cost, apart from the functions that it calls. `None` leaves
+    /// the server's figure.
+    fn upper_step(&self, _step: UpperStep, _input: &Stream) -> Option<Cost> {
+        None
+    }
 
     /// By how much `workers` workers and their leader divide the time.
     fn speedup(&self, workers: u16) -> f64 {

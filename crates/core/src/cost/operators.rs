@@ -109,3 +109,27 @@ pub struct Merge {
     /// Whether the inner rows pass through a buffer, to be read again for equal outer keys.
     pub buffered: bool,
 }
+
+/// A step above the joins.
+#[derive(Clone, Copy, Debug)]
+pub enum UpperStep {
+    /// Comparing two first keys takes `operators` more than comparing integers. A `LIMIT` may want only `kept` rows.
+    Sort {
+        keys: f64,
+        operators: f64,
+        kept: Option<f64>,
+    },
+    /// Each group holds `state_bytes` besides its key.
+    HashGroups {
+        keys: f64,
+        groups: f64,
+        state_bytes: f64,
+    },
+    /// Groups or duplicates in sorted rows, or all rows as one group.
+    SortedGroups {
+        keys: f64,
+    },
+    Window {
+        keys: f64,
+    },
+}

@@ -154,3 +154,24 @@ fn fit_refuses_noise_and_absurd_speeds() {
     assert!(matches!(fit(&measurements(&slow, 1.0)), Err(Implausible::Speed(_))));
     assert!(fit(&[]).is_err());
 }
+
+fn upper_step(step: UpperStep, rows: f64) -> f64 {
+    let model = Calibrated::new(Settings::default(), &Constants::SHIPPED);
+    model.upper_step(step, &Stream { rows, width: 16.0, ..Stream::default() }).unwrap().total
+}
+
+#[test]
+fn a_limit_makes_a_sort_cheaper_and_text_keys_make_it_more_expensive() {
+    let sort = |operators, kept| upper_step(UpperStep::Sort { keys: 1.0, operators, kept }, 1e6);
+    assert!(sort(0.0, Some(10.0)) < 0.5 * sort(0.0, None));
+    assert_eq!(sort(0.0, Some(6e5)), sort(0.0, None));
+    assert!(sort(3.0, None) > 2.0 * sort(0.0, None));
+}
+
+#[test]
+fn hashing_beats_sorting_for_few_groups_but_not_for_unique_keys_that_spill() {
+    let sorting = upper_step(UpperStep::Sort { keys: 1.0, operators: 0.0, kept: None }, 1e6)
+        + upper_step(UpperStep::SortedGroups { keys: 1.0 }, 1e6);
+    let hashing = |groups| upper_step(UpperStep::HashGroups { keys: 1.0, groups, state_bytes: 16.0 }, 1e6);
+    assert!(hashing(100.0) < 0.5 * sorting && hashing(1e6) > sorting);
+}

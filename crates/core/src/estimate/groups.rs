@@ -1,6 +1,6 @@
 //! How many groups a weighted sample stands for.
 //!
-//! GroupSizeModel that the sample met once or twice tell how many it missed (Chao and Lin, 2012):
+//! Groups that the sample met once or twice tell how many it missed (Chao and Lin, 2012):
 //! `unseen = once² / (2 twice + once / odds)`, where `odds` is the mean of `weight - 1` over the groups met once.
 //! That is exact on average for groups of equal size, and errs low otherwise. If 1,000 rows of weight 10 are all
 //! different, `unseen = 1000² / (1000 / 9) = 9,000`.
@@ -91,7 +91,10 @@ impl GroupTally {
 
 impl FromIterator<GroupMember> for GroupTally {
     fn from_iter<I: IntoIterator<Item = GroupMember>>(members: I) -> GroupTally {
+        let members = members.into_iter();
         let mut tally = GroupTally::default();
+        // Growing the map takes longer than filling it.
+        tally.places.reserve(members.size_hint().0);
         for member in members {
             tally.add(member.group, member.row, member.weight, member.count);
         }

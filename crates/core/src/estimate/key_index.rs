@@ -1,12 +1,13 @@
 //! A join key made ready for estimation: how each value's unsampled rows are imputed, and where its values lie in
-//! other keys. None of this depends on the query, so it is kept between queries.
+//! other keys. None of this depends on the query, so it is kept between queries, and in the cache that has the key.
 //!
 //! A value has `rest` unsampled rows: known exactly if it is heavy, else from the tail's average. They count at a
 //! shrunken mean: that of the value's `n` sampled rows, with one more row at the mean of all heavy, or all tail,
 //! values.
 //! That is linear in the sampled rows, so it comes down to one factor per row and one per value.
 
-use crate::synopsis::{Codes, Key, KeyValue, Weights};
+use crate::image::{Address, Array, Image, ImageName, ImageReader, ImageWriter, find_or_make};
+use crate::synopsis::{Codes, HeavyValues, Key, KeyValue, Weights};
 use crate::with_codes;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::{Rc, Weak};
@@ -20,13 +21,13 @@ const HALF_A_ROW: f32 = 0.5;
 #[derive(Default)]
 pub(super) struct Imputation {
     /// Per sampled row: the rows of its value that it stands for.
-    pub stands_for: Vec<f32>,
+    pub stands_for: Array<f32>,
     /// Per sampled row: its part in the mean of the heavy or of the tail values. Each kind sums to 1.
-    pub in_mean: Vec<f32>,
+    pub in_mean: Array<f32>,
     /// Per place in a message: the rows that count at that mean.
-    pub at_mean: Vec<f32>,
+    pub at_mean: Array<f32>,
     /// Per slot: its unsampled rows.
-    pub rest: Vec<f32>,
+    pub rest: Array<f32>,
     /// Whether the heavy, and the tail, values have any sampled row to take a mean from.
     pub has_mean: [bool; 2],
     /// The chance that a value which is in no slot has rows.
@@ -42,7 +43,7 @@ pub struct KeyIndex {
     /// Whether the order of the values is that of the column.
     pub(super) ordered: bool,
     partners: RefCell<Vec<(Weak<Key>, Rc<Codes>)>>,
-    degrees: OnceCell<Rc<[f32]>>,
+    degrees: OnceCell<Array<f32>>,
     own_bytes: Cell<usize>,
 }
 
@@ -69,10 +70,10 @@ impl Imputation {
         tallies[slots] = SlotTally::default();
         let tail_degree = (key.tail_rows / key.tail_values.max(1.0)) as f32;
         let mut rest: Vec<f32> = tallies[..slots].iter().map(|tally| (tail_degree - tally.rows).max(0.0)).collect();
-        for &(slot, rows) in key.heavy.iter() {
+        for (slot, rows) in key.heavy.iter() {
             rest[slot as usize] = (rows - tallies[slot as usize].rows).max(0.0);
         }
-        let heavy: f32 = key.heavy.iter().map(|&(slot, _)| tallies[slot as usize].excess_weight).sum();
+        let heavy: f32 = key.heavy.slots.iter().map(|&slot| tallies[slot as usize].excess_weight).sum();
         let tail = (tallies.iter().map(|tally| f64::from(tally.excess_weight)).sum::<f64>() as f32 - heavy).max(0.0);
         let mut at_mean: Vec<f32> =
             rest.iter().zip(&tallies).map(|(rest, tally)| rest / (tally.weighted_rows + 1.0)).collect();
@@ -84,7 +85,7 @@ impl Imputation {
                 [rows * tally.weighted_rows / tally.excess_weight.max(crate::TINY as f32), 1.0 / tail.max(HALF_A_ROW)]
             })
             .collect();
-        for &(slot, _) in &key.heavy {
+        for &slot in &key.heavy.slots {
             (at_mean[slot as usize], rates[slot as usize][1]) = (-at_mean[slot as usize], -1.0 / heavy.max(HALF_A_ROW));
         }
         rates.push([0.0; 2]);
@@ -100,12 +101,52 @@ impl Imputation {
         Imputation {
             stands_for: per_row(0, 1.0),
             in_mean: per_row(1, 0.0),
-            at_mean,
-            rest,
+            at_mean: at_mean.into(),
+            rest: rest.into(),
             has_mean: [heavy > HALF_A_ROW, tail > HALF_A_ROW],
             presence,
         }
     }
+}
+
+impl Image for Imputation {
+    fn write_image(&self, out: &mut ImageWriter) {
+        out.flag(self.has_mean[0]);
+        out.flag(self.has_mean[1]);
+        out.float(self.presence.into());
+        for array in [&self.stands_for, &self.in_mean, &self.at_mean, &self.rest] {
+            out.array(array);
+        }
+    }
+
+    fn read_image(input: &mut ImageReader) -> Imputation {
+        Imputation {
+            has_mean: [input.flag(), input.flag()],
+            presence: input.float() as f32,
+            stands_for: input.array(),
+            in_mean: input.array(),
+            at_mean: input.array(),
+            rest: input.array(),
+        }
+    }
+}
+
+/// For each sampled row of `key`, the place of its value in a message of `partner`.
+fn places(key: &Key, partner: &Key) -> Codes {
+    let (ours, theirs) = (&key.values[..], &partner.values[..]);
+    let null = theirs.len() as u32;
+    let mut by_slot = vec![null + 1; ours.len()];
+    let (mut a, mut b) = (0, 0);
+    while let (Some(&x), Some(&y)) = (ours.get(a), theirs.get(b)) {
+        by_slot[a] = if x == y { b as u32 } else { null + 1 };
+        a += usize::from(x <= y);
+        b += usize::from(y <= x);
+    }
+    by_slot.push(null);
+    with_codes!(&key.slots, codes => match u16::try_from(null + 1) {
+        Ok(_) => Codes::U16(codes.iter().map(|&slot| by_slot[slot as usize] as u16).collect()),
+        Err(_) => Codes::U32(codes.iter().map(|&slot| by_slot[slot as usize]).collect()),
+    })
 }
 
 impl KeyIndex {
@@ -126,8 +167,12 @@ impl KeyIndex {
 
     /// For a key whose degrees were counted over the whole table.
     pub fn new(key: Rc<Key>, weights: &Weights, whole: bool, ordered: bool) -> KeyIndex {
-        let counted = key.tail_rows + key.heavy.iter().map(|&(_, rows)| f64::from(rows)).sum::<f64>();
-        let imputation = (!whole).then(|| Imputation::new(&key, &weights.weights));
+        let counted = key.tail_rows + key.heavy.rows.iter().map(|&rows| f64::from(rows)).sum::<f64>();
+        let address = key.values.entry().zip(weights.weights.entry()).map(|(key, weights)| Address {
+            cache: key.cache,
+            name: ImageName::Imputation { key: key.serial, weights: weights.serial },
+        });
+        let imputation = (!whole).then(|| find_or_make(address, || Imputation::new(&key, &weights.weights)));
         KeyIndex::with(key, imputation, Some(counted), ordered)
     }
 
@@ -147,7 +192,7 @@ impl KeyIndex {
         let key = Key {
             values: groups.iter().map(|group| group[0].0).collect(),
             slots: Codes::new(slots),
-            heavy: Vec::new(),
+            heavy: HeavyValues::default(),
             tail_rows: 0.0,
             tail_values: 0.0,
             domain_tail_values: 0.0,
@@ -181,20 +226,11 @@ impl KeyIndex {
         if let Some((_, places)) = partners.iter().find(|(key, _)| key.as_ptr() == Rc::as_ptr(&other.key)) {
             return places.clone();
         }
-        let (ours, theirs) = (&self.key.values, &other.key.values);
-        let null = theirs.len() as u32;
-        let mut by_slot = vec![null + 1; ours.len()];
-        let (mut a, mut b) = (0, 0);
-        while let (Some(&x), Some(&y)) = (ours.get(a), theirs.get(b)) {
-            by_slot[a] = if x == y { b as u32 } else { null + 1 };
-            a += usize::from(x <= y);
-            b += usize::from(y <= x);
-        }
-        by_slot.push(null);
-        let places = Rc::new(with_codes!(&self.key.slots, codes => match u16::try_from(null + 1) {
-            Ok(_) => Codes::U16(codes.iter().map(|&slot| by_slot[slot as usize] as u16).collect()),
-            Err(_) => Codes::U32(codes.iter().map(|&slot| by_slot[slot as usize]).collect()),
-        }));
+        let address = self.key.values.entry().zip(other.key.values.entry()).map(|(key, partner)| Address {
+            cache: key.cache,
+            name: ImageName::Places { key: key.serial, partner: partner.serial },
+        });
+        let places = Rc::new(find_or_make(address, || places(&self.key, &other.key)));
         partners.retain(|(key, _)| key.strong_count() > 0);
         if partners.len() >= MAX_PARTNERS {
             partners.remove(0);
@@ -204,26 +240,32 @@ impl KeyIndex {
     }
 
     /// The message of the unfiltered table: its rows per place.
-    pub(super) fn degrees(&self) -> Rc<[f32]> {
-        let count = || {
-            let mut degrees = vec![0.0; self.places()];
-            with_codes!(&self.key.slots, codes => match &self.imputation {
-                None => for &slot in codes {
-                    degrees[slot as usize] += 1.0;
-                },
-                Some(imputation) => for (&slot, rows) in codes.iter().zip(&imputation.stands_for) {
-                    degrees[slot as usize] += rows;
-                },
-            });
-            if let Some(imputation) = &self.imputation {
-                for (degree, rows) in degrees.iter_mut().zip(&imputation.at_mean) {
-                    *degree += rows.abs();
-                }
-            }
-            degrees[self.key.values.len()] = 0.0;
+    pub(super) fn degrees(&self) -> &[f32] {
+        self.degrees.get_or_init(|| {
+            let source = self.imputation.as_ref().map_or(self.key.values.entry(), |imputation| imputation.rest.entry());
+            let address = source.map(|it| Address { cache: it.cache, name: ImageName::Degrees { source: it.serial } });
+            let degrees = find_or_make(address, || self.count_degrees());
             self.own_bytes.set(self.own_bytes.get() + size_of_val(&degrees[..]));
-            degrees.into()
-        };
-        self.degrees.get_or_init(count).clone()
+            degrees
+        })
+    }
+
+    fn count_degrees(&self) -> Array<f32> {
+        let mut degrees = vec![0.0; self.places()];
+        with_codes!(&self.key.slots, codes => match &self.imputation {
+            None => for &slot in codes {
+                degrees[slot as usize] += 1.0;
+            },
+            Some(imputation) => for (&slot, rows) in codes.iter().zip(&imputation.stands_for) {
+                degrees[slot as usize] += rows;
+            },
+        });
+        if let Some(imputation) = &self.imputation {
+            for (degree, rows) in degrees.iter_mut().zip(&imputation.at_mean) {
+                *degree += rows.abs();
+            }
+        }
+        degrees[self.key.values.len()] = 0.0;
+        degrees.into()
     }
 }

@@ -314,7 +314,7 @@ impl Messages {
             && child.rows.len() == child.weights.weights.len()
             && child.pass.iter().fold(true, |all, &pass| all & (pass == 1.0));
         let mut counts = if is_plain {
-            message_kernels::look_up(parent, key, &key.degrees(), rows)
+            message_kernels::look_up(parent, key, key.degrees(), rows)
         } else {
             message_kernels::counts(&mut self.scratch, parent, key, &below.rows, &below.values, rows)
         };

@@ -304,7 +304,7 @@ mod tests {
     use crate::synopsis::Weights;
 
     fn whole(rows: usize) -> Sample {
-        Selection::all(rows).to_sample(Rc::new(Weights { weights: vec![1.0; rows] }), true, 1.0, 1.0)
+        Selection::all(rows).to_sample(Rc::new(Weights { weights: vec![1.0; rows].into() }), true, 1.0, 1.0)
     }
 
     #[track_caller]

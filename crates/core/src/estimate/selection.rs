@@ -20,8 +20,8 @@ const ALWAYS_FAIR: u32 = 100;
 const MIN_TESTED: u32 = 10;
 /// Rows that are added to those that pass and to those that fail, so that the rate is never 0 or 1.
 const PRIOR_ROWS: f32 = 0.3;
-/// A few thousand rows place the first match in an order closely enough.
-const ROWS_TO_PLACE: usize = 4096;
+/// So many rows place the first match in an order closely enough.
+const ROWS_TO_PLACE: usize = 1024;
 
 /// The sampled rows that pass the filters so far.
 #[derive(Clone)]
@@ -235,18 +235,37 @@ impl Selection {
     ///
     /// What chance alone would put there is not counted: the first of ten sampled rows is not the table's first.
     pub fn fraction_before(&self, wanted: &Sample, column: &Column, descending: bool, nulls_first: bool) -> f64 {
+        let placed = wanted.rows.len().min(ROWS_TO_PLACE);
+        let by_chance = if wanted.whole && placed == wanted.rows.len() { 0.0 } else { 2.0 / (placed as f64 + 3.0) };
+        (self.fraction_before_nth(0, wanted, column, descending, nulls_first).unwrap_or(0.0) - by_chance).max(0.0)
+    }
+
+    /// The same before the row of `wanted` that has `nth` others before it, chance included. `None` if it has none such.
+    pub fn fraction_before_nth(
+        &self,
+        nth: usize,
+        wanted: &Sample,
+        column: &Column,
+        descending: bool,
+        nulls_first: bool,
+    ) -> Option<f64> {
         let place = |row: u32| column.place_in_order(row as usize, descending, nulls_first);
-        let Some(first) = wanted.rows.iter().map(|&row| place(row)).min() else { return 0.0 };
+        let step = wanted.rows.len() / ROWS_TO_PLACE + 1;
+        let mut places: Vec<_> = wanted.rows.iter().step_by(step).map(|&row| place(row)).collect();
+        let nth = nth.div_ceil(step);
+        if nth >= places.len() {
+            return None;
+        }
+        let last = *places.select_nth_unstable(nth).1;
         let (mut before, mut all) = (0.0, 0.0);
 
-        let rows = self.rows();
-        for &row in rows.iter().step_by(rows.len() / ROWS_TO_PLACE + 1) {
+        let step = self.count() / ROWS_TO_PLACE + 1;
+        for row in (0..self.mask.len() as u32).step_by(step).filter(|&row| self.mask[row as usize] == PASSES) {
             let weight = f64::from(wanted.weights.weights[row as usize]);
             all += weight;
-            before += if place(row) < first { weight } else { 0.0 };
+            before += if place(row) < last { weight } else { 0.0 };
         }
-        let by_chance = if wanted.whole { 0.0 } else { 2.0 / (wanted.rows.len() as f64 + 3.0) };
-        (before / f64::max(all, 1.0) - by_chance).max(0.0)
+        Some(before / f64::max(all, 1.0))
     }
 }
 

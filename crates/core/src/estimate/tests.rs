@@ -18,7 +18,7 @@ type Table = Vec<Row>;
 struct Chain(Vec<Table>);
 
 fn whole(rows: usize) -> Rc<Weights> {
-    Rc::new(Weights { weights: vec![1.0; rows] })
+    Rc::new(Weights { weights: vec![1.0; rows].into() })
 }
 
 impl Statistics for Chain {
@@ -53,7 +53,7 @@ fn estimator(tables: &[Table]) -> (Rc<Graph>, Estimator) {
     let edge = |at: usize| Edge {
         rels: RelSet::single(at).with(at + 1),
         terms: [at, at + 1]
-            .map(|rel| Term { rels: RelSet::single(rel), sort_class: 0, distinct: 6.0, unique: false })
+            .map(|rel| Term { rels: RelSet::single(rel), sort_class: 0, distinct: 6.0, unique: false, operators: 0.0 })
             .into(),
         transitive: true,
         hashable: true,
@@ -156,7 +156,7 @@ fn code_ranges_select_as_a_plain_loop_does() {
         let codes: Vec<u32> = (0..1000).map(|row| row * 7919 % (values + 1)).collect();
         let column = synopsis::Column {
             codes: Codes::new(codes.clone()),
-            dictionary: Dictionary::Words(vec![0; values as usize]),
+            dictionary: Dictionary::Words(vec![0; values as usize].into()),
             sorted: true,
             has_unknown: false,
         };

@@ -231,7 +231,7 @@ impl<'a> Memo<'a> {
         plans
             .iter()
             .copied()
-            .filter(|&plan| is_best(plan, 1.0) || (fraction > 0.0 && is_best(plan, fraction)))
+            .filter(|&plan| is_best(plan, 1.0) || (fraction < 1.0 && is_best(plan, fraction)))
             .collect()
     }
 

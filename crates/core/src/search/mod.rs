@@ -22,7 +22,7 @@ pub use memo::{EntryId, Memo};
 pub use order::Order;
 pub use plan::{Deduplicate, Method, Operator, Plan, PlanId};
 pub use problem::{Access, Allowed, Input, Parameterization, ParameterizedScan, Problem};
-pub use strategy::{Solution, Strategy, Tree, solve};
+pub use strategy::{Need, Solution, Strategy, Tree, solve};
 
 #[cfg(test)]
 mod tests;

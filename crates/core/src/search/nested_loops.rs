@@ -3,7 +3,9 @@
 use super::legality::splits_placeholder;
 use super::operators::OrientedJoin;
 use super::{Deduplicate, Memo, Method, Operator, Plan, PlanId};
+use crate::Rows;
 use crate::cost::{Cost, Join, Rescan};
+use crate::estimate::STALE_ROWS;
 use crate::graph::JoinKind;
 use crate::relset::RelSet;
 
@@ -50,6 +52,8 @@ impl Memo<'_> {
         let (plan, model) = (*self.plan(outer), self.problem.model);
         let (outer_rels, order) = (self.rels(step.outer), self.outer_order(step, &plan));
         let all = self.split(step, |_| false);
+        let outer_estimate = self.estimate(step.outer);
+        let is_one_row = outer_estimate.high <= Rows::ONE + STALE_ROWS;
         for at in 0..self.entry(step.inner).plans.len() {
             let inner = self.entry(step.inner).plans[at];
             let inner_plan = *self.plan(inner);
@@ -94,10 +98,11 @@ impl Memo<'_> {
                 // Such a loop is cheap only while both inputs are tiny, so it is costed as if the outer were not.
                 if model.caution() > 0.0
                     && !driven
+                    && !is_one_row
                     && !step.conditions.is_empty()
                     && step.deduplicate != Deduplicate::Outer
                 {
-                    join.outer.rows *= (self.estimate(step.outer).high.get() / self.entry(step.outer).rows).max(1.0);
+                    join.outer.rows *= (outer_estimate.high.get() / self.entry(step.outer).rows).max(1.0);
                     join.outer.rows = outer_rows_for_result(step.kind, &join);
                 }
                 join.operators = all.operators;
@@ -111,7 +116,8 @@ impl Memo<'_> {
                 memo.offer(Plan { fraction, ..memo.joined(step, method, outer, (inner, &inner_plan), cost, order) });
             };
             offer(self, Method::NestedLoop, Rescan::Repeat, !driven || step.allowed.unmemoized);
-            if !driven && step.allowed.materialize && plan.workers == 0 && !is_deduplicated {
+            let is_read_once = is_one_row && model.caution() > 0.0;
+            if !driven && !is_read_once && step.allowed.materialize && plan.workers == 0 && !is_deduplicated {
                 offer(self, Method::Materialize, Rescan::Materialize, true);
             }
             if driven && step.allowed.memoize && !step.first_match_only() && self.entry(step.inner).input.is_some() {

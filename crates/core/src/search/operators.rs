@@ -26,6 +26,12 @@ impl OrientedJoin<'_> {
         matches!(self.kind, JoinKind::Semi | JoinKind::Anti) && !self.flipped
     }
 
+    /// The work of computing an equality's term from an outer row, and from an inner one.
+    pub(super) fn term_operators(&self, edge: &Edge, role: Role) -> [f64; 2] {
+        let Role::Key(left, right) = role else { return [0.0; 2] };
+        if self.flipped { [right, left] } else { [left, right] }.map(|term| edge.terms[term].operators)
+    }
+
     /// Whether inner rows can come out on their own, which rules out loops, parallel plans and the outer order.
     pub(super) fn emits_inner(&self) -> bool {
         self.kind == JoinKind::Full || (self.flipped && self.kind != JoinKind::Inner)
@@ -36,9 +42,13 @@ impl OrientedJoin<'_> {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Split {
     pub keys: f64,
+    /// The work of computing them from a row of the outer input, and from one of the inner.
+    pub key_operators: [f64; 2],
     /// The work and the selectivity of the rest.
     pub operators: f64,
     pub selectivity: f64,
+    /// Whether a condition filters an outer join's result. It does not count in the selectivity.
+    pub filters_result: bool,
 }
 
 impl Memo<'_> {
@@ -140,11 +150,14 @@ impl Memo<'_> {
         for &(edge, role) in step.conditions {
             let edge = &self.problem.graph.edges[edge as usize];
             let decides_match = matches!(step.kind, JoinKind::Inner | JoinKind::Semi) || !edge.after_join;
+            let [outer, inner] = step.term_operators(edge, role);
             if role != Role::Filter && is_key(edge) && decides_match {
                 split.keys += 1.0;
+                split.key_operators = [split.key_operators[0] + outer, split.key_operators[1] + inner];
             } else {
-                split.operators += edge.operators;
-                split.selectivity *= edge.selectivity.get();
+                split.operators += edge.operators + if edge.transitive { outer + inner } else { 0.0 };
+                split.selectivity *= if decides_match { edge.selectivity.get() } else { 1.0 };
+                split.filters_result |= !decides_match;
             }
         }
         split
@@ -192,6 +205,8 @@ impl Memo<'_> {
         let matches = match step.kind {
             JoinKind::Semi | JoinKind::Anti if step.flipped => outer.rows.max(inner.rows * self.matched_fraction(step)),
             JoinKind::Semi | JoinKind::Anti => outer.rows * self.matched_fraction(step),
+            // Such a filter mostly keeps the unmatched rows, whose number says nothing of the matches.
+            _ if split.filters_result => rows.max(outer.rows.max(inner.rows)),
             _ => rows,
         };
         let all_pairs = outer.rows * self.entry(step.inner).rows;
@@ -200,7 +215,27 @@ impl Memo<'_> {
         } else {
             matches
         };
-        Join { outer, inner, keys: split.keys, pairs, operators: split.operators, rows }
+        // Each row's key is computed once to find its matches, and both again for each match.
+        let [outer_key, inner_key] = split.key_operators;
+        let with_key = |stream: Stream, operators: f64| Stream {
+            cost: stream.cost + Cost::new(0.0, self.cost_of_operators(stream.rows * operators)),
+            ..stream
+        };
+        let operators = split.operators + outer_key + inner_key;
+        Join {
+            outer: with_key(outer, outer_key),
+            inner: with_key(inner, inner_key),
+            keys: split.keys,
+            pairs,
+            operators,
+            rows,
+        }
+    }
+
+    #[inline]
+    pub(super) fn cost_of_operators(&self, operators: f64) -> f64 {
+        let settings = self.problem.model.settings();
+        operators * settings.cpu_operator * settings.cpu_weight
     }
 
     /// A join plan that inherits what it can from its inputs.

@@ -7,6 +7,7 @@
 use super::operators::OrientedJoin;
 use super::{Deduplicate, EntryId, Memo, Method, Operator, Order, Parameterization, ParameterizedScan, Plan, PlanId};
 use crate::cost::{Cost, IndexMethod, IndexUse, Join, Rescan, Scan, Stream};
+use crate::estimate::Sources;
 use crate::graph::JoinKind;
 
 /// A bitmap repays its set-up only over more rows than this.
@@ -144,10 +145,18 @@ impl Memo<'_> {
             let edges = &problem.graph.edges;
             let left_over = step.conditions.iter().filter(|(edge, _)| !parameterized.edges.contains(edge));
             let operators: f64 = left_over.map(|&(edge, _)| edges[edge as usize].operators).sum();
-            let here = &ScanInJoin { scan: parameterized, parameterization, operators };
+            let answered = step.conditions.iter().filter(|(edge, _)| parameterized.edges.contains(edge));
+            let key_operators = answered.map(|&(edge, role)| step.term_operators(&edges[edge as usize], role)[0]).sum();
+            let here = &ScanInJoin { scan: parameterized, parameterization, operators, key_operators };
             let leads = |(class, _): (u32, u32)| {
                 edges[parameterized.edges[0] as usize].terms.iter().any(|term| term.sort_class == class)
             };
+            // Sets are estimated apart, so a join may have more rows than its outer input allows.
+            let known_rows = if parameterized.unique { known_rows.min(1.0) } else { known_rows };
+            // Where the join's size is the server's guess, an index of another kind knows better what it will find.
+            let is_guessed =
+                parameterized.index.quoted.is_some() && self.estimate(step.result).sources.contains(Sources::POSTGRES);
+            let known_rows = if is_guessed { known_rows.min(parameterized.index.fetched) } else { known_rows };
             let mut lookup = Lookup {
                 fetched: known_rows,
                 rows: known_rows,
@@ -203,8 +212,10 @@ impl Memo<'_> {
         let (model, parameterized) = (self.problem.model, here.scan);
         let entry = self.entry(step.inner);
         let mut inner = self.parameterized_plan(step.inner, parameterized, here.parameterization, lookup);
-        let extra = lookup.fetched * here.operators * model.settings().cpu_operator * model.settings().cpu_weight;
-        inner.cost.total += extra;
+        // An index of another kind has its keys in its own cost.
+        let key_operators = if parameterized.index.quoted.is_some() { 0.0 } else { here.key_operators };
+        let extra = [key_operators, lookup.fetched * here.operators].map(|operators| self.cost_of_operators(operators));
+        inner.cost = inner.cost + Cost::new(extra[0], extra[1]);
         let join = Join { inner: Stream { cost: inner.cost, rows: lookup.rows, width: entry.width }, ..*join };
         let read = self.read_fraction(step, lookup.rows);
         let with = |method: Method, rescan: Rescan, allowed: bool| {
@@ -246,4 +257,6 @@ struct ScanInJoin<'p> {
     parameterization: Parameterization,
     /// The work of the join's conditions that the index does not answer.
     operators: f64,
+    /// That of computing the keys from an outer row.
+    key_operators: f64,
 }

@@ -96,6 +96,7 @@ impl Default for Allowed {
     }
 }
 
+#[derive(Clone)]
 pub struct Problem<'a> {
     pub graph: &'a Graph,
     pub model: &'a dyn CostModel,

@@ -57,6 +57,15 @@ pub enum Tree {
     Join { inputs: Box<[Tree; 2]>, directed: bool },
 }
 
+/// What the rest of the query does with the joined rows.
+#[derive(Clone, Copy)]
+pub struct Need {
+    /// The fraction that it reads, if they come in the wanted order.
+    pub fraction: f64,
+    /// Whether that order is wanted only to group them.
+    pub is_grouping: bool,
+}
+
 pub struct Solution<'a> {
     pub memo: Memo<'a>,
     /// The entry of all inputs.
@@ -68,6 +77,27 @@ pub struct Solution<'a> {
 }
 
 impl Solution<'_> {
+    /// What its cheapest plan costs, and what it costs to give the rest of the query what that needs.
+    pub fn costs(&self, need: Need) -> [f64; 2] {
+        let Solution { memo, root, .. } = self;
+        let (entry, cheapest) = (memo.entry(*root), memo.cost(*root));
+        let plans = entry.plans.iter().map(|&plan| memo.plan(plan));
+        let ordered = plans.filter(|plan| plan.workers == 0 && plan.order.satisfies(memo.problem.wanted));
+        let mut served =
+            ordered.map(|plan| plan.cost.part(need.fraction)).fold(memo.cost_in_wanted_order(*root), f64::min);
+        if need.is_grouping {
+            // Hashing adds little to what grouping sorted rows takes, unless the groups are very many.
+            served = served.min(cheapest);
+        }
+        [cheapest, served]
+    }
+
+    /// The same for a fixed tree, in a problem that differs from this one's only in what it allows.
+    pub fn costs_of(&mut self, problem: &Problem, tree: &Tree, need: Need) -> Option<[f64; 2]> {
+        let other = solve(problem, &mut *self.memo.estimates, Strategy::Auto, Some(tree))?;
+        other.followed.then(|| other.costs(need))
+    }
+
     /// The order of the cheapest plan.
     pub fn tree(&self) -> Option<Tree> {
         fn of(memo: &Memo, plan: PlanId) -> Option<Tree> {

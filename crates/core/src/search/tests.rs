@@ -24,7 +24,13 @@ impl World {
         let edge = |(&(a, b, selectivity), class): (&(usize, usize, f64), u32)| Edge {
             rels: set(&[a, b]),
             terms: [a, b]
-                .map(|rel| Term { rels: set(&[rel]), sort_class: class, distinct: rows[rel], unique: false })
+                .map(|rel| Term {
+                    rels: set(&[rel]),
+                    sort_class: class,
+                    distinct: rows[rel],
+                    unique: false,
+                    operators: 0.0,
+                })
                 .into(),
             transitive: true,
             hashable: true,

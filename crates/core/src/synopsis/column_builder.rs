@@ -18,36 +18,17 @@ pub enum Value<'a> {
     Blob(&'a [u8]),
 }
 
+fn blob<'a>(starts: &[u32], words: &'a [u64], code: usize) -> Value<'a> {
+    let end = starts.get(code + 1).map_or(words.len(), |&end| end as usize);
+    Value::Blob(bytemuck::cast_slice(&words[starts[code] as usize..end]))
+}
+
 impl Dictionary {
     /// An entry; a blob comes with the zeros that pad it.
     pub fn get(&self, code: usize) -> Value<'_> {
         match self {
             Dictionary::Words(words) => Value::Word(words[code]),
-            Dictionary::Blobs { starts, words } => {
-                let end = starts.get(code + 1).map_or(words.len(), |&end| end as usize);
-                Value::Blob(bytemuck::cast_slice(&words[starts[code] as usize..end]))
-            }
-        }
-    }
-
-    fn push(&mut self, value: Value) {
-        match (self, value) {
-            (Dictionary::Words(words), Value::Word(word)) => words.push(word),
-            (Dictionary::Blobs { starts, words }, Value::Blob(bytes)) => {
-                let start = words.len();
-                starts.push(start as u32);
-                words.resize(start + bytes.len().div_ceil(8), 0);
-                bytemuck::cast_slice_mut(&mut words[start..])[..bytes.len()].copy_from_slice(bytes);
-            }
-            _ => unreachable!("a column's values are all words or all blobs"),
-        }
-    }
-
-    fn empty(by_value: bool) -> Dictionary {
-        if by_value {
-            Dictionary::Words(Vec::new())
-        } else {
-            Dictionary::Blobs { starts: Vec::new(), words: Vec::new() }
+            Dictionary::Blobs { starts, words } => blob(starts, words, code),
         }
     }
 
@@ -59,12 +40,57 @@ impl Dictionary {
     }
 }
 
+struct DictionaryBuilder {
+    by_value: bool,
+    /// Empty if the values are words.
+    starts: Vec<u32>,
+    words: Vec<u64>,
+}
+
+impl DictionaryBuilder {
+    fn new(by_value: bool) -> DictionaryBuilder {
+        DictionaryBuilder { by_value, starts: Vec::new(), words: Vec::new() }
+    }
+
+    fn len(&self) -> usize {
+        if self.by_value { self.words.len() } else { self.starts.len() }
+    }
+
+    fn bytes(&self) -> usize {
+        size_of_val(&self.starts[..]) + size_of_val(&self.words[..])
+    }
+
+    /// Whether an entry is this value, whose hash it has. A word is its own hash.
+    fn holds(&self, code: usize, value: Value) -> bool {
+        let Value::Blob(bytes) = value else { return true };
+        matches!(blob(&self.starts, &self.words, code), Value::Blob(kept) if kept.starts_with(bytes))
+    }
+
+    fn push(&mut self, value: Value) {
+        match value {
+            Value::Word(word) if self.by_value => self.words.push(word),
+            Value::Blob(bytes) if !self.by_value => {
+                let start = self.words.len();
+                self.starts.push(start as u32);
+                self.words.resize(start + bytes.len().div_ceil(8), 0);
+                bytemuck::cast_slice_mut(&mut self.words[start..])[..bytes.len()].copy_from_slice(bytes);
+            }
+            _ => unreachable!("a column's values are all words or all blobs"),
+        }
+    }
+
+    fn finish(self) -> Dictionary {
+        let words = self.words.into();
+        if self.by_value { Dictionary::Words(words) } else { Dictionary::Blobs { starts: self.starts.into(), words } }
+    }
+}
+
 /// Compares two entries of a dictionary by their codes.
 pub type Comparator<'a> = &'a dyn Fn(&Dictionary, usize, usize) -> Ordering;
 
 pub struct ColumnBuilder {
     codes: Vec<u32>,
-    dictionary: Dictionary,
+    dictionary: DictionaryBuilder,
     /// Codes by word, or by a blob's hash.
     known: FxHashMap<u64, u32>,
     blob_budget: usize,
@@ -77,7 +103,7 @@ impl ColumnBuilder {
         let blob_budget = if by_value { usize::MAX } else { blob_budget };
         ColumnBuilder {
             codes: Vec::new(),
-            dictionary: Dictionary::empty(by_value),
+            dictionary: DictionaryBuilder::new(by_value),
             known: Default::default(),
             blob_budget,
         }
@@ -104,11 +130,7 @@ impl ColumnBuilder {
     fn code(&mut self, hash: u64, value: Value) -> u32 {
         let next = self.dictionary.len() as u32;
         let code = *self.known.entry(hash).or_insert(next);
-        let same = |kept: Value| match (kept, value) {
-            (Value::Blob(kept), Value::Blob(bytes)) => kept.starts_with(bytes),
-            _ => true,
-        };
-        if code != next && same(self.dictionary.get(code as usize)) {
+        if code != next && self.dictionary.holds(code as usize, value) {
             return code;
         }
         self.dictionary.push(value);
@@ -127,18 +149,19 @@ impl ColumnBuilder {
     }
 
     pub fn finish(self, order: Option<Comparator>) -> Column {
-        let ColumnBuilder { mut codes, mut dictionary, .. } = self;
+        let ColumnBuilder { mut codes, dictionary, .. } = self;
+        let mut dictionary = dictionary.finish();
         let size = dictionary.len() as u32;
         let mut renumbered: Vec<u32> = (0..size).collect();
         if let Some(order) = order {
             let mut ascending = renumbered.clone();
             ascending.sort_by(|&a, &b| order(&dictionary, a as usize, b as usize));
-            let mut sorted = Dictionary::empty(matches!(dictionary, Dictionary::Words(_)));
+            let mut sorted = DictionaryBuilder::new(matches!(dictionary, Dictionary::Words(_)));
             for (new, &old) in ascending.iter().enumerate() {
                 sorted.push(dictionary.get(old as usize));
                 renumbered[old as usize] = new as u32;
             }
-            dictionary = sorted;
+            dictionary = sorted.finish();
         }
         let has_unknown = codes.contains(&UNKNOWN);
         for code in &mut codes {

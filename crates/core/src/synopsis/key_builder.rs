@@ -1,8 +1,8 @@
 //! The second pass over a key: exact counts of the heavy values, and each row's importance.
 
-use super::{Codes, DomainFrequencies, Key, KeyValue, Profile};
+use super::{Codes, DomainFrequencies, HeavyValues, Key, KeyValue, Profile};
 
-/// ValueCount in fewer rows of a page sample, a value's count is mostly chance, and the tail's average serves better.
+/// Seen in fewer rows of a page sample, a value's count is mostly chance, and the tail's average serves better.
 const MIN_SAMPLED_ROWS: u64 = 4;
 
 pub struct KeyBuilder<'a> {
@@ -83,10 +83,11 @@ pub(super) fn slotted(sampled: &[Option<KeyValue>], heavy: &[(KeyValue, f64)]) -
         }
         slots[at] = values.len() as u32 - 1;
     }
-    let heavy = slots.drain(sampled.len()..).zip(heavy).map(|(slot, entry)| (slot, entry.1 as f32)).collect();
+    let rows = heavy.iter().map(|entry| entry.1 as f32).collect();
+    let heavy = HeavyValues { slots: slots.drain(sampled.len()..).collect(), rows };
     let slots = Codes::new(slots.into_iter().map(|slot| slot.min(values.len() as u32)).collect());
     Key {
-        values,
+        values: values.into(),
         slots,
         heavy,
         tail_rows: 0.0,

@@ -24,14 +24,23 @@ pub struct ChildSample {
     pub child: usize,
     /// How many children like it this one stands for.
     pub stands_for: f64,
-    /// The child's sampled rows that are kept, each with its place in the merged sample, and in that order.
-    rows: Vec<(u32, u32)>,
+    /// The child's sampled rows, and how many of them are kept.
     sampled: usize,
+    quota: usize,
 }
 
+/// A kept row of a child's sample, and its place in the merged one.
+#[derive(Clone, Copy)]
+struct Placed {
+    row: usize,
+    place: usize,
+}
+
+/// Which children are read. It is small: the rows are placed anew, and alike, for each part.
 pub struct Merge {
     pub samples: Vec<ChildSample>,
     pub sample_rows: usize,
+    random: SmallRng,
 }
 
 impl Merge {
@@ -48,52 +57,65 @@ impl Merge {
             }
         }
         let sizes: Vec<_> = chosen.iter().map(|&(at, times)| (children[at].0 * times, children[at].1 as f64)).collect();
-        let quotas: Vec<usize> = divide(limit as f64, &sizes).iter().map(|quota| quota.ceil() as usize).collect();
-        let mut places: Vec<u32> = (0..quotas.iter().sum::<usize>() as u32).collect();
-        places.shuffle(&mut random);
-        let (sample_rows, mut places) = (places.len(), places.into_iter());
-        let samples = chosen.into_iter().zip(quotas).map(|((child, stands_for), quota)| {
-            // Evenly spaced in priority order, so that important and ordinary rows keep their proportions.
-            let (sampled, start) = (children[child].1, random.random_range(0..children[child].1));
-            let kept = (0..quota).map(|step| ((step * sampled + start) / quota) as u32);
-            let mut rows: Vec<_> = kept.zip(&mut places).collect();
-            rows.sort_unstable_by_key(|&(_, place)| place);
-            ChildSample { child, stands_for, rows, sampled }
+        let samples = chosen.into_iter().zip(divide(limit as f64, &sizes)).map(|((child, stands_for), quota)| {
+            ChildSample { child, stands_for, sampled: children[child].1, quota: quota.ceil() as usize }
         });
-        Merge { samples: samples.collect(), sample_rows }
+        let samples: Vec<_> = samples.collect();
+        Merge { sample_rows: samples.iter().map(|sample| sample.quota).sum(), samples, random }
+    }
+
+    /// Each child that is read, with its kept rows in the order of their places.
+    fn placed(&self) -> Vec<(&ChildSample, Vec<Placed>)> {
+        let mut random = self.random.clone();
+        let mut places: Vec<u32> = (0..self.sample_rows as u32).collect();
+        places.shuffle(&mut random);
+        let (mut places, mut by_place) = (places.into_iter(), vec![(0, 0); self.sample_rows]);
+        for (at, &ChildSample { sampled, quota, .. }) in self.samples.iter().enumerate() {
+            // Evenly spaced in priority order, so that important and ordinary rows keep their proportions.
+            let start = random.random_range(0..sampled);
+            for (step, place) in (0..quota).zip(&mut places) {
+                by_place[place as usize] = (at as u32, ((step * sampled + start) / quota) as u32);
+            }
+        }
+        let mut placed: Vec<_> = self.samples.iter().map(|sample| (sample, Vec::with_capacity(sample.quota))).collect();
+        for (place, (at, row)) in by_place.into_iter().enumerate() {
+            placed[at as usize].1.push(Placed { row: row as usize, place });
+        }
+        placed
     }
 
     /// `load` gives a child's part, here and below; without one the parent has none.
     pub fn weights(&self, mut load: impl FnMut(usize) -> Option<Weights>) -> Option<Weights> {
         let mut weights = vec![1.0; self.sample_rows];
-        for sample in &self.samples {
+        for (sample, kept_rows) in self.placed() {
             let child = load(sample.child)?.weights;
-            let kept: f64 = sample.rows.iter().map(|&(row, _)| f64::from(child[row as usize])).sum();
+            let kept: f64 = kept_rows.iter().map(|kept| f64::from(child[kept.row])).sum();
             let all: f64 = child[..sample.sampled].iter().copied().map(f64::from).sum();
             let factor = (sample.stands_for * all / kept).max(1.0) as f32;
-            for &(row, place) in sample.rows.iter() {
-                weights[place as usize] = child[row as usize] * factor;
+            for Placed { row, place } in kept_rows {
+                weights[place] = child[row] * factor;
             }
         }
-        Some(Weights { weights })
+        Some(Weights { weights: weights.into() })
     }
 
     /// The merged column, still to be sorted. Each child has its part of the room, so the values that do not fit are
     /// those of the last rows, as in a table's own sample.
     pub fn column(&self, by_value: bool, mut load: impl FnMut(usize) -> Option<Column>) -> Option<ColumnBuilder> {
         let mut builder = ColumnBuilder::new(by_value, 0);
-        for sample in &self.samples {
+        let placed = self.placed();
+        for (sample, kept_rows) in &placed {
             let child = load(sample.child)?;
-            builder.allow_more(BLOB_BYTES_PER_ROW * sample.rows.len());
-            for &(row, _) in &sample.rows {
-                builder.push(match child.codes.get(row as usize) {
+            builder.allow_more(BLOB_BYTES_PER_ROW * kept_rows.len());
+            for kept in kept_rows {
+                builder.push(match child.codes.get(kept.row) {
                     code if code == child.null_code() => Value::Null,
                     code if code == child.unknown_code() => Value::Unknown,
                     code => child.dictionary.get(code),
                 });
             }
         }
-        builder.move_rows(self.samples.iter().flat_map(|sample| &sample.rows).map(|&(_, place)| place as usize));
+        builder.move_rows(placed.iter().flat_map(|(_, kept_rows)| kept_rows).map(|kept| kept.place));
         Some(builder)
     }
 
@@ -103,14 +125,14 @@ impl Merge {
         let (mut rows, mut values) = (0.0, 0.0);
         let (mut most_values, mut domain_values) = (0.0f64, 0.0f64);
         let (mut max_degree, mut scatter) = (0.0f64, 0.0);
-        for sample in &self.samples {
+        for (sample, kept_rows) in self.placed() {
             let child = load(sample.child)?;
-            for &(row, place) in &sample.rows {
-                sampled[place as usize] = child.values.get(child.slots.get(row as usize)).copied();
+            for Placed { row, place } in kept_rows {
+                sampled[place] = child.values.get(child.slots.get(row)).copied();
             }
             let (mut child_rows, mut child_values) = (child.tail_rows, child.tail_values);
             let times = if disjoint { 1.0 } else { sample.stands_for };
-            for &(slot, count) in &child.heavy {
+            for (slot, count) in child.heavy.iter() {
                 let entry = heavy.entry(child.values[slot as usize]).or_default();
                 *entry = (entry.0 + f64::from(count) * times, entry.1 + 1);
                 child_rows += f64::from(count);

@@ -1,11 +1,13 @@
 //! The parts of a synopsis, as the estimator reads them. Each is stored and loaded on its own.
 
+use crate::image::Array;
+
 /// One small number per sampled row, in the narrowest type that holds them all.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Codes {
-    U8(Vec<u8>),
-    U16(Vec<u16>),
-    U32(Vec<u32>),
+    U8(Array<u8>),
+    U16(Array<u16>),
+    U32(Array<u32>),
 }
 
 /// Evaluates an expression with a [`Codes`] bound as a slice of its own width, so that loops compile per width.
@@ -27,7 +29,7 @@ impl Codes {
         match codes.iter().max().copied().unwrap_or(0) {
             0..=0xff => Codes::U8(codes.iter().map(|&code| code as u8).collect()),
             0x100..=0xffff => Codes::U16(codes.iter().map(|&code| code as u16).collect()),
-            _ => Codes::U32(codes),
+            _ => Codes::U32(codes.into()),
         }
     }
 
@@ -53,17 +55,17 @@ impl Codes {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Weights {
     /// Per sampled row, its Horvitz-Thompson weight: at least 1, and exactly 1 throughout for a table kept whole.
-    pub weights: Vec<f32>,
+    pub weights: Array<f32>,
 }
 
 /// The distinct values of a sampled column.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Dictionary {
     /// Values that the server passes in a machine word, as it passes them.
-    Words(Vec<u64>),
+    Words(Array<u64>),
     /// Values that it passes by pointer. Value `n` starts at `words[starts[n]]`, so each is aligned to 8 bytes.
     /// Variable-length values are uncompressed and have a full four-byte header.
-    Blobs { starts: Vec<u32>, words: Vec<u64> },
+    Blobs { starts: Array<u32>, words: Array<u64> },
 }
 
 impl Dictionary {
@@ -116,17 +118,43 @@ impl Column {
 /// Stands for a join key's value: values that compare equal have the same one, whatever their table.
 pub type KeyValue = u64;
 
+/// The slots of a key's heavy values, ascending, each with its exact number of rows in this table (maybe 0).
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct HeavyValues {
+    pub slots: Array<u32>,
+    pub rows: Array<f32>,
+}
+
+impl HeavyValues {
+    pub fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty()
+    }
+
+    /// Each slot with its rows.
+    pub fn iter(&self) -> impl Iterator<Item = (u32, f32)> {
+        self.slots.iter().copied().zip(self.rows.iter().copied())
+    }
+
+    /// `None` if the slot's value is not heavy.
+    pub fn rows_of(&self, slot: u32) -> Option<f32> {
+        self.slots.binary_search(&slot).ok().map(|at| self.rows[at])
+    }
+}
+
 /// One join key: which value each sampled row has, and how often the values occur in the whole table.
 ///
 /// A *slot* is a place in `values`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Key {
     /// The values of the sampled rows and the heavy values of the key's domain, ascending.
-    pub values: Vec<KeyValue>,
+    pub values: Array<KeyValue>,
     /// Per sampled row its value's slot, or `values.len()` for NULL.
     pub slots: Codes,
-    /// The slots of the heavy values, ascending, each with its exact number of rows in this table (maybe 0).
-    pub heavy: Vec<(u32, f32)>,
+    pub heavy: HeavyValues,
     /// The table's rows with a value that is neither heavy nor NULL.
     pub tail_rows: f64,
     /// The distinct values among those rows.

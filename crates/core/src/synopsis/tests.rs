@@ -88,7 +88,7 @@ fn heavy_counts_and_the_tail_add_up_to_the_table() {
     let values = skewed(100_000, 100_000, 3);
     let (key, exact) = (key(&values, 500), counts(&values));
     assert_eq!(key.heavy.len(), 4096);
-    for &(slot, rows) in key.heavy.iter() {
+    for (slot, rows) in key.heavy.iter() {
         assert_eq!(rows, exact[&key.values[slot as usize]] as f32);
     }
     assert_eq!(key.tail_rows + key.heavy.iter().map(|entry| f64::from(entry.1)).sum::<f64>(), 100_000.0);
@@ -127,7 +127,7 @@ fn rows_past_the_budget_are_unknown_but_nulls_stay_null() {
         builder.push(value);
     }
     let column = builder.finish(Some(&|it, a, b| format!("{:?}", it.get(a)).cmp(&format!("{:?}", it.get(b)))));
-    assert_eq!(column.codes, Codes::U8(vec![1, 1, 0, 3, 2]));
+    assert_eq!(column.codes, Codes::U8(vec![1, 1, 0, 3, 2].into()));
     assert!(column.has_unknown && column.sorted);
 }
 
@@ -193,7 +193,7 @@ fn inference_reads_a_bounded_number_of_sketches_per_key() {
 fn merged_children_keep_their_rows_values_and_counts() {
     let children = [Vec::from_iter((0..9000).map(|row| row % 30)), Vec::from_iter((0..1000).map(|row| row % 30))];
     let merge = Merge::new(&[(9000.0, 3000), (1000.0, 1000)], 1000);
-    let even = |child: usize| Some(Weights { weights: [vec![3.0; 3000], vec![1.0; 1000]][child].clone() });
+    let even = |child: usize| Some(Weights { weights: [vec![3.0; 3000], vec![1.0; 1000]][child].clone().into() });
     let weights = merge.weights(even).unwrap().weights;
     assert!((1000..=1002).contains(&weights.len()));
     let column = merge.column(true, |child| {
@@ -209,7 +209,7 @@ fn merged_children_keep_their_rows_values_and_counts() {
         near(ours.map(|row| f64::from(weights[row])).sum(), rows, 1e-4);
     }
     let key = merge.key(false, |child| Some(key(&children[child], [3000, 1000][child]))).unwrap();
-    let heavy = key.heavy.iter().map(|&(slot, rows)| (key.values[slot as usize], rows as u32));
+    let heavy = key.heavy.iter().map(|(slot, rows)| (key.values[slot as usize], rows as u32));
     assert_eq!((BTreeMap::from_iter(heavy), key.tail_rows), (counts(&children.concat()), 0.0));
 }
 
@@ -239,6 +239,6 @@ fn a_few_of_many_children_stand_for_all() {
     let children: Vec<_> = (1..=1000).map(|child| (if child == 500 { 1e6 } else { f64::from(child) }, 1)).collect();
     let merge = Merge::new(&children, 1000);
     assert!(merge.samples.len() <= 65 && merge.samples.iter().any(|it| (it.child, it.stands_for) == (499, 1.0)));
-    let weights = merge.weights(|child| Some(Weights { weights: vec![children[child].0 as f32] })).unwrap();
-    near(weights.weights.into_iter().map(f64::from).sum(), 1.5e6, 0.01);
+    let weights = merge.weights(|child| Some(Weights { weights: vec![children[child].0 as f32].into() })).unwrap();
+    near(weights.weights.iter().copied().map(f64::from).sum(), 1.5e6, 0.01);
 }

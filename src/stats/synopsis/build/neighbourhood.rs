@@ -168,8 +168,9 @@ impl Neighbourhood {
                 let frequencies = self.frequencies(domain, class.relowner);
                 frequencies.sources != info.sources
                     || synopsis.key(index).is_some_and(|key| {
-                        let is_heavy =
-                            |value| key.heavy.binary_search_by_key(&value, |it| key.values[it.0 as usize]).is_ok();
+                        let is_heavy = |value| {
+                            key.heavy.slots.binary_search_by_key(&value, |&slot| key.values[slot as usize]).is_ok()
+                        };
                         frequencies.coverage(is_heavy) < MIN_COVERAGE
                     })
             });

@@ -54,7 +54,7 @@ pub fn store(table: &OpenTable, options: ScanOptions, neighbourhood: &mut Neighb
                 scan.give_way();
             }
             store.insert(relid, part::HEADER, build, &header);
-            store.insert(relid, part::WEIGHTS, build, &Weights { weights });
+            store.insert(relid, part::WEIGHTS, build, &Weights { weights: weights.into() });
             // As many keys as fit are read along with the first columns.
             let mut first = vec![vec![None; ids.len()]; keys.len().min(at_once(&ids))];
             let along = |place: usize, row: &ScannedRow| {

@@ -47,10 +47,13 @@ fn refused<T>() -> Option<T> {
     None
 }
 
+#[inline]
 pub fn logged() -> Option<Location> {
-    if let KnownLocation::Answer(location) = KNOWN.get() {
-        return location;
-    }
+    if let KnownLocation::Answer(location) = KNOWN.get() { location } else { find_logged() }
+}
+
+#[cold]
+fn find_logged() -> Option<Location> {
     KNOWN.set(KnownLocation::Asking);
     let mut location = Location::named(c"synopsis_parts", c"synopsis_parts_index");
     if let Some(Location { table, .. }) = location {
@@ -80,6 +83,7 @@ pub fn has_unlogged_table() -> bool {
 }
 
 /// Whether this database has the extension.
+#[inline]
 pub fn installed() -> bool {
     logged().is_some()
 }

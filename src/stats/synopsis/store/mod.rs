@@ -101,6 +101,17 @@ impl Store {
         found
     }
 
+    /// Tells the row that [`Store::get`] would read from any that replaces it, without reading its bytes.
+    pub fn row_version(&self, relid: Oid, part: i32) -> Option<u64> {
+        let mut found = None;
+        self.scan(Some(relid), part..=part, |row| {
+            if row.is_ours {
+                found = Some(row.version());
+            }
+        });
+        found
+    }
+
     pub fn insert(&self, relid: Oid, part: i32, build: u64, content: &impl Part) {
         let table = self.unlogged.as_ref().filter(|_| !is_permanent(relid)).unwrap_or(&self.logged);
         table.insert(relid, part, build, content);

@@ -2,6 +2,7 @@
 
 use super::location::Location;
 use crate::pg::catalog_rows::oids;
+use cardinal_core::synopsis::combine;
 use cardinal_core::synopsis::format::{self, Damage, Part};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ops::RangeInclusive;
@@ -27,12 +28,19 @@ pub struct StoredPart {
     pub is_ours: bool,
     data: Datum,
     place: pg_sys::ItemPointerData,
+    inserted_by: pg_sys::TransactionId,
 }
 
 impl StoredPart {
     pub fn bytes(&self) -> usize {
         // SAFETY: `data` is a bytea of a tuple that the scan has pinned.
         unsafe { pg_sys::toast_datum_size(self.data) }
+    }
+
+    /// A hash of the row's place and of the transaction that put it there.
+    pub fn version(&self) -> u64 {
+        let place = [self.place.ip_blkid.bi_hi, self.place.ip_blkid.bi_lo, self.place.ip_posid];
+        place.map(u64::from).into_iter().fold(self.inserted_by.into_inner().into(), combine)
     }
 
     /// The part and the number of its build.
@@ -101,6 +109,7 @@ impl PartsTable {
                         is_ours: writer.value() as u64 == cluster,
                         data,
                         place: tuple.t_self,
+                        inserted_by: (*tuple.t_data).t_choice.t_heap.t_xmin,
                     });
                 }
             }

@@ -179,7 +179,8 @@ impl Estimator {
             JoinKind::Anti => RowsByMatch { left_unmatched: unmatched(0), ..none },
             JoinKind::Left => {
                 let left_unmatched = unmatched(0);
-                RowsByMatch { matched: pairs.max(left - left_unmatched), left_unmatched, ..none }
+                let most = (left - left_unmatched).cross(right);
+                RowsByMatch { matched: pairs.min(most).max(left - left_unmatched), left_unmatched, ..none }
             }
             JoinKind::Full => {
                 let (left_unmatched, right_unmatched) = (unmatched(0), unmatched(1));

@@ -4,7 +4,7 @@ use super::Estimator;
 use crate::estimate::matches::JoinInput;
 use crate::estimate::messages::{CATALOG_VARIANCE, Messages, Pairs};
 use crate::estimate::{JoinQuestion, Sample, Sources, TableFacts, TermRef};
-use crate::graph::EdgeId;
+use crate::graph::{Edge, EdgeId};
 use crate::relset::RelSet;
 use crate::{Rows, Selectivity};
 use smallvec::SmallVec;
@@ -70,6 +70,15 @@ impl Estimator {
         1.0 - key.filter(was_joined).map(|column| statistics.null_fraction(column).get()).fold(0.0, f64::max)
     }
 
+    /// What the other conditions between a side's tables leave of its rows. The samples are joined by equalities alone.
+    fn kept_by_filters(&mut self, side: RelSet) -> f64 {
+        let is_filter = |edge: &Edge| (edge.terms.is_empty() || !edge.hashable) && edge.rels.is_subset(side);
+        if side.len() < 2 || !self.messages.graph.edges.iter().any(is_filter) {
+            return 1.0;
+        }
+        (self.known(side).rows / self.measure(side).rows.max(Rows::ONE)).min(1.0)
+    }
+
     /// Measures the first of `keys` that has samples on both sides, and removes the keys that this covers.
     fn measure_keys(&mut self, question: &JoinQuestion, keys: &mut Pairs, effect: &mut KeyEffect) {
         let sampled = keys.iter().find_map(|&(left, right)| Some((self.sampled_rel(left)?, self.sampled_rel(right)?)));
@@ -92,7 +101,7 @@ impl Estimator {
             return;
         }
         if left == question.left && right == question.right {
-            effect.rows = Some(joined.rows);
+            effect.rows = Some(joined.rows * self.kept_by_filters(left) * self.kept_by_filters(right));
         } else {
             let pairs = self.measure(left).rows.cross(self.measure(right).rows);
             if pairs > Rows::ZERO {

@@ -194,7 +194,7 @@ impl Estimates for Estimator {
         self.messages.work += values.rows.len();
         let fetched = values.mean(
             &sample,
-            message_kernels::look_up(&key_pair.parent, &key_pair.child, &key_pair.child.degrees(), &values.rows),
+            message_kernels::look_up(&key_pair.parent, &key_pair.child, key_pair.child.degrees(), &values.rows),
         );
         let answer =
             fetched.map(|rows| Rows::new(rows * table.growth / self.messages.domain_growth(&asked.1, &sample, &table)));

@@ -283,7 +283,9 @@ pub fn run(route: &Route, source: &mut dyn DataSource) -> Vec<Refinement> {
         let walked = WeightedRows { relative_variance: shared_variance, ..walked };
         done = done.with(rel);
         // A query that turns out to have more rows takes longer, and is worth more.
-        let more = (earned(Rows::new(walked.weight)) - earned(prior.rows)).min(USUAL_BUDGET - granted).max(0.0);
+        let more = (route.effort * (earned(Rows::new(walked.weight)) - earned(prior.rows)))
+            .min(USUAL_BUDGET - granted)
+            .max(0.0);
         (granted, walk.budget) = (granted + more, walk.budget + more);
         if walked.weight > 0.0 {
             found.push(Refinement { set: done, prior, refined: blend(walked, prior) });

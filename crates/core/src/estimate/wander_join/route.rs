@@ -74,6 +74,14 @@ pub struct Route {
     pub(super) steps: Vec<RouteStep>,
     /// In nanoseconds.
     pub(super) budget: f64,
+    /// The fraction of the usual budgets that it gets.
+    pub(super) effort: f64,
+}
+
+/// The fewer tables a query has, the fewer orders there are to get wrong, and the less a walk can win.
+fn effort(graph: &Graph) -> f64 {
+    const JOINS_FOR_FULL_EFFORT: f64 = 5.0;
+    ((graph.relations.len() - 1) as f64 / JOINS_FOR_FULL_EFFORT).min(1.0)
 }
 
 /// How a table can be added to `done` by itself, if at all.
@@ -180,7 +188,8 @@ impl Route {
         }
         steps.truncate(steps.iter().rposition(|step| variance_of(step.prior) >= WORTH_CHECKING)? + 1);
         let joins: f64 = steps.iter().map(|step| PER_TABLE + earned(step.prior.rows)).sum();
-        Some(Route { start, steps, budget: (FRACTION_OF_QUERY * scans + joins).min(USUAL_BUDGET) })
+        let effort = effort(graph);
+        Some(Route { start, steps, budget: (effort * (FRACTION_OF_QUERY * scans + joins)).min(USUAL_BUDGET), effort })
     }
 
     /// The walk by look-ups that brings the most rows through the most tables. `filtered` are those with filters.
@@ -224,14 +233,17 @@ impl Route {
             let last = steps.last()?.prior.rows;
             // The server's own cost of the scans rests on its own rows, which are often far too few.
             let time = scans.max(PER_JOINED_ROW * from_rarest.min(start.rows + joined_rows(&steps)).get());
-            let budget =
-                (FRACTION_OF_QUERY * time).min(USUAL_BUDGET).max(FRACTION_OF_LONG_QUERY * time).min(MAX_BUDGET);
+            let effort = effort(graph);
+            let budget = (effort * FRACTION_OF_QUERY * time)
+                .min(USUAL_BUDGET)
+                .max(FRACTION_OF_LONG_QUERY * time)
+                .min(MAX_BUDGET);
             for step in &mut steps {
                 step.surviving = (last / step.prior.rows).min(1.0);
                 step.prior.high = step.prior.high.max(STALE_ROWS + step.prior.rows * INDEPENDENCE_SPREAD);
             }
             let followed = (start.sampled as f64).min(budget / (DESCENT + FETCH) / (steps.len() as f64).sqrt());
-            Some((followed * (last / start.rows).min(1.0), Route { start: start.rel, steps, budget }))
+            Some((followed * (last / start.rows).min(1.0), Route { start: start.rel, steps, budget, effort }))
         });
         routes.filter(|(survivors, _)| *survivors >= MIN_SURVIVORS).max_by(|a, b| a.0.total_cmp(&b.0)).map(|it| it.1)
     }

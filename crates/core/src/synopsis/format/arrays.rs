@@ -120,9 +120,9 @@ impl<'a> Reader<'a> {
 
     pub(super) fn codes(&mut self) -> Result<Codes, Damage> {
         match (self.fixed()?, self.bytes()?) {
-            ([1], bytes) => Ok(Codes::U8(bytes.to_vec())),
-            ([2], bytes) => Ok(Codes::U16(each(bytes, u16::from_le_bytes))),
-            ([4], bytes) => Ok(Codes::U32(each(bytes, u32::from_le_bytes))),
+            ([1], bytes) => Ok(Codes::U8(bytes.to_vec().into())),
+            ([2], bytes) => Ok(Codes::U16(each(bytes, u16::from_le_bytes).into())),
+            ([4], bytes) => Ok(Codes::U32(each(bytes, u32::from_le_bytes).into())),
             _ => Err(Damage::Inconsistent),
         }
     }

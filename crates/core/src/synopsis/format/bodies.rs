@@ -3,7 +3,7 @@
 use super::{Damage, Part, Reader, Writer, require};
 use crate::histogram::Bucket;
 use crate::histogram::Histogram;
-use crate::synopsis::{Codes, Column, Dictionary, Header, Key, Outline, Profile, Sketch, Weights};
+use crate::synopsis::{Codes, Column, Dictionary, Header, HeavyValues, Key, Outline, Profile, Sketch, Weights};
 use crate::with_codes;
 
 fn write_record(record: &impl serde::Serialize, out: &mut Writer) {
@@ -71,7 +71,7 @@ impl Part for Weights {
             weights = vec![weight; rows as usize];
         }
         require(weights.len() as u64 == rows)?;
-        Ok(Weights { weights })
+        Ok(Weights { weights: weights.into() })
     }
 }
 
@@ -92,11 +92,11 @@ impl Part for Column {
     fn read(input: &mut Reader) -> Result<Column, Damage> {
         let (sorted, codes) = (input.flag()?, input.codes()?);
         let dictionary = if input.flag()? {
-            Dictionary::Words(input.numbers(|word| word)?)
+            Dictionary::Words(input.numbers(|word| word)?.into())
         } else {
             let (starts, words) = (input.numbers(|start| start as u32)?, input.compressed()?);
             require(ascends(&starts) && starts.last().is_none_or(|&last| (last as usize) < words.len()))?;
-            Dictionary::Blobs { starts, words }
+            Dictionary::Blobs { starts: starts.into(), words: words.into() }
         };
         let (greatest, unknown) = (greatest(&codes), dictionary.len() + 1);
         require(greatest <= unknown)?;
@@ -108,8 +108,8 @@ impl Part for Key {
     fn write(&self, out: &mut Writer) {
         out.numbers(&self.values);
         out.codes(&self.slots);
-        out.numbers(&widened(self.heavy.iter().map(|entry| entry.0)));
-        out.floats(&self.heavy.iter().map(|entry| entry.1).collect::<Vec<_>>());
+        out.numbers(&widened(self.heavy.slots.iter().copied()));
+        out.floats(&self.heavy.rows);
         for total in [self.tail_rows, self.tail_values, self.domain_tail_values, self.max_degree, self.scatter] {
             out.float(total);
         }
@@ -122,9 +122,9 @@ impl Part for Key {
         require(ascends(&heavy) && heavy.len() == rows.len())?;
         require(heavy.last().is_none_or(|&last| (last as usize) < values.len()))?;
         let key = Key {
-            values,
+            values: values.into(),
             slots,
-            heavy: heavy.into_iter().zip(rows).collect(),
+            heavy: HeavyValues { slots: heavy.into(), rows: rows.into() },
             tail_rows: input.float()?,
             tail_values: input.float()?,
             domain_tail_values: input.float()?,

@@ -73,7 +73,7 @@ fn keys_and_weights_of_any_bytes_are_refused_or_safe_to_read() {
     let values: Vec<_> = (0..60).map(|row| mix(row % 17)).collect();
     fuzz(key(&values, 30), |key| {
         assert!((0..key.slots.len()).all(|row| key.slots.get(row) <= key.values.len()));
-        assert!(key.heavy.iter().all(|&(slot, rows)| (slot as usize) < key.values.len() && rows.is_finite()));
+        assert!(key.heavy.iter().all(|(slot, rows)| (slot as usize) < key.values.len() && rows.is_finite()));
     });
     fuzz(profile(&values, 0), |profile| {
         let mut frequencies = FrequenciesBuilder::default();
@@ -81,7 +81,7 @@ fn keys_and_weights_of_any_bytes_are_refused_or_safe_to_read() {
         assert!(frequencies.finish().heavy.len() <= profile.frequent.len());
     });
     for weights in [vec![], vec![1.0; 50], vec![1.0, 2.5, 40.0]] {
-        fuzz(Weights { weights }, |it| {
+        fuzz(Weights { weights: weights.into() }, |it| {
             assert!(it.weights.len() <= MAX_SAMPLE_ROWS && it.weights.iter().take(99).all(|&weight| weight >= 1.0));
         });
     }
@@ -127,7 +127,7 @@ fn headers_and_outlines_of_any_bytes_are_refused_or_safe_to_read() {
 
 #[test]
 fn another_format_version_is_named() {
-    let mut bytes = encode(&Weights { weights: vec![1.0] }, 0);
+    let mut bytes = encode(&Weights { weights: vec![1.0].into() }, 0);
     bytes[0] += 1;
     assert_eq!(decode::<Weights>(&bytes), Err(Damage::Version(VERSION + 1)));
 }
