@@ -69,12 +69,8 @@ impl Ptr<pg_sys::Query> {
     pub fn any_expression(self, mut test: impl FnMut(Node) -> bool) -> bool {
         let mut visitor: Visitor = &mut test;
         let flags = (pg_sys::QTW_IGNORE_RC_SUBQUERIES | pg_sys::QTW_IGNORE_JOINALIASES) as i32;
-        // SAFETY: the context outlives the walk, and the boundary turns an error back into a panic.
-        unsafe {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                pg_sys::query_tree_walker(self.raw(), Some(visit), (&raw mut visitor).cast(), flags)
-            })
-        }
+        // SAFETY: the context outlives the walk.
+        unsafe { pg_sys::query_tree_walker(self.raw(), Some(visit), (&raw mut visitor).cast(), flags) }
     }
 }
 

@@ -61,7 +61,7 @@ unsafe extern "C-unwind" fn collect(node: *mut PlanState, states: *mut c_void) -
     // SAFETY: the walker passes a node, and the context that `all_states` gave it.
     unsafe {
         let is_new = (*states.cast::<NodeStates>()).insert((*(*node).plan).plan_node_id, Ptr::of(node)).is_none();
-        is_new && pg_sys::ffi::pg_guard_ffi_boundary(|| pg_sys::planstate_tree_walker(node, Some(collect), states))
+        is_new && pg_sys::planstate_tree_walker(node, Some(collect), states)
     }
 }
 

@@ -45,11 +45,13 @@ pub enum Shadow {
 extern "C" fn on_expiry() {
     // SAFETY: these are the flags that the server's own handler of a cancel sets.
     unsafe {
-        if (&raw const pg_sys::QueryCancelPending).read_volatile() == 0 {
-            HAS_EXPIRED.store(true, SeqCst);
-            (&raw mut pg_sys::QueryCancelPending).write_volatile(1);
-            (&raw mut pg_sys::InterruptPending).write_volatile(1);
+        // In this order, a user's cancel that interrupts us has the last word.
+        HAS_EXPIRED.store(true, SeqCst);
+        if (&raw const pg_sys::QueryCancelPending).read_volatile() != 0 {
+            return HAS_EXPIRED.store(false, SeqCst);
         }
+        (&raw mut pg_sys::QueryCancelPending).write_volatile(1);
+        (&raw mut pg_sys::InterruptPending).write_volatile(1);
     }
 }
 

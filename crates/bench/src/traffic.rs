@@ -80,18 +80,20 @@ fn in_turns(
 }
 
 pub fn main(options: &Options) -> Result<()> {
-    let (queries, database) = (options.workload.queries()?.usable, &options.workload.db);
-    ensure!(!queries.is_empty(), "every statement was skipped; `cardinal-bench run` says why");
+    let (mut queries, database) = (options.workload.queries()?.usable, &options.workload.db);
     let sides = [Side { guard: options.guard, ..options.settings.ours() }, options.settings.stock()];
     let timeout = options.settings.timeout_ms();
     let clients = options.clients.map_or_else(std::thread::available_parallelism, Ok)?.get();
 
+    let mut stock = sides[1].connect(database)?;
+    queries.retain(|query| {
+        // Explaining refuses a text of several statements, of which one might end the read-only transaction.
+        stock.setup.clone_from(&query.setup);
+        let result = stock.explain(&query.sql).and_then(|_| stock.execute(&query.timed_sql()));
+        result.inspect_err(|error| eprintln!("skipped {}, which fails under stock: {error:#}", query.id)).is_ok()
+    });
+    ensure!(!queries.is_empty(), "every statement was skipped; `cardinal-bench run` says why");
     let mut warm = sides[0].connect(database)?;
-    for query in &queries {
-        // This refuses a text of several statements, of which one might end the read-only transaction.
-        warm.setup.clone_from(&query.setup);
-        warm.explain(&query.sql).context(query.id.clone())?;
-    }
     for round in 0..if options.guard { GUARD_RUNS } else { 0 } {
         run_all(&mut warm, &shuffled(&queries, round), timeout)?;
     }

@@ -53,7 +53,7 @@ impl Memo<'_> {
         let (outer_rels, order) = (self.rels(step.outer), self.outer_order(step, &plan));
         let all = self.split(step, |_| false);
         let outer_estimate = self.estimate(step.outer);
-        let is_one_row = outer_estimate.high <= Rows::ONE + STALE_ROWS;
+        let is_one_row = outer_estimate.rows <= Rows::ONE && outer_estimate.high <= Rows::ONE + STALE_ROWS;
         for at in 0..self.entry(step.inner).plans.len() {
             let inner = self.entry(step.inner).plans[at];
             let inner_plan = *self.plan(inner);

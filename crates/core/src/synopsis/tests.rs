@@ -34,7 +34,7 @@ pub(super) fn key(values: &[KeyValue], sampled: usize) -> Key {
     let frequencies = frequencies.finish();
     let mut builder = KeyBuilder::new(&profile, &frequencies);
     let importance: f64 = values.iter().map(|&value| builder.add(value)).sum();
-    assert!((importance - 1.0).abs() < 1e-3, "{importance}");
+    assert!(values.is_empty() || (importance - 1.0).abs() < 1e-3, "{importance}");
     builder.finish(&values[..sampled].iter().copied().map(Some).collect::<Vec<_>>(), 1.0)
 }
 
