@@ -70,6 +70,8 @@ lint: need-headers
 	cargo fmt --all --check
 	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
 	shellcheck scripts/*.sh .ci/run .ci/full
+	flake8 --max-line-length 120 scripts
+	mypy --strict --ignore-missing-imports --cache-dir '$(CARGO_TARGET_DIR)/mypy' scripts
 
 bench: build
 	SERVER_OPTIONS='-c shared_buffers=$(or $(BUFFERS),2GB)' scripts/with-server.sh scripts/bench.sh

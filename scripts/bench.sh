@@ -4,6 +4,7 @@
 #   DATA     a folder of data sets, each with its .tsv workloads, and of folders with sqllogictest files
 #   COPIES   pairs NAME=ORIGINAL: the setup.sql of NAME runs on a copy of ORIGINAL [explorer=travel]
 #   SCALE    TPC-H's scale factor [1]
+#   TPCDS    TPC-DS's scale factor [none]; it needs Python with venv, for DuckDB
 #   SKEWED   millions of rows of the generated skewed data set [none]
 #   ARGS     more options for `cardinal-bench run`
 set -euo pipefail
@@ -75,6 +76,14 @@ for file in ${DATA:+"$DATA"/*/*.test}; do bench "$(basename "$file" .test)" sqll
 
 load tpch tpch --scale "${SCALE:-1}"
 run tpch tpch tpch
+if [ -n "${TPCDS:-}" ]; then
+    python3 -m venv "$target/duckdb"
+    "$target/duckdb/bin/pip" -q install duckdb==1.5.5 duckdb-extension-tpcds==1.5.5
+    "$target/duckdb/bin/python" "$(dirname "$0")/tpcds.py" "$CARDINAL_SCRATCH/tpcds" "$TPCDS"
+    cp "$CARDINAL_SCRATCH/tpcds/duckdb.json" "$output/tpcds-duckdb.json"
+    load tpcds "$CARDINAL_SCRATCH/tpcds"
+    bench tpcds run "$CARDINAL_SCRATCH/tpcds/queries" --db tpcds --set jit=on --timeout 10 --repeats 1 "${extra[@]}"
+fi
 if [ -n "${SKEWED:-}" ]; then
     load skewed skewed --scale "$SKEWED" --workload "$output/skewed.tsv"
     run skewed skewed "$output/skewed.tsv"

@@ -58,7 +58,7 @@ packages=(binutils gcc libc6-dev make clang libclang-dev libssl-dev pkg-config) 
 if [ "${1:-}" = --build-only ]; then
     shift
 else
-    packages+=(shellcheck chromium openssl) components+=(clippy) for_tests=yes
+    packages+=(shellcheck flake8 mypy chromium openssl) components+=(clippy) for_tests=yes
 fi
 if [[ $pg_config =~ ^/usr/lib/postgresql/([0-9]+)/ ]]; then
     packages+=("postgresql-${BASH_REMATCH[1]}" "postgresql-server-dev-${BASH_REMATCH[1]}")

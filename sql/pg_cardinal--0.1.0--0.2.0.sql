@@ -122,3 +122,8 @@ GRANT SELECT ON cardinal.statements TO PUBLIC;
 
 CREATE FUNCTION cardinal.reset_statements() RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'reset_statements_wrapper';
 COMMENT ON FUNCTION cardinal.reset_statements IS 'makes the guard forget the statements of this database';
+
+-- Rewrites
+
+CREATE FUNCTION cardinal.last_rewrites() RETURNS text[] LANGUAGE c AS 'MODULE_PATHNAME', 'last_rewrites_wrapper';
+COMMENT ON FUNCTION cardinal.last_rewrites IS 'the rules that the statement of cardinal.last_plan() was rewritten by';

@@ -12,6 +12,8 @@ mod planner;
 
 mod guard;
 
+mod rewrite;
+
 mod paths;
 
 mod cost;

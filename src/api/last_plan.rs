@@ -17,3 +17,8 @@ fn last_plan() -> TableIterator<
         last.join_search,
     ))
 }
+
+#[pg_extern]
+fn last_rewrites() -> Vec<&'static str> {
+    record::last().rules.names()
+}

@@ -156,6 +156,18 @@ fn has_only_plain_parameters(query: Query) -> bool {
     uses == plain_uses && query.subqueries().iter().all(|it| has_only_plain_parameters(it.query))
 }
 
+/// Whether a condition is switched by a parameter, as in `$1 IS NULL OR a = $1`. A custom plan drops the switch and can
+/// use an index for the rest. The custom plans so far may all have had the filter off, and so cannot show that.
+fn has_optional_filter(query: Query) -> bool {
+    let is_switch = |node: &Node| node.any(is_parameter) && !node.any(|part| matches!(part.type_, T_Var | T_SubLink));
+    let is_optional = |node: Node| {
+        let is_fallback =
+            matches!(node.type_, T_CoalesceExpr | T_CaseExpr) && node.any(is_parameter) && !is_switch(&node);
+        is_fallback || (node.or_arms().iter().any(is_switch) && !is_switch(&node))
+    };
+    query.join_tree().any(is_optional) || query.subqueries().iter().any(|it| has_optional_filter(it.query))
+}
+
 /// Remembers a custom plan, or judges a generic one. `plan_for` plans the query again, for other values.
 pub fn review(
     purpose: Purpose,
@@ -199,6 +211,9 @@ fn generic_cost(
     let planning = PLANNING_COST * (tables.min(MAX_CHARGED_TABLES) + 1) as f64;
     let is_worth_planning = |other: Outline| other.shape != generic.shape && other.stake.max(generic.stake) > planning;
 
+    if generic.stake > planning && has_optional_filter(query) {
+        return generic.cost + REFUSED;
+    }
     let mut is_always_the_same = has_only_plain_parameters(query);
     for other in custom.iter().copied().map(Some).chain(tried) {
         if other.is_some_and(is_worth_planning) {

@@ -7,6 +7,7 @@ use crate::pg::errors::guarded;
 use crate::pg::execution::Execution;
 use crate::planner::watch;
 use crate::settings;
+use crate::trace::explained;
 use pgrx::pg_sys::{self, QueryDesc};
 use std::ffi::c_int;
 use std::sync::OnceLock;
@@ -56,7 +57,11 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
         PREVIOUS.get().and_then(|hooks| hooks.start).unwrap_or(standard_ExecutorStart)(query, flags);
         if_learning(query, flags, watch::after_start);
         let execution = Execution::of(query);
-        if flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0 && execution.planned().has_mark() {
+        let is_only_explained = flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY != 0;
+        if is_only_explained || execution.is_instrumented() {
+            explained::note(execution.planned().rules());
+        }
+        if !is_only_explained && execution.planned().has_mark() {
             guarded(|| runs::after_start(execution));
         }
     }

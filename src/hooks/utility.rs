@@ -3,8 +3,9 @@
 use super::object_access;
 use crate::pg::nodes::Ptr;
 use crate::pg::vacuum_command::VacuumCommand;
-use crate::pg::{errors, surroundings};
+use crate::pg::{errors, explain_output, surroundings};
 use crate::stats::synopsis::{self, FinishedCommand, cleanup};
+use crate::trace::explained;
 use pgrx::pg_sys::{self, NodeTag, ProcessUtilityContext};
 use std::ffi::c_char;
 use std::sync::OnceLock;
@@ -44,6 +45,13 @@ pub fn install() {
     }
 }
 
+fn name_rules(explain: Ptr<pg_sys::ExplainStmt>, receiver: Ptr<pg_sys::DestReceiver>) {
+    let rules = explained::take();
+    if !rules.is_empty() {
+        explain_output::add_line(explain, receiver, &format!("Rewritten by: {}", rules.names().join(", ")));
+    }
+}
+
 #[allow(clippy::too_many_arguments)]
 unsafe extern "C-unwind" fn process_utility(
     statement: *mut pg_sys::PlannedStmt,
@@ -64,9 +72,15 @@ unsafe extern "C-unwind" fn process_utility(
         if tag == NodeTag::T_SecLabelStmt {
             pg_sys::panic::pgrx_extern_c_guard(|| object_access::before_labelling(Ptr::of(node.cast())));
         }
+        if tag == NodeTag::T_ExplainStmt {
+            explained::take();
+        }
         surroundings::during_command(tag, || {
             previous(statement, text, read_only, context, parameters, environment, destination, completion)
         });
+        if tag == NodeTag::T_ExplainStmt {
+            errors::guarded(|| name_rules(Ptr::of(node.cast()), Ptr::of(destination)));
+        }
         let top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
         let finished = match tag {
             NodeTag::T_VacuumStmt => FinishedCommand::Vacuum(VacuumCommand(Ptr::of(node.cast()))),

@@ -81,6 +81,13 @@ pub fn interruptible<T>(items: impl Iterator<Item = T>) -> impl Iterator<Item = 
     })
 }
 
+/// Runs a planning as if the allowance were spent, so that all is estimated from the catalog.
+pub fn suspended<T>(plan: impl FnOnce() -> T) -> T {
+    let _before = scopeguard::guard(CURRENT.get(), |before| CURRENT.set(before));
+    spend_all();
+    plan()
+}
+
 pub fn spend_all() {
     CURRENT.set(CURRENT.get().map(|allowance| Allowance { is_spent: true, ..allowance }));
 }

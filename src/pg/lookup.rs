@@ -15,9 +15,13 @@ macro_rules! lookups {
 
 lookups! {
     comparison_ops_are_compatible(first: Oid, second: Oid) -> bool;
+    equality_ops_are_compatible(first: Oid, second: Oid) -> bool;
+    func_volatile(function: Oid) -> std::ffi::c_char;
+    get_opfamily_member(family: Oid, left: Oid, right: Oid, strategy: i16) -> Oid;
     get_attavgwidth(table: Oid, column: i16) -> i32;
     get_atttype(table: Oid, column: i16) -> Oid;
     get_base_element_type(array: Oid) -> Oid;
+    get_collation_isdeterministic(collation: Oid) -> bool;
     get_commutator(operator: Oid) -> Oid;
     get_element_type(array: Oid) -> Oid;
     get_func_leakproof(function: Oid) -> bool;
@@ -90,4 +94,69 @@ pub fn default_order(of_type: Oid) -> DefaultOrder {
     // SAFETY: the type cache returns a permanent entry, or raises an error.
     let entry = unsafe { &*pg_sys::lookup_type_cache(of_type, wanted as i32) };
     DefaultOrder { family: entry.btree_opf, less: entry.lt_opr, greater: entry.gt_opr }
+}
+
+/// What `GROUP BY` uses for a type. An operator that it lacks is invalid.
+pub struct GroupingOperators {
+    pub equal: Oid,
+    pub less: Oid,
+    pub is_hashable: bool,
+}
+
+pub fn grouping_operators(of_type: Oid) -> GroupingOperators {
+    let (mut less, mut equal, mut greater, mut is_hashable) = (Oid::INVALID, Oid::INVALID, Oid::INVALID, false);
+    // SAFETY: it fills in the four values.
+    unsafe {
+        pg_sys::get_sort_group_operators(
+            of_type,
+            false,
+            false,
+            false,
+            &mut less,
+            &mut equal,
+            &mut greater,
+            &mut is_hashable,
+        )
+    };
+    GroupingOperators { equal, less, is_hashable }
+}
+
+/// The B-tree family that `ORDER BY` uses for a type; invalid if it has none.
+pub fn order_family(of_type: Oid) -> Oid {
+    // SAFETY: the entry lives as long as the process.
+    unsafe { (*pg_sys::lookup_type_cache(of_type, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32)).btree_opf }
+}
+
+/// The types that an operator declares for its sides.
+pub fn operand_types(operator: Oid) -> [Oid; 2] {
+    let (mut left, mut right) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: it fills in both values.
+    unsafe { pg_sys::op_input_types(operator, &mut left, &mut right) };
+    [left, right]
+}
+
+/// The name of a function that came with the server.
+pub fn builtin_name(function: Oid) -> Option<String> {
+    if function.to_u32() >= pg_sys::FirstGenbkiObjectId {
+        return None;
+    }
+    // SAFETY: the look-up gives null or a C string.
+    unsafe {
+        pg_sys::get_func_name(function).as_ref().map(|name| std::ffi::CStr::from_ptr(name).to_string_lossy().into())
+    }
+}
+
+pub fn is_pseudo_type(of_type: Oid) -> bool {
+    // SAFETY: it only reads the catalog.
+    unsafe { pg_sys::get_typtype(of_type) as u8 == pg_sys::TYPTYPE_PSEUDO }
+}
+
+/// Whether two values of a type are the same whenever they are equal, under a deterministic collation. 1.0 and 1.00 are not.
+pub fn has_identical_equals(of_type: Oid) -> bool {
+    /// The support function by which a family promises it.
+    const EQUAL_IMAGE: i16 = 4;
+    // SAFETY: the entry lives as long as the process.
+    let known = unsafe { &*pg_sys::lookup_type_cache(of_type, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32) };
+    let (family, input) = (known.btree_opf, known.btree_opintype);
+    get_opfamily_proc(family, input, input, EQUAL_IMAGE) != Oid::INVALID
 }

@@ -5,6 +5,7 @@
 
 use super::nodes::{Ptr, items};
 use super::plans::Planned;
+use cardinal_core::rewrite::Rules;
 use pgrx::pg_sys::{self, List, PlanInvalItem};
 use std::ffi::c_void;
 use std::num::NonZeroU32;
@@ -18,6 +19,7 @@ pub type Mark = [u32; 6];
 /// No catalog cache has a negative number.
 const TICKETS: i32 = -0xCA2D;
 const MARKS: i32 = TICKETS - 1;
+const RULES: i32 = TICKETS - 2;
 const FUNCTIONS: i32 = pg_sys::SysCacheIdentifier::PROCOID as i32;
 
 // They share one guard.
@@ -28,10 +30,11 @@ unsafe extern "C-unwind" {
 
 impl Planned {
     /// Adds an entry for each of `words`, and the one that [`invalidate`] looks for.
-    fn add_entries(self, cache: i32, words: &[u32], ticket: Ticket) {
+    fn add_entries(self, cache: i32, words: &[u32], ticket: Option<Ticket>) {
         let entry =
             |cache, word| PlanInvalItem { type_: pg_sys::NodeTag::T_PlanInvalItem, cacheId: cache, hashValue: word };
-        let entries = words.iter().map(|&word| entry(cache, word)).chain([entry(FUNCTIONS, ticket.get())]);
+        let entries =
+            words.iter().map(|&word| entry(cache, word)).chain(ticket.map(|ticket| entry(FUNCTIONS, ticket.get())));
         // SAFETY: new nodes in the plan's own memory, added to a list of their kind. The server frees none by itself,
         // and the closure holds nothing with a destructor.
         unsafe {
@@ -51,7 +54,7 @@ impl Planned {
     }
 
     pub fn set_ticket(self, ticket: Ticket) {
-        self.add_entries(TICKETS, &[ticket.get()], ticket);
+        self.add_entries(TICKETS, &[ticket.get()], Some(ticket));
     }
 
     pub fn ticket(self) -> Option<Ticket> {
@@ -65,8 +68,17 @@ impl Planned {
         }
     }
 
+    /// Notes the rules that its query was rewritten by.
+    pub fn set_rules(self, rules: Rules) {
+        self.add_entries(RULES, &[rules.0], None);
+    }
+
+    pub fn rules(self) -> Rules {
+        Rules(self.entries(RULES).next().map_or(0, |entry| entry.hashValue))
+    }
+
     pub fn set_mark(self, mark: Mark, ticket: Ticket) {
-        self.add_entries(MARKS, &mark, ticket);
+        self.add_entries(MARKS, &mark, Some(ticket));
     }
 
     #[inline]

@@ -72,6 +72,21 @@ impl Planned {
         unsafe { Ptr::new(cells(self.rtable).get(index.checked_sub(1)?)?.ptr_value.cast()) }
     }
 
+    /// Gives its main plan the rows and costs of another's, as far as they have the same nodes.
+    pub fn take_estimates_of(self, other: Planned) {
+        let mut pending = vec![(self.top(), other.top())];
+        while let Some((own, other)) = pending.pop() {
+            if own.type_ == other.type_ {
+                // SAFETY: plain numbers.
+                unsafe {
+                    (*own.raw()).plan_rows = other.plan_rows;
+                    ((*own.raw()).startup_cost, (*own.raw()).total_cost) = (other.startup_cost, other.total_cost);
+                }
+                pending.extend(own.inputs().into_iter().zip(other.inputs()));
+            }
+        }
+    }
+
     /// A hash of the nodes that `kind` gives a number, each with its index or else its table, in order.
     pub fn shape(self, kind: impl Fn(Plan) -> Option<u64>) -> u64 {
         let add = |hash: u64, plan: Plan| {

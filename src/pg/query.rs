@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self, NodeTag, RTEKind};
 use std::ffi::CStr;
 
 pub type Query = Ptr<pg_sys::Query>;
+pub type Entry = Ptr<pg_sys::RangeTblEntry>;
 
 /// How a query reads another.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -38,6 +38,7 @@ settings! {
     enable_memoize: bool,
     enable_parallel_hash: bool,
     standard_conforming_strings: bool,
+    join_collapse_limit: i32,
 }
 
 pub fn application_name() -> String {

@@ -25,3 +25,9 @@ pub fn is_explaining() -> bool {
     let portal = unsafe { Ptr::new(pg_sys::ActivePortal) };
     portal.is_some_and(|portal| portal.commandTag == pg_sys::CommandTag::CMDTAG_EXPLAIN)
 }
+
+/// Whether this is the very text that the client has sent, rather than that of a function or of `PREPARE`.
+pub fn is_clients_own(text: &std::ffi::CStr) -> bool {
+    // SAFETY: a pointer, read on the server's only thread.
+    text.as_ptr() == unsafe { pg_sys::debug_query_string }
+}

@@ -1,4 +1,4 @@
-//! One statement's way through pg_cardinal: admit, plan, choose, record.
+//! One statement's way through pg_cardinal: admit, rewrite, plan, choose, record.
 //!
 //! The server's planner does the planning, and calls back at each step of a [`PlanningPass`]. All of it runs in a
 //! subtransaction, so that a fault of ours costs only our attempt: the server then plans the statement alone.
@@ -25,6 +25,7 @@ use crate::pg::planner_hooks::PlannerCall;
 use crate::pg::plans::Planned;
 use crate::pg::query::Query;
 use crate::pg::{allowance, memory, sandbox, session};
+use crate::rewrite::{self, Costed};
 use crate::settings::{self, Fault};
 use crate::stats::{privacy, synopsis};
 use crate::trace::{self, Declined, Record};
@@ -122,9 +123,18 @@ fn plan_and_choose(
     purpose: Purpose,
     hints: Hinted,
 ) -> Result<(Planned, Record), Caught> {
-    let statement = Rc::new(Statement::new(call, hints));
-    let pass = Rc::new(PlanningPass::new(statement.clone(), purpose.is_generic()));
-    let planned = stack::plan(call, Some(pass.clone()))?;
+    let plan_form = |query| {
+        let statement = Rc::new(Statement::new(untouched, hints.clone()));
+        let pass = Rc::new(PlanningPass::new(statement, purpose.is_generic()));
+        Ok((stack::plan(PlannerCall { query, ..call }, Some(pass.clone()))?, pass))
+    };
+    // A user who gives hints has chosen the plan. Inside another planning, the work would multiply at each depth.
+    let may_rewrite = hints.is_empty() && !is_planning() && rewrite::is_allowed(call);
+    let choose = if may_rewrite { rewrite::best } else { rewrite::as_written };
+    let rewrite::Chosen { winner: Costed { form, planned, planning: pass }, losers } =
+        choose(call, untouched.query, &plan_form)?;
+    let statement = &pass.statement;
+    statement.note_forms(planned, form, &losers);
     settings::provoke_fault(Fault::Finish);
     pass.leave_to_owner(owners::of_plan(planned));
     statement.watch(planned);
@@ -134,7 +144,7 @@ fn plan_and_choose(
 
     let plan_for = |parameters| {
         sandbox::run(|| {
-            let call = PlannerCall { query: untouched.query.copy(), parameters: Some(parameters), ..call };
+            let call = PlannerCall { query: form.query.copy(), parameters: Some(parameters), ..call };
             let pass = PlanningPass::new(Rc::new(Statement::new(call, statement.hints.clone())), false);
             stack::plan(call, Some(Rc::new(pass))).unwrap_or_else(|error| error.raise())
         })

@@ -6,7 +6,9 @@ use crate::guard::trial::Assignment;
 use crate::hints::Hinted;
 use crate::pg::planner_hooks::PlannerCall;
 use crate::pg::plans::Planned;
+use crate::rewrite::Form;
 use crate::settings;
+use crate::trace::record::CostedForm;
 use crate::trace::{Declined, Record};
 use std::cell::RefCell;
 
@@ -30,6 +32,20 @@ impl Statement {
         // A user who gives hints has chosen the plan.
         let trial = learner.as_ref().filter(|_| hints.is_empty()).and_then(Assignment::new);
         Statement { hints, learner, trial, record, declined: trial.and_then(Assignment::declined) }
+    }
+
+    /// Takes note of the form that `planned` is of, and of those that lost, with their costs.
+    pub fn note_forms(&self, planned: Planned, winner: Form, losers: &[(Form, f64)]) {
+        let mut record = self.record.borrow_mut();
+        record.rules = winner.rules;
+        if !winner.rules.is_empty() {
+            planned.set_rules(winner.rules);
+        }
+        if let Some(trace) = &mut record.trace {
+            let describe = |(form, cost): (Form, f64)| CostedForm { rules: form.rules, cost, sql: form.query.to_sql() };
+            trace.rewritten = (!winner.rules.is_empty()).then(|| describe((winner, planned.top().total_cost)));
+            trace.lost_forms = losers.iter().copied().map(describe).collect();
+        }
     }
 
     /// Arranges for the plan's executions to be counted and timed.

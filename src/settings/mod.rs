@@ -1,6 +1,9 @@
 //! The `cardinal.*` settings: here those that steer planning, and in [`synopsis`] those of building and caching.
 
+mod rewrites;
 pub mod synopsis;
+
+pub use rewrites::{FORCE_REWRITES, REWRITES, TRUST_FOREIGN_KEYS, disabled_rules};
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
 
@@ -150,6 +153,7 @@ pub fn define() {
     ] {
         GucRegistry::define_float_guc(name, about, c"", setting, 0.0, MAX_WEIGHT, GucContext::Userset, flags);
     }
+    rewrites::define();
     synopsis::define();
 }
 

@@ -2,6 +2,7 @@
 
 pub mod activity;
 mod declined;
+pub mod explained;
 pub mod record;
 
 pub use declined::{Declined, MAX_TABLES};

@@ -1,6 +1,7 @@
 //! What the planner did with a statement, for those who ask.
 
 use super::Declined;
+use cardinal_core::rewrite::Rules;
 use std::cell::{Cell, RefCell};
 
 /// The estimate for one scan or join of the chosen plan.
@@ -19,6 +20,14 @@ pub struct Alternative {
     pub cost: f64,
 }
 
+/// One way to write the query.
+#[derive(Clone)]
+pub struct CostedForm {
+    pub rules: Rules,
+    pub cost: f64,
+    pub sql: String,
+}
+
 #[derive(Clone, Default)]
 pub struct HintOutcome {
     pub hint: String,
@@ -33,6 +42,8 @@ pub struct Trace {
     pub estimates: Vec<Estimate>,
     pub alternatives: Vec<Alternative>,
     pub hints: Vec<HintOutcome>,
+    pub rewritten: Option<CostedForm>,
+    pub lost_forms: Vec<CostedForm>,
 }
 
 /// What is noted of every statement.
@@ -44,6 +55,7 @@ pub struct Record {
     /// The relations of its largest query block, and the search that ordered them.
     pub tables: usize,
     pub join_search: Option<&'static str>,
+    pub rules: Rules,
     /// The details, if anyone has asked for them.
     pub trace: Option<Trace>,
 }
@@ -65,6 +77,7 @@ pub struct Summary {
     pub declined: Option<Declined>,
     pub tables: usize,
     pub join_search: Option<&'static str>,
+    pub rules: Rules,
 }
 
 thread_local! {
@@ -89,9 +102,9 @@ pub fn capture<T>(body: impl FnOnce() -> T) -> (T, Trace) {
 impl Record {
     #[inline]
     pub(super) fn keep_as_last(self) {
-        let Record { declined, tables, join_search, trace, .. } = self;
+        let Record { declined, tables, join_search, rules, trace, .. } = self;
         if declined != Some(Declined::NoTable) {
-            LAST.set(Some(Summary { declined, tables, join_search }));
+            LAST.set(Some(Summary { declined, tables, join_search, rules }));
         }
         if CAPTURING.replace(false) {
             CAPTURED.set(Trace {
@@ -105,5 +118,10 @@ impl Record {
 
 /// This connection's last statement that read a table.
 pub fn last() -> Summary {
-    LAST.get().unwrap_or(Summary { declined: Some(Declined::NoTable), tables: 0, join_search: None })
+    LAST.get().unwrap_or(Summary {
+        declined: Some(Declined::NoTable),
+        tables: 0,
+        join_search: None,
+        rules: Rules::default(),
+    })
 }

@@ -139,14 +139,20 @@ pub struct LastPlan {
     pub planned: bool,
     pub reason: Option<String>,
     pub join_search: Option<String>,
+    #[serde(default)]
+    pub rules: Vec<String>,
 }
 
 impl LastPlan {
     pub const QUERY: &str = "SELECT planned, reason, join_search FROM cardinal.last_plan()";
+    /// This one needs version 0.2.0 of the extension.
+    pub const QUERY_WITH_RULES: &str =
+        "SELECT planned, reason, join_search, array_to_string(cardinal.last_rewrites(), ' ') FROM cardinal.last_plan()";
 
     pub fn from_rows(rows: &Rows) -> LastPlan {
-        let column = |i: usize| rows.first().and_then(|row| row[i].clone());
-        LastPlan { planned: column(0).as_deref() == Some("t"), reason: column(1), join_search: column(2) }
+        let column = |i: usize| rows.first().and_then(|row| row.get(i)?.clone());
+        let rules = column(3).unwrap_or_default().split_whitespace().map(String::from).collect();
+        LastPlan { planned: column(0).as_deref() == Some("t"), reason: column(1), join_search: column(2), rules }
     }
 }
 

@@ -212,6 +212,14 @@ fn random_queries_return_stocks_rows() {
 }
 
 #[test]
+fn random_queries_return_stocks_rows_with_every_rule_forced() {
+    let totals = json(&database(), "random --rewrites --queries 2000");
+    let rules = totals["rules"].as_object().unwrap();
+    assert!(rules.len() == 13 && rules.values().all(|count| count.as_u64() >= Some(5)), "{totals}");
+    assert!(!totals["left_to_stock"].to_string().contains("internal error"), "{totals}");
+}
+
+#[test]
 fn a_script_is_run_with_its_settings_and_ends_with_the_changes() {
     let mut db = shop();
     db.run("CREATE SCHEMA app; CREATE TABLE app.only_here AS TABLE customer");

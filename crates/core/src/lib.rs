@@ -12,7 +12,7 @@ pub mod hints;
 pub mod histogram;
 pub mod image;
 pub mod relset;
-
+pub mod rewrite;
 pub mod search;
 pub mod stakes;
 pub mod synopsis;

@@ -19,6 +19,16 @@ pub struct Comparison {
     pub alternatives: Vec<(String, f64)>,
     /// Each hint, with what became of it.
     pub hints: Vec<(String, String)>,
+    /// The form that our plan is of, unless that is the query as written.
+    pub rewritten: Option<QueryForm>,
+    pub lost_forms: Vec<QueryForm>,
+}
+
+/// One way to write the query.
+pub struct QueryForm {
+    pub rules: String,
+    pub cost: f64,
+    pub sql: String,
 }
 
 /// The size of a scan or a join.
@@ -52,11 +62,14 @@ impl Comparison {
         });
         let alternatives = self.alternatives.iter().map(|(plan, cost)| [text(plan), number(*cost)]);
         let hints = self.hints.iter().map(|(hint, outcome)| [text(hint), text(outcome)]);
+        let form = |form: &QueryForm| [text(&form.rules), number(form.cost), format!("<pre>{}</pre>", Text(&form.sql))];
         let body = [
             format!("<pre id=\"query\">{}</pre>\n<div class=\"sides\">", Text(&self.query)),
             tree("PostgreSQL", "", &self.stock, |_| None),
             tree("pg_cardinal", &self.outcome, &self.ours, |step| self.source_of(step)),
             "</div>".into(),
+            section("Rewritten", ["Rules", "#Cost", "SQL"], self.rewritten.iter().map(form)),
+            section("Forms that lost", ["Rules", "#Cost", "SQL"], self.lost_forms.iter().map(form)),
             section("Hints", ["Hint", "Outcome"], hints),
             section("Closest alternatives", ["Plan", "#Cost"], alternatives),
             section("Row estimates", ["Tables", "#PostgreSQL", "#pg_cardinal", "Source"], estimates),
@@ -146,10 +159,12 @@ mod tests {
             outcome: markup(),
             estimates: vec![RowEstimate { relations: vec![markup()], rows: 1.0, stock_rows: 1.0, source: markup() }],
             alternatives: vec![(markup(), 1.0)],
+            rewritten: Some(QueryForm { rules: markup(), cost: 1.0, sql: markup() }),
+            lost_forms: vec![QueryForm { rules: markup(), cost: 2.0, sql: markup() }],
             hints: vec![(markup(), markup())],
         }
         .to_html();
-        assert_eq!((html.matches("<x>").count(), html.matches("&#60;x&#62;").count()), (0, 10));
+        assert_eq!((html.matches("<x>").count(), html.matches("&#60;x&#62;").count()), (0, 14));
     }
 
     #[test]

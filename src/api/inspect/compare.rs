@@ -3,7 +3,7 @@
 use super::statement::{Mode, Planner, Statement};
 use crate::pg::encoding::{from_server, to_server};
 use crate::trace::record::{self, HintOutcome, Trace};
-use cardinal_report::comparison::{Comparison, RowEstimate};
+use cardinal_report::comparison::{Comparison, QueryForm, RowEstimate};
 use cardinal_report::plan::{Plan, PlanNode};
 use pgrx::AnyArray;
 use pgrx::prelude::*;
@@ -35,7 +35,13 @@ fn account(trace: Trace) -> Comparison {
         let verdict = if used { "used" } else { "not used" };
         (hint, if note.is_empty() { verdict.into() } else { format!("{verdict}: {note}") })
     };
+    let form = |form: record::CostedForm| {
+        let rules = if form.rules.is_empty() { "as written".into() } else { form.rules.names().join(", ") };
+        QueryForm { rules, cost: (form.cost * 100.0).round() / 100.0, sql: form.sql }
+    };
     Comparison {
+        rewritten: trace.rewritten.map(form),
+        lost_forms: trace.lost_forms.into_iter().map(form).collect(),
         outcome,
         estimates: trace.estimates.into_iter().map(estimate).collect(),
         alternatives: trace.alternatives.into_iter().map(|other| (other.description, other.cost)).collect(),
@@ -101,8 +107,16 @@ fn compare(
         note: outcome.clone(),
         ..Line::default()
     });
+    let form_line = |title: &str, form: &QueryForm| Line {
+        item: format!("{title}: {}", form.rules),
+        cost: Some(form.cost),
+        note: form.sql.clone(),
+        ..Line::default()
+    };
+    let rewritten = both.rewritten.iter().map(|form| form_line("Rewritten by", form));
+    let forms = rewritten.chain(both.lost_forms.iter().map(|form| form_line("Lost", form)));
     let stock = lines(&both.stock, "", |_| None).into_iter().map(|line| ("postgres", line));
-    let ours = lines(&both.ours, &both.outcome, |step| both.source_of(step)).into_iter().chain(hints);
+    let ours = lines(&both.ours, &both.outcome, |step| both.source_of(step)).into_iter().chain(hints).chain(forms);
     let row = |(planner, line): (_, Line)| {
         // EXPLAIN measures to the microsecond; further digits are left over from arithmetic.
         let ms = line.ms.map(|ms| (ms * 1e3).round() / 1e3);

@@ -3,6 +3,7 @@
 use crate::pg::encoding::terminated;
 use crate::pg::nodes::{Node, Ptr, items};
 use crate::pg::spi::{self, Parameter};
+use crate::trace::explained;
 use cardinal_report::plan::Plan;
 use pgrx::PgSqlErrorCode::{self, *};
 use pgrx::pg_sys::panic::ErrorReport;
@@ -47,7 +48,8 @@ impl<'a> Statement<'a> {
         let sql = terminated(&[command.as_bytes(), self.0].concat());
         let mut settings = vec![(c"cardinal.enabled", if planner == Planner::Ours { c"on" } else { c"off" })];
         settings.extend((mode == Mode::Quiet).then_some((c"client_min_messages", c"error")));
-        let json = spi::rolled_back(&settings, || spi::rows::<1>(&sql, parameters)).concat().concat();
+        let run = || spi::rolled_back(&settings, || spi::rows::<1>(&sql, parameters));
+        let json = explained::silently(run).concat().concat();
         Plan::from_json(&json).unwrap_or_else(|cause| {
             refuse(ERRCODE_PROGRAM_LIMIT_EXCEEDED, &format!("cannot read the plan: {cause}"), "Use EXPLAIN instead.")
         })

@@ -21,6 +21,12 @@ use std::cell::RefCell;
 /// How far off one filter may be when only the catalog has judged it.
 pub(super) const CATALOG_SPREAD: f64 = 2.0;
 
+/// The server has only a default for most filters on a subquery's result, such as 0.5%. This much may well pass them all.
+const UNLUCKY_FRACTION: f64 = 0.1;
+
+/// The product of several defaults is no knowledge, so a CTE's filters together are taken to keep this much.
+const LEAST_FRACTION: f64 = 0.01;
+
 /// How far off so many such filters may be together.
 pub(super) fn catalog_spread(filters: usize) -> f64 {
     /// The errors of more filters than this tend to cancel.
@@ -137,6 +143,12 @@ impl Table {
             // Its arms have the filters, and have been estimated.
             self.estimate = self.by_catalog(Rows::new(subquery::union_rows(root, rel)));
             self.filters.clear();
+        }
+        if matches!(rel.rtekind, RTEKind::RTE_CTE | RTEKind::RTE_SUBQUERY) && !self.filters.is_empty() {
+            let is_compounded = rel.rtekind == RTEKind::RTE_CTE && self.filters.len() > 1;
+            let rows = self.estimate.rows.get().max(if is_compounded { LEAST_FRACTION * self.all_rows } else { 0.0 });
+            let spread = (UNLUCKY_FRACTION * self.all_rows / rows).max(catalog_spread(self.filters.len()));
+            self.estimate = Estimate::new(Rows::new(rows), spread, Rows::UNBOUNDED, Sources::POSTGRES);
         }
         let Some(budget) = budget else { return };
         if let Some(unnested) = Unnested::of(root, rel, budget) {

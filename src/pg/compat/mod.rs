@@ -3,7 +3,9 @@
 mod executor;
 mod maintenance;
 mod planner;
+mod rewrite;
 
 pub use executor::*;
 pub use maintenance::*;
 pub use planner::*;
+pub use rewrite::*;

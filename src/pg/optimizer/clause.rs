@@ -1,7 +1,7 @@
 //! Conditions, and the classes of expressions that they make equal.
 
 use super::{Class, Clause, Rel, Root};
-use crate::pg::nodes::{Node, Ptr, cells, list_of};
+use crate::pg::nodes::{Node, Ptr, cells, items, list_of};
 use crate::pg::server_settings;
 use pgrx::pg_sys::{self, JoinType};
 use std::ptr::null_mut;
@@ -23,9 +23,30 @@ impl Clause {
         cost
     }
 
+    /// An `EXISTS` with a simple key can run once for each row, or once into a hash table. The server costs the first, but
+    /// then takes the second if that is cheaper.
+    fn saved_by_hashing(self, root: Root) -> f64 {
+        if !root.hasAlternativeSubPlans {
+            return 0.0;
+        }
+        let read = root.base_rels().into_iter().filter(|&rel| self.clause_relids().contains(rel));
+        let (calls, mut saved) = (read.map(|rel| rel.rows).fold(1.0, f64::max), 0.0);
+        self.expression().any(|node| {
+            if let Some(choice) = node.downcast::<pg_sys::AlternativeSubPlan>() {
+                // SAFETY: the field is a list of this type.
+                let plans = unsafe { items::<pg_sys::SubPlan>(choice.subplans) };
+                let costs: Vec<f64> = plans.map(|plan| plan.per_call_cost + plan.startup_cost / calls).collect();
+                saved += costs.iter().map(|cost| costs[0] - cost).fold(0.0, f64::max);
+            }
+            false
+        });
+        saved
+    }
+
     /// The same in simple operators.
     pub fn operators(self, root: Root) -> f64 {
-        self.cost(root).per_tuple / server_settings::cpu_operator_cost().max(MIN_OPERATOR_COST)
+        (self.cost(root).per_tuple - self.saved_by_hashing(root)).max(0.0)
+            / server_settings::cpu_operator_cost().max(MIN_OPERATOR_COST)
     }
 
     /// The fraction of an inner join's row pairs that the server expects to pass it.

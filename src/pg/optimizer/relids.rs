@@ -74,7 +74,7 @@ macro_rules! fields {
 fields! {
     PlannerInfo { all_baserels }
     RelOptInfo { relids, lateral_relids, direct_lateral_relids, lateral_referencers, top_parent_relids }
-    RestrictInfo { required_relids, left_relids, right_relids }
+    RestrictInfo { clause_relids, required_relids, left_relids, right_relids }
     SpecialJoinInfo { min_lefthand, min_righthand, syn_lefthand, syn_righthand }
     EquivalenceClass { ec_relids }
     EquivalenceMember { em_relids }

@@ -2,6 +2,7 @@
 
 mod dice;
 mod query;
+mod rewritable;
 mod schema;
 mod settings;
 
@@ -34,6 +35,9 @@ pub struct Options {
     /// How many connections work at once
     #[arg(long, value_name = "N", default_value = "1")]
     jobs: NonZeroUsize,
+    /// Make statements that the rewrite rules apply to, and have the rules fire whatever they cost
+    #[arg(long)]
+    rewrites: bool,
     #[command(flatten)]
     settings: Settings,
     #[command(flatten)]
@@ -42,6 +46,8 @@ pub struct Options {
 
 /// Statements per set of tables: making the tables then takes a small part of the time.
 const BATCH: usize = 200;
+/// Of the statements that were rewritten, this many have their SQL printed too.
+const PRINTED_PERCENT: usize = 10;
 /// More reproducers than this are not read.
 const MAX_FAILURES: usize = 10;
 
@@ -57,6 +63,8 @@ struct Totals {
     asked_for_stock: usize,
     join_searches: Tally,
     left_to_stock: Tally,
+    /// In how many of the statements that agreed each rule fired.
+    rules: Tally,
     failures: Vec<String>,
 }
 
@@ -66,7 +74,7 @@ type Answer = Vec<Rows>;
 /// Runs a statement under `settings` and rolls it back.
 fn attempt(client: &mut Client, settings: &str, statement: &Statement) -> Result<(Answer, LastPlan), postgres::Error> {
     let changed = statement.target.as_ref().map_or("SELECT".into(), |table| format!("TABLE {table}"));
-    let script = format!("BEGIN; {settings} {}; {}; {changed}; ROLLBACK", statement.sql, LastPlan::QUERY);
+    let script = format!("BEGIN; {settings} {}; {}; {changed}; ROLLBACK", statement.sql, LastPlan::QUERY_WITH_RULES);
     let mut results = server::results(client.simple_query(&script).inspect_err(|_| {
         let _ = client.batch_execute("ROLLBACK");
     })?);
@@ -93,6 +101,12 @@ fn judge(client: &mut Client, settings: &str, statement: &Statement) -> Verdict 
     let expected = match attempt(client, OFF, statement) {
         Ok((answer, _)) => answer,
         Err(error) if error.code().is_none() => return Verdict::Failed(format!("with the extension off: {error}")),
+        Err(error)
+            if error.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE)
+                && attempt(client, settings, statement).is_ok() =>
+        {
+            return Verdict::Failed(format!("only stock has {}", server::describe(&error)));
+        }
         Err(error) => return Verdict::Skipped(server::describe(&error)),
     };
     let ours = match attempt(client, settings, statement) {
@@ -108,6 +122,17 @@ fn judge(client: &mut Client, settings: &str, statement: &Statement) -> Verdict 
         (Err(ours), _) if ours.code() == Some(&SqlState::QUERY_CANCELED) => {
             Verdict::Failed("only ours timed out".into())
         }
+        // Which of two conditions is tested first is any planner's choice, but no rewrite's.
+        (Err(ours), _)
+            if ours.code() == Some(&SqlState::DIVISION_BY_ZERO) && settings.contains("debug_force_rewrites") =>
+        {
+            match attempt(client, &format!("{settings} SET LOCAL cardinal.rewrites = off;"), statement) {
+                Err(plain) if plain.code() == ours.code() => {
+                    Verdict::Skipped("the order of joins decides on an error".into())
+                }
+                _ => Verdict::Failed(server::describe(&ours)),
+            }
+        }
         (Err(ours), _) => Verdict::Failed(server::describe(&ours)),
         (Ok(ours), _) if ours[0] == expected[0] => Verdict::Failed("it leaves other rows in its table".into()),
         (Ok(ours), _) => {
@@ -116,22 +141,45 @@ fn judge(client: &mut Client, settings: &str, statement: &Statement) -> Verdict 
     }
 }
 
+/// Has `cardinal.compare` print the rewritten SQL, and the server read that again.
+fn print_form(client: &mut Client, settings: &str, statement: &Statement) -> Result<(), String> {
+    let query = server::quote_literal(statement.sql.lines().last().unwrap_or_default());
+    let printed = format!("SELECT note FROM cardinal.compare({query}, false) WHERE item LIKE 'Rewritten%'");
+    let script =
+        format!("BEGIN; {settings} DO $do$ BEGIN EXECUTE 'EXPLAIN ' || coalesce(({printed}), 'SELECT'); END $do$");
+    let result =
+        client.batch_execute(&script).map_err(|error| format!("its rewritten SQL: {}", server::describe(&error)));
+    let _ = client.batch_execute("ROLLBACK");
+    result
+}
+
 fn run_batch(options: &Options, database: &Database, numbers: Range<usize>, totals: &Mutex<Totals>) -> Result<()> {
     let mut client = options.settings.ours().connect(database)?.client;
     let knobs = settings::Knobs::of(&mut client)?;
     let batch = numbers.start / BATCH;
-    let tables = schema::script(&mut Dice::new(options.seed, &format!("tables {batch}")));
+    let script = if options.rewrites { rewritable::schema } else { schema::script };
+    let tables = script(&mut Dice::new(options.seed, &format!("tables {batch}")));
     client.batch_execute(&format!("CREATE SCHEMA s{batch}; SET search_path = s{batch}; {tables}"))?;
     for number in numbers {
         let mut dice = Dice::new(options.seed, &format!("query {number}"));
-        let (statement, settings) = (query::statement(&mut dice), knobs.turn(&mut dice));
-        let verdict = judge(&mut client, &settings, &statement);
+        let (statement, settings) = if options.rewrites {
+            (rewritable::statement(&mut dice), knobs.turn(&mut dice) + &rewritable::settings(&mut dice))
+        } else {
+            (query::statement(&mut dice), knobs.turn(&mut dice))
+        };
+        let mut verdict = judge(&mut client, &settings, &statement);
+        if matches!(&verdict, Verdict::Agreed { last, .. } if !last.rules.is_empty()) && dice.chance(PRINTED_PERCENT) {
+            verdict = print_form(&mut client, &settings, &statement).map_or_else(Verdict::Failed, |()| verdict);
+        }
         let mut totals = totals.lock().expect("no worker panics");
         totals.queries += 1;
         match verdict {
             Verdict::Agreed { has_rows, last } => {
                 totals.agreed += 1;
                 totals.with_rows += usize::from(has_rows);
+                for rule in &last.rules {
+                    totals.rules.add(Some(rule));
+                }
                 match last.planned {
                     _ if settings.contains("cardinal.join_search = 'postgres'") => totals.asked_for_stock += 1,
                     true => totals.join_searches.add(last.join_search.as_deref()),
@@ -181,6 +229,7 @@ pub fn main(options: &Options) -> Result<()> {
     );
     totals.join_searches.print("join search");
     totals.left_to_stock.print("left to stock");
+    totals.rules.print("rule");
     let joins = totals.agreed - totals.asked_for_stock - totals.join_searches.count(output::NONE);
     let by_stock = totals.join_searches.count("postgres") + totals.left_to_stock.total();
     println!("ordered by cardinal's own search: {}", output::count_of(joins - by_stock, joins));

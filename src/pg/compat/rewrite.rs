@@ -1,0 +1,102 @@
+//! Differences in a query's tree.
+
+use crate::pg::nodes::{Node, Ptr, items, members};
+use crate::pg::plans::Planned;
+use crate::pg::query::{Entry, Query};
+use crate::pg::table_handle::TableHandle;
+use pgrx::pg_sys::{self, List, Oid};
+use std::collections::BTreeSet;
+use std::ffi::c_void;
+use std::ptr::null_mut;
+
+pub type Mutator = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> *mut pg_sys::Node;
+
+unsafe extern "C-unwind" {
+    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
+    pub fn expression_tree_mutator(
+        node: *mut pg_sys::Node,
+        mutator: Mutator,
+        context: *mut c_void,
+    ) -> *mut pg_sys::Node;
+}
+
+/// Says which outer join may make a column NULL on its way to this use, if any. Version 15 does not record that.
+pub fn set_nulling_join(_column: Ptr<pg_sys::Var>, _join: Option<usize>) {
+    #[cfg(not(feature = "pg15"))]
+    // SAFETY: the field gets null or a new set.
+    unsafe {
+        (*_column.raw()).varnullingrels = _join.map_or(null_mut(), |join| pg_sys::bms_make_singleton(join as i32));
+    }
+}
+
+/// Gives a query, whose range table is a copy of another's, the privileges that its entries refer to.
+pub fn copy_privileges(_from: Query, _to: Query) {
+    #[cfg(not(feature = "pg15"))]
+    // SAFETY: the field gets a copy of a list of its kind.
+    unsafe {
+        (*_to.raw()).rteperminfos = pg_sys::copyObjectImpl(_from.rteperminfos.cast()).cast();
+    }
+}
+
+/// The keys that a grouping entry's columns stand for. Other entries have none.
+pub fn group_keys(_entry: Entry) -> Vec<Node> {
+    #[cfg(not(feature = "pg18"))]
+    return Vec::new();
+    // SAFETY: the field is a list of expressions.
+    #[cfg(feature = "pg18")]
+    return unsafe { items(_entry.groupexprs) }.collect();
+}
+
+/// The names of an entry's columns and an expression for each. A dropped column has an empty name.
+pub fn expand_entry(entry: Entry, index: usize) -> (*mut List, *mut List) {
+    let (mut names, mut columns) = (null_mut(), null_mut());
+    // SAFETY: the parser has locked the entry's table, if it has one.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::expandRTE(entry.raw(), index as i32, 0, -1, true, &mut names, &mut columns);
+        #[cfg(feature = "pg18")]
+        pg_sys::expandRTE(entry.raw(), index as i32, 0, 0, -1, true, &mut names, &mut columns);
+    }
+    (names, columns)
+}
+
+/// Whether a column has a `NOT NULL` that holds for every row. From version 18 on one may be `NOT VALID`.
+pub fn is_not_null(table: &TableHandle, column: i16) -> bool {
+    // SAFETY: the table is open, and the column is checked to be one of its descriptor's.
+    unsafe {
+        let descriptor = &*(*table.raw()).rd_att;
+        let count = descriptor.natts as usize;
+        let at = (column as usize).wrapping_sub(1);
+        #[cfg(not(feature = "pg18"))]
+        return descriptor.attrs.as_slice(count).get(at).is_some_and(|column| column.attnotnull);
+        #[cfg(feature = "pg18")]
+        return descriptor.compact_attrs.as_slice(count).get(at).is_some_and(|it| it.attnullability as u8 == b'v');
+    }
+}
+
+/// One privilege that the executor checks: on a table, or on a column of it.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Privilege {
+    table: u32,
+    role: u32,
+    mode: u64,
+    column: Option<usize>,
+}
+
+#[allow(clippy::useless_conversion)] // The mode has 32 bits in version 15.
+pub fn privileges(planned: Planned) -> BTreeSet<Privilege> {
+    #[cfg(feature = "pg15")]
+    // SAFETY: the field is a list of this type.
+    let checked = unsafe { items::<pg_sys::RangeTblEntry>(planned.rtable) };
+    #[cfg(not(feature = "pg15"))]
+    // SAFETY: the field is a list of this type.
+    let checked = unsafe { items::<pg_sys::RTEPermissionInfo>(planned.permInfos) };
+    let mut all = BTreeSet::new();
+    for check in checked.filter(|check| check.requiredPerms != 0 && check.relid != Oid::INVALID) {
+        let (table, role, mode) = (check.relid.to_u32(), check.checkAsUser.to_u32(), check.requiredPerms.into());
+        // SAFETY: the field is a set.
+        let columns = unsafe { members(check.selectedCols) }.map(Some).chain([None]);
+        all.extend(columns.map(|column| Privilege { table, role, mode, column }));
+    }
+    all
+}

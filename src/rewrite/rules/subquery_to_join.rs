@@ -1,0 +1,163 @@
+//! A correlated aggregate as a join to its groups.
+//!
+//!     SELECT (SELECT count(*) + 1 FROM b WHERE b.k = a.k) FROM a
+//!     =>   SELECT coalesce(g.n, 0) + 1 FROM a LEFT JOIN (SELECT k, count(*) AS n FROM b GROUP BY k) g ON g.k = a.k
+//!
+//! Valid if the subquery reads the outer row only in equalities that `GROUP BY` agrees with, and has no `HAVING`. Of no
+//! rows, `count` is 0 and the other exact aggregates are NULL. What is computed from the aggregates stays in the
+//! subquery's place. All the rest now runs for groups that nobody asked for, so it must raise no error.
+
+use super::Choice;
+use crate::pg::expression::Comparison;
+use crate::pg::nodes::{Node, Ptr};
+use crate::pg::query::Query;
+use crate::pg::{lookup, make};
+use crate::rewrite::block::{Block, relations};
+use crate::rewrite::joins::{Joins, LeftJoin};
+use crate::rewrite::proofs;
+use pgrx::pg_sys::{self, NodeTag, RTEKind, SubLinkType};
+
+struct Correlated {
+    link: Node,
+    query: Query,
+    /// With the subquery's column on the left, and the outer row's on the right.
+    keys: Vec<Comparison>,
+    filters: Vec<Node>,
+    aggregates: Vec<Node>,
+}
+
+fn key(condition: Node) -> Option<Comparison> {
+    let written = proofs::equality(condition)?;
+    let is_outer = |side: Node| {
+        side.without_relabel().downcast::<pg_sys::Var>().is_some_and(|it| it.varlevelsup == 1 && it.varattno > 0)
+    };
+    [written.commuted(), Some(written)]
+        .into_iter()
+        .flatten()
+        .find(|it| it.left.column().is_some() && is_outer(it.right))
+}
+
+/// The aggregates in an expression, unless it has anything else that belongs to its block.
+fn aggregates_in(expression: Node) -> Option<Vec<Node>> {
+    let (mut aggregates, mut is_movable) = (Vec::new(), true);
+    expression.replacing(|node| {
+        let call = node.downcast::<pg_sys::Aggref>();
+        is_movable &= call.is_none_or(|call| call.agglevelsup == 0);
+        is_movable &= !matches!(node.type_, NodeTag::T_Var | NodeTag::T_SubLink | NodeTag::T_GroupingFunc);
+        aggregates.extend(call.map(Ptr::as_node));
+        call.map(Ptr::as_node)
+    });
+    is_movable.then_some(aggregates)
+}
+
+impl Correlated {
+    fn of(block: &Block, link: Ptr<pg_sys::SubLink>) -> Option<Correlated> {
+        let query = link.query();
+        let has_more = query.having().is_some()
+            || query.limits().next().is_some()
+            || query.hasWindowFuncs
+            || !query.sortClause.is_null()
+            || !query.distinctClause.is_null();
+        if link.subLinkType != SubLinkType::EXPR_SUBLINK || !proofs::is_one_group(query) || has_more {
+            return None;
+        }
+        let conditions = query.where_clause()?.and_parts();
+        let keys: Vec<Comparison> = conditions.iter().copied().filter_map(key).collect();
+        if keys.is_empty() || query.to_node().column_uses().len() != keys.len() {
+            return None;
+        }
+        let filters = conditions.into_iter().filter(|&condition| key(condition).is_none()).collect();
+        let aggregates = aggregates_in(query.outputs()[0])?;
+        let bare = query.copy();
+        bare.clear_outputs();
+        for aggregate in &aggregates {
+            bare.add_output(aggregate.copy());
+        }
+        let found = Correlated { link: link.as_node(), query, keys, filters, aggregates };
+        proofs::is_safe_block(&block.child(bare)).then_some(found)
+    }
+
+    /// Adds the join, and returns what takes the subquery's place.
+    fn join(self, block: &Block, joins: &mut Joins) -> Node {
+        let (groups, result) = (self.query, self.query.outputs()[0]);
+        groups.clear_outputs();
+        groups.set_where(&self.filters);
+        for key in &self.keys {
+            groups.group_by(groups.add_output(key.left));
+        }
+        for &aggregate in &self.aggregates {
+            groups.add_output(aggregate);
+        }
+        let index = block.query.add_subquery(c"grouped", groups);
+        let join = block.query.add_unused_entry();
+        let equal = |(number, key): (usize, &Comparison)| {
+            let outer = key.right.copy();
+            outer.without_relabel().downcast::<pg_sys::Var>().expect("a key has a column").set_level(0);
+            make::comparison(key.operator, key.collation, make::column(index, number, key.left, None), outer)
+        };
+        let on = make::and(&(1..).zip(&self.keys).map(equal).collect::<Vec<_>>());
+        joins.left.push(LeftJoin { right: make::reference(index), on, index: join });
+        result.replacing(|node| {
+            let at = self.aggregates.iter().position(|&aggregate| aggregate == node)?;
+            let value = make::column(index, self.keys.len() + at + 1, node, Some(join));
+            let is_count = lookup::builtin_name(node.downcast::<pg_sys::Aggref>()?.aggfnoid)? == "count";
+            Some(if is_count { make::coalesce(value, make::bigint(0)) } else { value })
+        })
+    }
+}
+
+fn sublinks(parts: &[Node]) -> Vec<Ptr<pg_sys::SubLink>> {
+    let mut links = Vec::new();
+    for part in parts {
+        part.any(|node| {
+            links.extend(node.downcast::<pg_sys::SubLink>());
+            false
+        });
+    }
+    links
+}
+
+/// All but a table's own filters. Those cost less than a correlated subquery, so the server has tested them before it.
+fn later_conditions(block: &Block, joins: &Joins) -> Vec<Node> {
+    let is_filter = |condition: Node| {
+        let is_table =
+            |index: usize| joins.has_item(index) && block.query.entry_at(index).rtekind == RTEKind::RTE_RELATION;
+        matches!(relations(&[condition])[..], [only] if is_table(only))
+            && sublinks(&[condition]).iter().all(|link| relations(&[link.query().to_node()]).is_empty())
+    };
+    let others = joins.conditions.iter().copied().filter(|&condition| !is_filter(condition));
+    others
+        .chain(joins.items.iter().copied())
+        .chain(joins.left.iter().map(|join| join.right))
+        .chain(joins.on_conditions())
+        .collect()
+}
+
+pub(super) fn apply(block: &Block, choice: &mut Choice) -> bool {
+    let query = block.query;
+    let mut joins = if query.hasSubLinks { Joins::read(query) } else { return false };
+    if joins.items.is_empty() {
+        return false;
+    }
+    // Above a grouping the joined rows are gone.
+    let in_outputs = sublinks(query.target_list_node().filter(|_| !query.is_grouped()).as_slice());
+    for link in in_outputs.iter().copied().chain(sublinks(&joins.conditions)) {
+        let Some(correlated) = Correlated::of(block, link) else { continue };
+        // A condition that waits for a join no longer keeps rows from the others.
+        let is_safe =
+            in_outputs.contains(&link) || proofs::are_safe_in_any_order(block, &later_conditions(block, &joins));
+        if !is_safe || !joins.can_replace(block) || !choice.takes() {
+            continue;
+        }
+        let old = correlated.link;
+        let new = correlated.join(block, &mut joins);
+        let replace = |expression: Node| expression.replacing(|node| (node == old).then_some(new));
+        for target in query.targets() {
+            target.set_expression(replace(target.expression()));
+        }
+        joins.conditions = joins.conditions.into_iter().map(replace).collect();
+        joins.store(query);
+        return true;
+    }
+    false
+}
