@@ -9,10 +9,11 @@ use crate::query::subquery::is_extreme_of;
 use crate::query::{Origin, QueryBlock};
 use crate::sampling::{self, Budget};
 use crate::stats::catalog;
-use cardinal_core::Selectivity;
+use cardinal_core::catalog::join;
 use cardinal_core::estimate::{KeyIndex, Sources, Statistics, TermRef};
 use cardinal_core::graph::{EdgeId, Graph};
 use cardinal_core::relset::RelSet;
+use cardinal_core::{Rows, Selectivity};
 use rustc_hash::FxHashMap;
 use std::collections::hash_map::Entry;
 use std::rc::Rc;
@@ -120,10 +121,12 @@ impl Statistics for BlockStatistics {
             catalog::composite_selectivity(self.block.root, &columns).map(Selectivity::get)
         };
         let apart = || {
-            pairs
-                .iter()
-                .map(|&pair| self.equality(pair).unwrap_or(self.graph.edges[pair.0.edge as usize].selectivity.get()))
-                .product()
+            let alone = |&pair: &(TermRef, TermRef)| {
+                self.equality(pair).unwrap_or(self.graph.edges[pair.0.edge as usize].selectivity.get())
+            };
+            let rows = |side: TermRef| self.table(side).map_or(Rows::UNBOUNDED, |table| Rows::new(table.all_rows));
+            let larger_side = pairs.first().map_or(Rows::UNBOUNDED, |&(a, b)| rows(a).max(rows(b)));
+            join::combined(&pairs.iter().map(alone).collect::<Vec<_>>(), larger_side).get()
         };
         // A group's key and its extreme come from one row, which they find again.
         let finds_own_row = |(a, b): (TermRef, TermRef)| {

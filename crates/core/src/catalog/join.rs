@@ -53,6 +53,13 @@ pub fn evenly(left: &Distribution, right: &Distribution) -> Selectivity {
     Selectivity::clamped((left.not_null() * right.not_null()).get() / left.distinct.max(right.distinct).max(1.0))
 }
 
+/// Several equalities between two relations, each of which keeps one of `parts`. They are taken to be independent, except
+/// that a relation has no more combinations of values than rows.
+pub fn combined(parts: &[f64], larger_side: Rows) -> Selectivity {
+    let floor = parts.iter().copied().fold(1.0 / larger_side.get().max(1.0), f64::min);
+    Selectivity::clamped(floor.max(parts.iter().product()))
+}
+
 /// A join along a foreign key: each referencing row without a NULL meets exactly one row.
 pub fn foreign_key(referencing_nulls: f64, referenced_rows: Rows) -> Selectivity {
     Selectivity::clamped((1.0 - referencing_nulls) / referenced_rows.get().max(1.0))
@@ -91,6 +98,15 @@ mod tests {
         assert_eq!(
             [evenly(&half, &half), evenly(&all, &all), foreign_key(0.5, Rows::new(10.0))].map(Selectivity::get),
             [0.025, 0.0, 0.05]
+        );
+    }
+
+    #[test]
+    fn combinations_are_no_more_than_rows() {
+        let of = |parts: &[f64]| combined(parts, Rows::new(1000.0)).get();
+        assert_eq!(
+            [of(&[0.5, 0.25]), of(&[0.01, 0.01]), of(&[0.0001, 0.5]), of(&[0.0, 0.5])],
+            [0.125, 0.001, 0.0001, 0.0]
         );
     }
 
