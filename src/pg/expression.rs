@@ -141,6 +141,12 @@ impl Node {
         unsafe { pg_sys::contain_volatile_functions(self.raw()) }
     }
 
+    /// Whether it has a stable or a volatile function.
+    pub fn is_mutable(self) -> bool {
+        // SAFETY: it only reads the expression and the catalog.
+        unsafe { pg_sys::contain_mutable_functions(self.raw()) }
+    }
+
     pub fn returns_set(self) -> bool {
         // SAFETY: it only reads the expression.
         unsafe { pg_sys::expression_returns_set(self.raw()) }

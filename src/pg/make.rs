@@ -74,8 +74,9 @@ pub fn and(conditions: &[Node]) -> Option<Node> {
     if conditions.len() > 1 { Some(boolean(BoolExprType::AND_EXPR, conditions)) } else { conditions.first().copied() }
 }
 
-pub fn or(first: Node, second: Node) -> Node {
-    boolean(BoolExprType::OR_EXPR, &[first, second])
+/// `None` for no arm.
+pub fn or(arms: &[Node]) -> Option<Node> {
+    if arms.len() > 1 { Some(boolean(BoolExprType::OR_EXPR, arms)) } else { arms.first().copied() }
 }
 
 pub fn not(condition: Node) -> Node {

@@ -135,19 +135,21 @@ impl Query {
         self.add_entry(new_entry(unused_entry()))
     }
 
-    /// Returns the number of its entry.
-    pub fn add_subquery(self, name: &CStr, subquery: Query) -> usize {
-        let targets = subquery.targets().into_iter().filter(|target| !target.resjunk);
+    fn column_names(self) -> impl Iterator<Item = Ptr<pg_sys::String>> {
         // SAFETY: a target's name is null or a C string.
-        let names = targets.map(|target| unsafe {
+        self.targets().into_iter().filter(|target| !target.resjunk).map(|target| unsafe {
             let name = if target.resname.is_null() { c"?column?".as_ptr() } else { target.resname };
             Ptr::of(pg_sys::makeString(pg_sys::pstrdup(name)))
-        });
+        })
+    }
+
+    /// Returns the number of its entry.
+    pub fn add_subquery(self, name: &CStr, subquery: Query) -> usize {
         self.add_entry(new_entry(pg_sys::RangeTblEntry {
             rtekind: RTEKind::RTE_SUBQUERY,
             subquery: subquery.raw(),
             alias: alias(name, []),
-            eref: alias(name, names),
+            eref: alias(name, subquery.column_names()),
             inFromCl: true,
             ..Default::default()
         }))
@@ -219,6 +221,51 @@ impl Query {
                 let policies = entry.policies().into_iter().map(|policy| policy.replacing(&mut replacer));
                 (*entry.raw()).securityQuals = list_of(policies);
             }
+        }
+    }
+
+    /// Adds a CTE that reads no other, before the others. A number makes its name unique.
+    pub fn add_materialized_cte(self, name: &str, query: Query) -> Cte {
+        let names = (1..).map(|number| CString::new(format!("{name} {number}")).expect("our names have no NUL"));
+        let mut unused = names.filter(|name| self.ctes().iter().all(|other| other.name() != name.as_c_str()));
+        let (name, outputs) = (unused.next().expect("the numbers do not end"), query.outputs());
+        // SAFETY: the tag is the structure's. It has a name, a query and a description of each column, and joins a list
+        // of its kind.
+        unsafe {
+            let cte = pg_sys::CommonTableExpr {
+                ctename: pg_sys::pstrdup(name.as_ptr()),
+                ctematerialized: pg_sys::CTEMaterialize::CTEMaterializeAlways,
+                ctequery: query.raw().cast(),
+                ctecolnames: list_of(query.column_names()),
+                ctecoltypes: oids(outputs.iter().map(|output| output.result_type())),
+                ctecoltypmods: integers(outputs.iter().map(|output| pg_sys::exprTypmod(output.raw()))),
+                ctecolcollations: oids(outputs.iter().map(|output| output.collation())),
+                ..Default::default()
+            };
+            let cte = node(NodeTag::T_CommonTableExpr, cte);
+            (*self.raw()).cteList = pg_sys::lcons(cte.raw().cast(), self.cteList);
+            cte
+        }
+    }
+
+    /// Keeps only its select list, which must now read entry 1: a CTE of the block that many levels up.
+    pub fn select_from_cte(self, cte: Cte, levels: u32) {
+        // SAFETY: one valid query replaces another. The entry has copies of the CTE's lists, as the parser would give it.
+        unsafe {
+            self.raw().write(pg_sys::Query { targetList: self.targetList, ..*Query::select() });
+            (*cte.raw()).cterefcount += 1;
+            let index = self.add_entry(new_entry(pg_sys::RangeTblEntry {
+                rtekind: RTEKind::RTE_CTE,
+                ctename: cte.ctename,
+                ctelevelsup: levels,
+                coltypes: pg_sys::list_copy(cte.ctecoltypes),
+                coltypmods: pg_sys::list_copy(cte.ctecoltypmods),
+                colcollations: pg_sys::list_copy(cte.ctecolcollations),
+                eref: alias(cte.name(), cte.query().column_names()),
+                inFromCl: true,
+                ..Default::default()
+            }));
+            self.set_from(&[make::reference(index)], &[]);
         }
     }
 
@@ -319,6 +366,17 @@ impl Target {
     pub fn set_expression(self, expression: Node) {
         // SAFETY: one expression replaces another.
         unsafe { (*self.raw()).expr = expression.raw().cast() };
+    }
+}
+
+impl Ptr<pg_sys::Aggref> {
+    /// Has it skip the rows that fail these conditions, too.
+    pub fn add_filters(self, conditions: &[Node]) {
+        // SAFETY: the field is null or a condition, and stays so.
+        unsafe {
+            let all: Vec<Node> = conditions.iter().copied().chain(Node::new(self.aggfilter.cast())).collect();
+            (*self.raw()).aggfilter = make::and(&all).map_or(null_mut(), |filter| filter.raw().cast());
+        }
     }
 }
 

@@ -71,11 +71,15 @@ impl Cte {
         unsafe { Ptr::of(self.ctequery.cast()) }
     }
 
+    pub fn name(&self) -> &CStr {
+        // SAFETY: a CTE has a name, which lives as long as it does.
+        unsafe { CStr::from_ptr(self.ctename) }
+    }
+
     /// The entry must be of the level that can see this CTE.
     pub fn is_named_by(self, entry: Entry) -> bool {
-        // SAFETY: a CTE and an entry for one both have a name.
-        entry.rtekind == pg_sys::RTEKind::RTE_CTE
-            && unsafe { CStr::from_ptr(self.ctename) == CStr::from_ptr(entry.ctename) }
+        // SAFETY: an entry for a CTE has its name.
+        entry.rtekind == pg_sys::RTEKind::RTE_CTE && self.name() == unsafe { CStr::from_ptr(entry.ctename) }
     }
 }
 

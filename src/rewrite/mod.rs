@@ -5,7 +5,9 @@
 
 #![forbid(unsafe_code)]
 
+mod aggregates;
 mod block;
+mod factors;
 mod joins;
 mod proofs;
 mod rules;

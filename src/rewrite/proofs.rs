@@ -103,16 +103,20 @@ impl Proof {
             return false;
         }
         if let Some((operator, arguments)) = node.operator_arguments() {
-            // The server computes a constant operand while it plans, to estimate the comparison.
+            // While it plans, the server folds an immutable operand, and computes a stable one to estimate the comparison.
             let is_hidden = self.is_hidden;
-            let is_computed =
-                |operand: Node| !is_hidden && is_constant(operand) && !operand.any(|it| it.type_ == T_Param);
+            let is_computed = |operand: Node| {
+                let is_left_to_run = operand.any(|it| matches!(it.type_, T_Param | T_CoerceToDomain));
+                is_constant(operand) && !is_left_to_run && !(is_hidden && operand.is_mutable())
+            };
             // A semi join takes each of its inner side's values once, and must then find each row once.
             let is_ambiguous =
                 !arguments.iter().any(|&it| is_constant(it)) && is_equality(operator) && !is_one_to_one(operator);
             return (is_plain_comparison(operator) || is_total(lookup::get_opcode(operator), &arguments))
                 && !is_ambiguous
-                && arguments.iter().all(|&argument| is_computed(argument) || self.is_safe(block, argument));
+                && arguments
+                    .iter()
+                    .all(|&argument| is_computed(argument) || self.is_safe_when_hidden(block, argument));
         }
         if let Some(column) = node.downcast::<pg_sys::Var>() {
             return block.ancestor(column.varlevelsup).is_some_and(|owner| self.is_safe_column(owner, column));
@@ -136,9 +140,14 @@ impl Proof {
             | T_FromExpr | T_JoinExpr | T_RangeTblRef | T_SortGroupClause => true,
             _ => false,
         };
-        let was_hidden = self.is_hidden;
-        self.is_hidden |= matches!(node.type_, T_CaseExpr | T_CoalesceExpr | T_TargetEntry);
-        let is_safe = is_safe_itself && self.all_safe(block, &node.children());
+        let is_estimated = matches!(node.type_, T_BoolExpr | T_List | T_FromExpr | T_JoinExpr | T_SubLink);
+        let is_safe = if is_estimated { Proof::is_safe } else { Proof::is_safe_when_hidden };
+        is_safe_itself && node.children().into_iter().all(|child| is_safe(self, block, child))
+    }
+
+    fn is_safe_when_hidden(&mut self, block: &Block, node: Node) -> bool {
+        let was_hidden = std::mem::replace(&mut self.is_hidden, true);
+        let is_safe = self.is_safe(block, node);
         self.is_hidden = was_hidden;
         is_safe
     }
@@ -262,6 +271,11 @@ pub fn is_one_group(query: Query) -> bool {
 /// Whether these parts of a block raise no error on any row, so that they may meet rows that they did not before.
 pub fn are_safe(block: &Block, parts: &[Node]) -> bool {
     Proof::new().all_safe(block, parts)
+}
+
+/// The same for a part that the server may never plan.
+pub fn is_safe_unplanned(block: &Block, part: Node) -> bool {
+    Proof::new().is_safe_when_hidden(block, part)
 }
 
 /// The same for all its conditions, so that these may be tested in any order. The planner merges them with those of the

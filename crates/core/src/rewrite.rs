@@ -20,6 +20,7 @@ pub enum Rule {
     RangeThroughJoin,
     PushJoinKeys,
     InlineCte,
+    MergeScans,
     LimitBeforeJoin,
     InListToJoin,
     EvaluateOnce,

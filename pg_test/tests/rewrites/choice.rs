@@ -113,6 +113,7 @@ fn compare_and_report_show_sql_that_gives_the_same_rows() {
     for query in [
         NOT_IN,
         "SELECT id FROM v",
+        "SELECT n, (SELECT max(id) FROM child WHERE y = 1) FROM (SELECT count(*) AS n FROM child) c",
         "SELECT DISTINCT p.x, d.y FROM parent p JOIN child c ON c.y = p.x LEFT JOIN child d ON d.id = p.id LEFT JOIN child e ON true",
         "SELECT DISTINCT j.k FROM (parent p LEFT JOIN child c ON c.y = p.x LEFT JOIN (SELECT 1 AS k) d ON true) j",
     ] {

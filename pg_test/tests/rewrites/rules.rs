@@ -146,6 +146,7 @@ fn subquery_to_join() {
         "subquery_to_join",
         &[
             &of("count(*)", ""),
+            &of("count(*)", "AND y = 1 OR c.id < 9 AND c.parent = p.id"),
             &of("coalesce(sum(y), -1) + count(DISTINCT y)", "AND c.y = p.x"),
             "SELECT CASE WHEN id < 5 THEN (SELECT 6 / count(*) FROM child c WHERE c.parent = p.id) END FROM parent p",
             "SELECT * FROM parent p WHERE x < (SELECT avg(y) * 1.2 FROM child c WHERE c.parent = p.id)",
@@ -153,6 +154,7 @@ fn subquery_to_join() {
         &[
             &of("count(*)", "HAVING count(*) > 4"),
             &of("count(*)", "AND c.y < p.x"),
+            &of("count(*)", "AND y = 1 OR c.id < 9"),
             &of("count(*) + p.x", ""),
             &of("sum(y::float8)", ""),
             &of("y", "AND id < 13"),
@@ -261,10 +263,15 @@ fn inline_cte() {
         &[
             &twice("(TABLE child)", "a.id = b.y"),
             &twice(groups, "a.y = 1 AND b.y = 2"),
+            &twice(&format!("(SELECT * FROM {groups} g WHERE 60 / count > 1)"), "a.y = 1"),
             &twice(groups, "a.y = 1 AND EXISTS (SELECT FROM c WHERE y > b.y)"),
         ],
         &[
             &twice(groups, "a.y = b.y"),
+            &twice(
+                "(SELECT y FROM parent p LEFT JOIN child c ON c.id = p.id WHERE p.id < 0 AND 6 / coalesce(y, 1) > 1)",
+                "a.y = 0",
+            ),
             &twice(&format!("MATERIALIZED {groups}"), "a.y = 1"),
             &twice("(TABLE child ORDER BY id LIMIT 3)", "a.y = 1"),
             &twice("(SELECT y FROM child WHERE y <> 0)", "6 / a.y = 3"),
@@ -272,6 +279,52 @@ fn inline_cte() {
             "WITH c AS (SELECT j, count(*) AS n FROM doc GROUP BY j) SELECT a.n FROM c a, c b WHERE a.j ->> 'a' LIKE '1.0%'",
         ],
     );
+}
+
+#[test]
+fn merge_scans() {
+    const UNSET: &str = "current_setting('app.unset')";
+    let db = &mut forced();
+    let count = "(SELECT count(*) FROM child WHERE y = 1)";
+    let beside = |other: &str| format!("SELECT {count}, (SELECT {other})");
+    let joined = |filter: &str| format!("(SELECT sum(y) FROM child c JOIN parent p ON p.id = c.parent WHERE {filter})");
+    check(
+        db,
+        "merge_scans",
+        &[
+            &beside("6 / max(id) FILTER (WHERE parent > 3) FROM child WHERE y = 2"),
+            &beside("count(DISTINCT parent) FROM child"),
+            &beside("count(*) FROM child WHERE y < extract(year FROM now())"),
+            &beside("sum(id) FROM child WHERE y = 7"),
+            &format!("SELECT * FROM {} a, {} b WHERE a.sum > 0", joined("x = 1"), joined("name = 'n2' AND y > 0")),
+            &format!("SELECT CASE WHEN {count} < 0 THEN (SELECT 1 / (count(*) - 20) FROM child WHERE y = 1) END"),
+            &format!("WITH c AS MATERIALIZED ({}) TABLE c UNION ALL SELECT 1, 2", beside("max(id) FROM child")),
+        ],
+        &[
+            &beside("count(*) FROM parent"),
+            &format!("SELECT a FROM (SELECT {count} a, (SELECT count(*) FROM child WHERE y = {UNSET}::int) b) v"),
+            &beside(&format!("count(*) FROM child WHERE left({UNSET}, y) || {UNSET} = 'x' AND y = -1")),
+            &format!("SELECT {}", vec![format!("(SELECT {} FROM child)", ["count(y)"; 30].join("+")); 60].join(",")),
+            &beside("count(*) FROM ONLY child"),
+            &beside("count(*) FROM child HAVING count(*) > 99"),
+            &beside("sum(6 / y) FROM child WHERE y <> 0"),
+            &beside("count(*) FROM child WHERE y <> 0 AND 6 / y = 3"),
+            &format!("{} FROM parent p", beside("count(*) FROM child WHERE y < p.x")),
+            &format!("SELECT CASE WHEN {count} < 0 THEN (SELECT count(*) FROM child WHERE y = 2) END"),
+        ],
+    );
+    db.run(
+        "CREATE VIEW everyone AS SELECT count(*) FROM child; GRANT SELECT ON everyone TO pg_monitor;
+         GRANT SELECT (y) ON child TO pg_monitor;
+         ALTER TABLE child ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON child USING (id < 30); SET ROLE pg_monitor",
+    );
+    check(db, "merge_scans", &[&beside("sum(y) FROM child")], &[&format!("SELECT *, {count} FROM everyone")]);
+    assert_eq!(db.error(&beside("max(id) FROM child")).message(), "permission denied for table child");
+    assert_eq!(last_rules(db), "merge_scans");
+    db.run("RESET ROLE; ALTER POLICY p ON child USING (true)");
+    check(db, "merge_scans", &[], &[&format!("SELECT *, {count} FROM everyone WHERE EXISTS (TABLE child)")]);
+    db.run("ALTER POLICY p ON child USING (6 / y > 0); SET ROLE pg_monitor");
+    check(db, "merge_scans", &[], &[&beside("count(*) FROM child WHERE y = 2")]);
 }
 
 #[test]

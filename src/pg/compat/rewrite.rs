@@ -38,6 +38,30 @@ pub fn copy_privileges(_from: Query, _to: Query) {
     }
 }
 
+#[cfg(feature = "pg15")]
+fn checks(query: Query) -> impl Iterator<Item = Entry> {
+    query.range_table()
+}
+
+#[cfg(not(feature = "pg15"))]
+fn checks(query: Query) -> impl Iterator<Item = Ptr<pg_sys::RTEPermissionInfo>> {
+    // SAFETY: the field is a list of this type.
+    unsafe { items(query.rteperminfos) }
+}
+
+/// As whom a query reads each of its tables: a view's owner, or no role for the current user.
+pub fn reading_roles(query: Query) -> Vec<Oid> {
+    checks(query).map(|check| check.checkAsUser).collect()
+}
+
+/// Has a query need the right to read the columns that another reads. Both have the same tables in the same order.
+pub fn add_selected_columns(from: Query, to: Query) {
+    for (from, to) in checks(from).zip(checks(to)) {
+        // SAFETY: both fields are sets, and the union is a new one.
+        unsafe { (*to.raw()).selectedCols = pg_sys::bms_union(to.selectedCols, from.selectedCols) };
+    }
+}
+
 /// The keys that a grouping entry's columns stand for. Other entries have none.
 pub fn group_keys(_entry: Entry) -> Vec<Node> {
     #[cfg(not(feature = "pg18"))]

@@ -10,7 +10,7 @@
 use super::Choice;
 use crate::pg::nodes::Node;
 use crate::pg::query_parts::Cte;
-use crate::rewrite::block::{Block, relations};
+use crate::rewrite::block::{Block, Column, relations};
 use crate::rewrite::joins::Joins;
 use crate::rewrite::proofs;
 use pgrx::pg_sys::{self, CTEMaterialize, NodeTag};
@@ -49,6 +49,24 @@ fn can_merge(block: &Block, cte: Cte) -> bool {
         })
 }
 
+/// A filter changes the order of the joins below it, and with that the rows that their conditions meet. A condition on a
+/// lone subquery's aggregates meets each group in any case.
+fn can_filter(block: &Block, cte: Cte) -> bool {
+    let tests_only_aggregates = |inner: &Block| {
+        let (joins, columns) = (Joins::read(inner.query), inner.query.join_tree().column_uses());
+        let is_aggregate = |column: &Column| {
+            let outputs = inner.read_by(column.varno as usize).map(|read| read.query.outputs()).unwrap_or_default();
+            outputs
+                .get((column.varattno as usize).wrapping_sub(1))
+                .is_some_and(|output| output.any(|it| it.type_ == NodeTag::T_Aggref))
+        };
+        joins.members().len() == 1 && columns.iter().all(is_aggregate)
+    };
+    !block
+        .child(cte.query())
+        .any(&mut |inner| !proofs::are_safe(inner, &[inner.query.join_tree()]) && !tests_only_aggregates(inner))
+}
+
 fn give_copy(reader: &Block, index: usize, cte: Cte, is_merged: bool) {
     let (entry, copy) = (reader.query.entry_at(index), cte.query().copy());
     copy.move_down(entry.ctelevelsup);
@@ -77,7 +95,7 @@ pub(super) fn apply(block: &Block, choice: &mut Choice) -> bool {
             && proofs::is_repeatable(&block.child(cte.query()));
         let is_merged = applies && can_merge(block, cte);
         let is_filtered = || any_reader(block, cte, |reader, index| !filters(reader, index).is_empty());
-        if applies && (is_merged || is_filtered()) && choice.takes() {
+        if applies && (is_merged || (is_filtered() && can_filter(block, cte))) && choice.takes() {
             any_reader(block, cte, |reader, index| {
                 give_copy(reader, index, cte, is_merged);
                 false

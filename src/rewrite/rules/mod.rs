@@ -11,6 +11,7 @@ mod inline_cte;
 mod join_to_semi_join;
 mod keyset_bound;
 mod limit_before_join;
+mod merge_scans;
 mod not_in_to_anti_join;
 mod or_to_union;
 mod push_join_keys;
@@ -50,6 +51,7 @@ impl Choice {
             Rule::RangeThroughJoin => range_through_join::apply,
             Rule::PushJoinKeys => push_join_keys::apply,
             Rule::InlineCte => inline_cte::apply,
+            Rule::MergeScans => merge_scans::apply,
             Rule::LimitBeforeJoin => limit_before_join::apply,
             Rule::InListToJoin => in_list_to_join::apply,
             Rule::EvaluateOnce => evaluate_once::apply,

@@ -68,7 +68,7 @@ impl NotIn {
             all.push(self.has_no_row(|columns| vec![make::is_null(columns[0])]));
         }
         if self.is_value_nullable {
-            all.push(make::or(make::is_not_null(self.equalities[0].left.copy()), self.has_no_row(|_| Vec::new())));
+            all.extend(make::or(&[make::is_not_null(self.equalities[0].left.copy()), self.has_no_row(|_| Vec::new())]));
         }
         all
     }

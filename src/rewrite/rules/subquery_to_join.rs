@@ -13,9 +13,10 @@ use crate::pg::nodes::{Node, Ptr};
 use crate::pg::query::Query;
 use crate::pg::{lookup, make};
 use crate::rewrite::block::{Block, relations};
+use crate::rewrite::factors::factored;
 use crate::rewrite::joins::{Joins, LeftJoin};
-use crate::rewrite::proofs;
-use pgrx::pg_sys::{self, NodeTag, RTEKind, SubLinkType};
+use crate::rewrite::{aggregates, proofs};
+use pgrx::pg_sys::{self, RTEKind, SubLinkType};
 
 struct Correlated {
     link: Node,
@@ -37,44 +38,22 @@ fn key(condition: Node) -> Option<Comparison> {
         .find(|it| it.left.column().is_some() && is_outer(it.right))
 }
 
-/// The aggregates in an expression, unless it has anything else that belongs to its block.
-fn aggregates_in(expression: Node) -> Option<Vec<Node>> {
-    let (mut aggregates, mut is_movable) = (Vec::new(), true);
-    expression.replacing(|node| {
-        let call = node.downcast::<pg_sys::Aggref>();
-        is_movable &= call.is_none_or(|call| call.agglevelsup == 0);
-        is_movable &= !matches!(node.type_, NodeTag::T_Var | NodeTag::T_SubLink | NodeTag::T_GroupingFunc);
-        aggregates.extend(call.map(Ptr::as_node));
-        call.map(Ptr::as_node)
-    });
-    is_movable.then_some(aggregates)
-}
-
 impl Correlated {
     fn of(block: &Block, link: Ptr<pg_sys::SubLink>) -> Option<Correlated> {
-        let query = link.query();
-        let has_more = query.having().is_some()
-            || query.limits().next().is_some()
-            || query.hasWindowFuncs
-            || !query.sortClause.is_null()
-            || !query.distinctClause.is_null();
-        if link.subLinkType != SubLinkType::EXPR_SUBLINK || !proofs::is_one_group(query) || has_more {
+        if link.subLinkType != SubLinkType::EXPR_SUBLINK || !aggregates::is_plain(link.query()) {
             return None;
         }
-        let conditions = query.where_clause()?.and_parts();
+        let query = link.query().copy();
+        let conditions: Vec<Node> = query.where_clause()?.and_parts().into_iter().flat_map(factored).collect();
+        query.set_where(&conditions);
         let keys: Vec<Comparison> = conditions.iter().copied().filter_map(key).collect();
         if keys.is_empty() || query.to_node().column_uses().len() != keys.len() {
             return None;
         }
         let filters = conditions.into_iter().filter(|&condition| key(condition).is_none()).collect();
-        let aggregates = aggregates_in(query.outputs()[0])?;
-        let bare = query.copy();
-        bare.clear_outputs();
-        for aggregate in &aggregates {
-            bare.add_output(aggregate.copy());
-        }
-        let found = Correlated { link: link.as_node(), query, keys, filters, aggregates };
-        proofs::is_safe_block(&block.child(bare)).then_some(found)
+        let aggregates = aggregates::in_outputs(query)?;
+        let is_safe = aggregates::are_safe(&block.child(query), &aggregates);
+        is_safe.then_some(Correlated { link: link.as_node(), query, keys, filters, aggregates })
     }
 
     /// Adds the join, and returns what takes the subquery's place.

@@ -211,9 +211,7 @@ impl Generator<'_> {
         }
     }
 
-    fn aggregate(&mut self, alias: &str) -> String {
-        let (from, inner) = self.any_from(2);
-        let (own, column) = (&inner[0], self.number(&inner[inner.len() - 1]));
+    fn aggregate_of(&mut self, alias: &str) -> String {
         let outputs = [
             "count(*)",
             "count(#)",
@@ -226,10 +224,34 @@ impl Generator<'_> {
             "sum(6 / #)",
             "6 / (count(*) + 1)",
         ];
-        let output = self.dice.pick(&outputs).replace('#', &column);
+        self.dice.pick(&outputs).replace('#', &self.number(alias))
+    }
+
+    fn aggregate(&mut self, alias: &str) -> String {
+        let (from, inner) = self.any_from(2);
+        let (own, output) = (&inner[0], self.aggregate_of(&inner[inner.len() - 1]));
         let second = if self.dice.chance(20) { self.equality(alias, own) } else { self.filter(own) };
         let having = if self.dice.chance(5) { "HAVING count(*) > 1" } else { "" };
-        format!("(SELECT {output} FROM {from} WHERE {} AND {second} {having})", self.equality(own, alias))
+        let key = self.equality(own, alias);
+        let other_arm = if self.dice.chance(15) { format!("OR {} AND {key}", self.filter(own)) } else { String::new() };
+        format!("(SELECT {output} FROM {from} WHERE {key} AND {second} {other_arm} {having})")
+    }
+
+    /// Aggregates of mostly the same joins, in `FROM` and in the select list.
+    fn like_scans(&mut self) -> String {
+        let shared = self.from(2, &["", "", "", "LEFT"]);
+        let [a, b, c, d, e] = [(); 5].map(|()| {
+            let (from, aliases) = if self.dice.chance(85) { shared.clone() } else { self.any_from(1) };
+            let [x, y] = [(); 2].map(|()| self.dice.pick(&aliases));
+            let (output, first, second) = (self.aggregate_of(&x), self.filter(&x), self.filter(&y));
+            format!("(SELECT {output} AS n FROM {from} WHERE {first} AND {second})")
+        });
+        let [x, y] = [(); 2].map(|()| self.alias());
+        let join = self.dice.pick(&["CROSS JOIN # ", "LEFT JOIN # ON @.n > 1", "FULL JOIN # ON false"]);
+        let from = format!("{a} {x} {}", join.replace('@', &x).replace('#', &format!("{b} {y}")));
+        format!(
+            "SELECT {x}.n AS id, {y}.n AS a, CASE WHEN {c} > 2 THEN {d} ELSE {e} END AS b, 'a'::text AS s FROM {from}"
+        )
     }
 
     fn arm(&mut self, aliases: &[String]) -> String {
@@ -253,7 +275,7 @@ impl Generator<'_> {
     }
 
     fn shape(&mut self) -> String {
-        match self.dice.roll(0..=13) {
+        match self.dice.roll(0..=14) {
             0 => self.fan_out(),
             1 => self.foreign_keys(),
             2 => self.grouped_join(),
@@ -266,6 +288,7 @@ impl Generator<'_> {
                 let x = self.dice.pick(&aliases);
                 format!("SELECT {x}.id, {} AS a, {} AS b, {x}.s FROM {from}", self.aggregate(&x), self.aggregate(&x))
             }
+            8 => self.like_scans(),
             _ => self.conditions(),
         }
     }
