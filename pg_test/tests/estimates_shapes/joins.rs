@@ -161,3 +161,11 @@ fn reading_indexes_takes_no_predicate_lock_and_waits_for_no_row() {
         0
     );
 }
+
+#[test]
+fn semi_join_sees_what_a_semi_join_inside_it_leaves() {
+    let mut db = database();
+    db.run("CREATE TABLE day AS SELECT i AS id, i AS date, i / 7 AS week FROM generate_series(1, 100000) i; ANALYZE");
+    let same_weeks = "SELECT date FROM day WHERE week IN (SELECT week FROM day WHERE date IN (70, 700, 7000))";
+    assert_within(&mut db, 2.0, &[&format!("SELECT FROM day WHERE date IN ({same_weeks})")]);
+}

@@ -117,7 +117,12 @@ impl Estimator {
         }
         let residual =
             Residual { passing, excludes_itself: on.filters.iter().any(|&id| statistics.excludes_itself(id)) };
-        let measured = effect.meeting.and_then(|at| self.messages.matched_fraction(at[side], at[1 - side], residual));
+        let measured = effect.meeting.and_then(|at| {
+            let matched = self.messages.matched_fraction(at[side], at[1 - side], residual)?;
+            // The samples may cover only a part of the other input, of whose rows the rest keeps few.
+            let is_whole = at[1 - side].rels == inputs[1 - side];
+            Some(if is_whole { matched } else { matched.min(key_pairs / ours.max(Rows::ONE)) })
+        });
         let matched = measured.unwrap_or_else(|| {
             let keys = on.keys.iter().map(|&(left, right)| if side == 0 { (left, right) } else { (right, left) });
             let by_key = self.contained_fraction(keys, theirs).min(key_pairs / ours);
