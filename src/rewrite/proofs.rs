@@ -293,7 +293,18 @@ pub fn are_safe_in_any_order(block: &Block, conditions: &[Node]) -> bool {
         && above.all(|outer| proof.is_safe(outer, outer.query.join_tree()))
 }
 
-/// The same for all of a block, and of those inside it.
+/// Whether a block may get other joins although the planner merges it into those around it. Where its outputs are then
+/// computed, and their conditions tested, depends on the order of all the joins.
+pub fn is_safe_to_merge(block: &Block) -> bool {
+    let query = block.query;
+    let stays_apart = query.is_grouped() || !query.distinctClause.is_null() || query.limits().next().is_some();
+    let mut above = std::iter::successors(block.parent, |inner| inner.parent);
+    block.parent.is_none()
+        || stays_apart
+        || (are_safe(block, &query.outputs()) && above.all(|outer| are_safe(outer, &[outer.query.join_tree()])))
+}
+
+/// Whether all of a block raises no error on any row, nor those inside it.
 pub fn is_safe_block(block: &Block) -> bool {
     Proof::new().is_safe_block(block)
 }

@@ -157,6 +157,8 @@ fn subquery_to_join() {
             &of("count(*)", "AND y = 1 OR c.id < 9"),
             &of("count(*) + p.x", ""),
             &of("sum(y::float8)", ""),
+            "SELECT * FROM (SELECT id, 6 / id, (SELECT count(*) FROM child WHERE y = p.id) FROM parent p) v WHERE id > 0",
+            &format!("SELECT * FROM ({}) v WHERE count > 0 AND 6 / (12 - id + 0 * count) > 0", of("count(*)", "")),
             &of("y", "AND id < 13"),
             "SELECT (SELECT sum(6 / c.parent) FROM child c WHERE c.parent = p.id) FROM parent p WHERE id > 0",
             "SELECT (SELECT count(*) FROM child c WHERE c.y = p.x) FROM parent p GROUP BY x",
@@ -247,6 +249,7 @@ fn push_join_keys() {
             &with("SELECT 6 / y AS k FROM child WHERE y <> 0 GROUP BY 1", ""),
             &with("SELECT y AS k FROM child GROUP BY 1 ORDER BY 1 LIMIT 2", ""),
             &with(guarded, "WHERE y <> 0"),
+            "SELECT * FROM (SELECT id, 6 / id, k FROM parent JOIN (SELECT DISTINCT y AS k FROM child) d ON k = x) v WHERE id > 0",
         ],
     );
 }

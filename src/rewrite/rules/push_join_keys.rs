@@ -79,7 +79,7 @@ pub(super) fn apply(block: &Block, choice: &mut Choice) -> bool {
             !is_outermost || tests.filter(|&test| relations(&[test]).contains(&index)).count() > keys.len()
         };
         let is_safe = || !is_filtered() || proofs::is_safe_block(&block.child(subquery));
-        if keys.is_empty() || !is_free() || !is_safe() || !choice.takes() {
+        if keys.is_empty() || !is_free() || !is_safe() || !proofs::is_safe_to_merge(block) || !choice.takes() {
             continue;
         }
         push(block, index, subquery, &keys);

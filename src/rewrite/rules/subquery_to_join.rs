@@ -125,7 +125,7 @@ pub(super) fn apply(block: &Block, choice: &mut Choice) -> bool {
         // A condition that waits for a join no longer keeps rows from the others.
         let is_safe =
             in_outputs.contains(&link) || proofs::are_safe_in_any_order(block, &later_conditions(block, &joins));
-        if !is_safe || !joins.can_replace(block) || !choice.takes() {
+        if !is_safe || !proofs::is_safe_to_merge(block) || !joins.can_replace(block) || !choice.takes() {
             continue;
         }
         let old = correlated.link;
