@@ -143,7 +143,8 @@ fn judge(client: &mut Client, settings: &str, statement: &Statement) -> Verdict 
 
 /// Has `cardinal.compare` print the rewritten SQL, and the server read that again.
 fn print_form(client: &mut Client, settings: &str, statement: &Statement) -> Result<(), String> {
-    let query = server::quote_literal(statement.sql.lines().last().unwrap_or_default());
+    let lines: Vec<&str> = statement.sql.lines().filter(|line| !line.starts_with("SET ")).collect();
+    let query = server::quote_literal(&lines.join("\n"));
     let printed = format!("SELECT note FROM cardinal.compare({query}, false) WHERE item LIKE 'Rewritten%'");
     let script =
         format!("BEGIN; {settings} DO $do$ BEGIN EXECUTE 'EXPLAIN ' || coalesce(({printed}), 'SELECT'); END $do$");
