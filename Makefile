@@ -58,7 +58,7 @@ test-regress: build
 	scripts/with-server.sh scripts/regress.sh $(ONLY)
 
 test-cluster: build
-	scripts/with-server.sh cargo test $(CARGO_FLAGS) --no-fail-fast --test '$(or $(ONLY),*)' -- $(ARGS)
+	scripts/with-server.sh cargo test $(CARGO_FLAGS) --no-fail-fast $(foreach suite,$(or $(ONLY),*),--test '$(suite)') -- $(ARGS)
 
 plans: build
 	REWRITE=1 scripts/with-server.sh cargo test $(CARGO_FLAGS) --no-fail-fast --test plans -- $(ONLY) $(ARGS)
