@@ -67,6 +67,17 @@ impl Planned {
         all
     }
 
+    /// Whether a node has an initplan that would keep its first result although its parameters change. The server makes
+    /// such a node when it drops a subquery scan, and hands that scan's initplans to its input without their parameters.
+    pub fn has_stale_initplan(self) -> bool {
+        // SAFETY: the field is a list of subplans, each with the number of its plan or of null. The sets are only read.
+        self.nodes().into_iter().any(|node| unsafe {
+            items::<pg_sys::SubPlan>(node.initPlan)
+                .filter_map(|init| Plan::new(cells(self.subplans).get(init.plan_id as usize - 1)?.ptr_value.cast()))
+                .any(|init| !pg_sys::bms_is_subset(init.extParam, node.allParam))
+        })
+    }
+
     pub fn entry(self, index: usize) -> Option<Ptr<pg_sys::RangeTblEntry>> {
         // SAFETY: the field is a list of range table entries.
         unsafe { Ptr::new(cells(self.rtable).get(index.checked_sub(1)?)?.ptr_value.cast()) }

@@ -141,7 +141,7 @@ impl<'a, T> Memo<'a, T> {
             Err(_) => return None,
         };
         // The server asks for no privilege on a subquery that it has folded away, and it may fold one form only.
-        if compat::privileges(planned) != compat::privileges(self.forms[0].planned) {
+        if compat::privileges(planned) != compat::privileges(self.forms[0].planned) || planned.has_stale_initplan() {
             return None;
         }
         self.forms.push(Costed { form, planned, planning });
@@ -237,6 +237,9 @@ pub fn best<T>(call: PlannerCall, original: Query, plan: Planner<T>) -> Result<C
         false => start,
     };
     let winner = memo.forms.remove(memo.position(best));
+    if !start.rules.is_empty() && winner.planned.has_stale_initplan() {
+        return as_written(call, original, plan);
+    }
     Ok(Chosen { winner, losers: memo.forms.iter().map(|lost| (lost.form, lost.planned.top().total_cost)).collect() })
 }
 

@@ -255,6 +255,16 @@ fn push_join_keys() {
 }
 
 #[test]
+fn pushed_key_that_is_a_subquery_is_computed_for_each_row() {
+    let db = &mut forced();
+    db.run("SET cardinal.disabled_rules = 'subquery_to_join'; SET enable_hashagg = off");
+    let query = "SELECT * FROM (SELECT (SELECT max(y) FROM child c WHERE c.id = p.id) AS k FROM parent p) a
+        JOIN (SELECT DISTINCT y FROM child) d ON d.y = a.k WHERE d.y < 4";
+    assert_eq!(db.assert_same_rows(query), 20);
+    db.assert_planned();
+}
+
+#[test]
 fn inline_cte() {
     let db = &mut forced();
     db.run(r#"CREATE TABLE doc (j jsonb); INSERT INTO doc VALUES ('{"a": 1.0}'), ('{"a": 1.00}')"#);
