@@ -21,10 +21,16 @@ CREATE TABLE hidden AS TABLE t;
 SECURITY LABEL FOR cardinal ON TABLE hidden IS 'exclude';
 INSERT INTO cardinal.hints VALUES (1, '', 'SeqScan(t)');
 ANALYZE;
+-- Debian's 15.20 gives every column an option that conda-forge's builds refuse.
+UPDATE pg_attribute SET attoptions = NULL WHERE attoptions::text LIKE '{pg_attver=%';
 SQL
 "$cluster" stop "$old"
 trap 'on_new stop immediate' EXIT
 on_new init
+# From 18 on a new cluster has checksums, which pg_upgrade wants on both sides or on neither.
+if [[ $(on_new run pg_controldata "$new/data") =~ "checksum version:"\ +1 ]]; then
+    on_new run pg_checksums --disable "$new/data" >/dev/null
+fi
 on_new run pg_upgrade --old-bindir "$(dirname "$(find "$old/server" -name pg_ctl)")" \
     --old-datadir "$old/data" --new-datadir "$new/data" --socketdir "$new" >"$new/upgrade" ||
     { cat "$new/upgrade" >&2; exit 1; }

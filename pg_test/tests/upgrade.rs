@@ -14,8 +14,9 @@ const SETTINGS: &[&str] = &["compute_query_id = on", "cardinal.plan_time_samplin
 
 /// A database of 0.1.0 with synopses, a hint, a calibration and an exclusion.
 fn old_database(cluster: &Cluster) -> Session {
-    let mut db = cluster.database();
-    db.run("DROP EXTENSION pg_cardinal; DROP SCHEMA cardinal; CREATE EXTENSION pg_cardinal VERSION '0.1.0'");
+    cluster.connect("postgres").run("CREATE DATABASE old TEMPLATE template0");
+    let mut db = cluster.connect("old");
+    db.run("CREATE EXTENSION pg_cardinal VERSION '0.1.0'");
     db.run(
         "CREATE TABLE t (id int PRIMARY KEY, a int, b int);
          INSERT INTO t SELECT i, i % 20, i % 20 FROM generate_series(1, 4000) i;
