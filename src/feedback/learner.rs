@@ -71,7 +71,7 @@ impl BlockJoins {
 /// The query of the CTE that an entry reads.
 fn body_of(root: Root, entry: Ptr<pg_sys::RangeTblEntry>) -> Option<Node> {
     let block = std::iter::successors(Some(root), |block| block.parent()).nth(entry.ctelevelsup as usize)?;
-    block.query().cte_named_by(entry)
+    Some(block.query().cte_named_by(entry)?.query().to_node())
 }
 
 /// Whether something above a block's joins changes the number of its rows in a way that has to be estimated.

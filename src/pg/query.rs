@@ -2,7 +2,6 @@
 
 use super::nodes::{Node, Ptr, cells, items};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
-use std::ffi::CStr;
 
 pub type Query = Ptr<pg_sys::Query>;
 pub type Entry = Ptr<pg_sys::RangeTblEntry>;
@@ -102,16 +101,6 @@ impl Query {
     pub fn target_list_node(self) -> Option<Node> {
         // SAFETY: a list is null or a node.
         unsafe { Node::new(self.targetList.cast()) }
-    }
-
-    /// The query of its CTE that an entry names.
-    pub fn cte_named_by(self, entry: Ptr<pg_sys::RangeTblEntry>) -> Option<Node> {
-        // SAFETY: the field is a list of CTEs, each with a name and a query. An entry's name is null or a C string.
-        unsafe {
-            let name = CStr::from_ptr(entry.ctename.as_ref()?);
-            let mut ctes = items::<pg_sys::CommonTableExpr>(self.cteList);
-            Node::new(ctes.find(|cte| CStr::from_ptr(cte.ctename) == name)?.ctequery)
-        }
     }
 
     /// Its `LIMIT` and its `OFFSET`, as far as it has them.

@@ -63,6 +63,13 @@ impl Query {
         // SAFETY: the field is a list of this type.
         unsafe { items(self.cteList) }.collect()
     }
+
+    /// Its CTE that an entry names.
+    pub fn cte_named_by(self, entry: Entry) -> Option<Cte> {
+        // SAFETY: an entry's name is null or a C string.
+        let name = unsafe { CStr::from_ptr(Ptr::new(entry.ctename)?.raw()) };
+        self.ctes().into_iter().find(|cte| cte.name() == name)
+    }
 }
 
 impl Cte {
@@ -74,12 +81,6 @@ impl Cte {
     pub fn name(&self) -> &CStr {
         // SAFETY: a CTE has a name, which lives as long as it does.
         unsafe { CStr::from_ptr(self.ctename) }
-    }
-
-    /// The entry must be of the level that can see this CTE.
-    pub fn is_named_by(self, entry: Entry) -> bool {
-        // SAFETY: an entry for a CTE has its name.
-        entry.rtekind == pg_sys::RTEKind::RTE_CTE && self.name() == unsafe { CStr::from_ptr(entry.ctename) }
     }
 }
 

@@ -25,8 +25,13 @@ impl<'a> Block<'a> {
         Block { query, parent: Some(self), index: None }
     }
 
+    /// This block, and then those around it.
+    pub fn ancestors(&self) -> impl Iterator<Item = &Block<'_>> {
+        std::iter::successors(Some(self), |block| block.parent)
+    }
+
     pub fn ancestor(&self, levels: u32) -> Option<&Block<'_>> {
-        std::iter::successors(Some(self), |block| block.parent).nth(levels as usize)
+        self.ancestors().nth(levels as usize)
     }
 
     /// The query that entry `index` reads, if it is a subquery or a CTE.
@@ -36,7 +41,7 @@ impl<'a> Block<'a> {
             RTEKind::RTE_SUBQUERY => Some(Block { query: entry.subquery()?, parent: Some(self), index: Some(index) }),
             RTEKind::RTE_CTE if !entry.self_reference => {
                 let owner = self.ancestor(entry.ctelevelsup)?;
-                Some(owner.child(owner.query.ctes().into_iter().find(|cte| cte.is_named_by(entry))?.query()))
+                Some(owner.child(owner.query.cte_named_by(entry)?.query()))
             }
             _ => None,
         }

@@ -298,7 +298,7 @@ pub fn are_safe_in_any_order(block: &Block, conditions: &[Node]) -> bool {
 pub fn is_safe_to_merge(block: &Block) -> bool {
     let query = block.query;
     let stays_apart = query.is_grouped() || !query.distinctClause.is_null() || query.limits().next().is_some();
-    let mut above = std::iter::successors(block.parent, |inner| inner.parent);
+    let mut above = block.ancestors().skip(1);
     block.parent.is_none()
         || stays_apart
         || (are_safe(block, &query.outputs()) && above.all(|outer| are_safe(outer, &[outer.query.join_tree()])))

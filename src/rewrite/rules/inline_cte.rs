@@ -45,7 +45,7 @@ fn can_merge(block: &Block, cte: Cte) -> bool {
         && proofs::is_safe_block(&block.child(query))
         && !any_reader(block, cte, |reader, _| {
             // A subquery in a condition is merged into the block that has that condition.
-            std::iter::successors(Some(reader), |inner| inner.parent).any(|outer| !proofs::has_safe_conditions(outer))
+            reader.ancestors().any(|outer| !proofs::has_safe_conditions(outer))
         })
 }
 

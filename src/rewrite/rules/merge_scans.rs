@@ -128,7 +128,7 @@ fn merged_query(scans: &[Scan]) -> Query {
 
 /// The CTE goes to the top, since one in any other block would keep the planner from merging that into its parent.
 fn merge(block: &Block, scans: &[Scan]) {
-    let blocks: Vec<&Block> = std::iter::successors(Some(block), |inner| inner.parent).collect();
+    let blocks: Vec<&Block> = block.ancestors().collect();
     let cte = blocks[blocks.len() - 1].query.add_materialized_cte("merged scan", merged_query(scans));
     let mut first_column = 1;
     for scan in scans {
