@@ -29,6 +29,12 @@ pub struct State {
     steering: RefCell<Option<groups::Steering>>,
 }
 
+impl State {
+    pub fn blocks(&self) -> Vec<BlockEstimates> {
+        self.blocks.borrow().clone()
+    }
+}
+
 /// All that estimating draws on: what lasts for the statement, and the pass's own state.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {

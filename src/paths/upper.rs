@@ -22,6 +22,7 @@ struct Stage {
     /// Its paths have our costs already.
     input: Rel,
     model: Box<dyn CostModel>,
+    is_grouping: bool,
     /// The rows that a `LIMIT` wants of its sorts.
     kept: Option<f64>,
     /// The server's cost of each path that has ours now.
@@ -37,6 +38,7 @@ pub fn recost(root: Root, kind: UpperRelationKind::Type, input: Option<Rel>, out
         root,
         input,
         model: model::current(root.total_table_pages),
+        is_grouping: kind == UPPERREL_GROUP_AGG,
         kept: limit(root).filter(|_| kind == UPPERREL_ORDERED),
         stock_costs: FxHashMap::default(),
     };
@@ -79,6 +81,19 @@ impl Stage {
         stock
     }
 
+    /// The aggregates with `DISTINCT` or an order of their own. The server leaves their sorts out of its costs.
+    fn sorting_aggregates(&self) -> f64 {
+        let (query, mut count) = (self.root.query(), 0.0);
+        let parts = query.target_list_node().into_iter().chain(query.having());
+        for part in parts.filter(|_| query.hasAggs && self.is_grouping) {
+            part.any(|node| {
+                count += f64::from(node.downcast::<pg_sys::Aggref>().is_some_and(|call| call.sorts_its_rows()));
+                false
+            });
+        }
+        count
+    }
+
     /// The whole cost of a path to which the server adds `stock_own`. `None` if we have no better figure.
     fn cost(&self, path: Path, input: Path, stock_own: f64) -> Option<Cost> {
         let workers = path.parallel_workers as u16;
@@ -104,7 +119,9 @@ impl Stage {
                 let aggregation = path.downcast::<AggPath>()?;
                 let (keys, groups) = (aggregation.keys() as f64, aggregation.numGroups);
                 let declared = aggregation.declared_costs(self.root);
-                let reading = declared.per_row * rows;
+                let group = Stream { rows: rows / groups.max(1.0), ..stream };
+                let sort = self.model.upper_step(UpperStep::Sort { keys: 1.0, operators: 0.0, kept: None }, &group)?;
+                let reading = declared.per_row * rows + self.sorting_aggregates() * groups.max(1.0) * sort.total;
                 let target = path.target().cost;
                 let output = Cost::new(
                     declared.setup + target.startup,

@@ -2,9 +2,9 @@
 
 use super::catalog_rows::cached;
 use super::class::PgClass;
-use super::compat;
 use super::query::Entry;
 use super::table_handle::TableHandle;
+use super::{compat, inheritance, lookup};
 use pgrx::pg_sys::{self, Oid, RTEKind, SysCacheIdentifier};
 
 /// One column of a foreign key.
@@ -30,6 +30,32 @@ fn is_always_enforced(constraint: Oid) -> bool {
     unsafe { cached(cache, (constraint, 0), read) }.unwrap_or(false)
 }
 
+/// The columns of an index that keeps all rows of its table apart at all times, by each column's usual equality.
+fn unique_columns(index: Oid) -> Option<Vec<i16>> {
+    let cache = SysCacheIdentifier::INDEXRELID;
+    // SAFETY: the tuple is of this cache. Its three vectors are never NULL or toasted, and have a member for each key.
+    let read = |row: &pg_sys::FormData_pg_index, tuple| unsafe {
+        let count = row.indnkeyatts as usize;
+        let oids = |field: u32| {
+            let vector = pg_sys::SysCacheGetAttr(cache as _, tuple, field as i16, &mut false);
+            (*vector.cast_mut_ptr::<pg_sys::oidvector>()).values.as_slice(count)
+        };
+        let (classes, collations) = (oids(pg_sys::Anum_pg_index_indclass), oids(pg_sys::Anum_pg_index_indcollation));
+        let is_usual = |(at, &column): (usize, &i16)| {
+            let (mut of_type, mut collation) = (Oid::INVALID, Oid::INVALID);
+            pg_sys::get_atttypetypmodcoll(row.indrelid, column, &mut of_type, &mut 0, &mut collation);
+            lookup::get_opclass_family(classes[at]) == lookup::order_family(of_type) && collations[at] == collation
+        };
+        let columns = row.indkey.values.as_slice(count);
+        let is_whole = pg_sys::heap_attisnull(tuple, pg_sys::Anum_pg_index_indpred as i32, std::ptr::null_mut());
+        // With `indcheckxmin`, an old snapshot may see rows that the index has not.
+        let always_holds = row.indisunique && row.indisvalid && row.indimmediate && !row.indcheckxmin && is_whole;
+        (always_holds && !columns.contains(&0) && columns.iter().enumerate().all(is_usual)).then(|| columns.to_vec())
+    };
+    // SAFETY: INDEXRELID caches pg_index.
+    unsafe { cached(cache, (index, 0), read) }?
+}
+
 impl Entry {
     /// Whether it reads all the rows that the table's constraints are about, and no others. Unlike partitions, children
     /// by inheritance are not bound by them.
@@ -51,6 +77,17 @@ impl Entry {
 
     pub fn is_not_null(self, column: i16) -> bool {
         self.if_plain(|table| compat::is_not_null(table, column)).unwrap_or(false)
+    }
+
+    /// Two rows that have equal values in all columns of one are the same row. NULLs equal nothing.
+    pub fn unique_keys(self) -> Vec<Vec<i16>> {
+        self.if_plain(TableHandle::indexes).unwrap_or_default().into_iter().filter_map(unique_columns).collect()
+    }
+
+    /// Whether it is a foreign table, or has one among its partitions or children.
+    pub fn has_foreign_table(self) -> bool {
+        let is_foreign = |table: Oid| lookup::get_rel_relkind(table) as u8 == pg_sys::RELKIND_FOREIGN_TABLE;
+        self.rtekind == RTEKind::RTE_RELATION && inheritance::with_descendants(self.relid).into_iter().any(is_foreign)
     }
 
     /// Whether the column is computed each time that it is read.

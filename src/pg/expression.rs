@@ -87,6 +87,12 @@ impl Node {
         unsafe { pg_sys::exprType(self.raw()) }
     }
 
+    /// Such as the length of a `char(n)`. It is -1 if there is none.
+    pub fn type_modifier(self) -> i32 {
+        // SAFETY: it only reads the expression.
+        unsafe { pg_sys::exprTypmod(self.raw()) }
+    }
+
     pub fn collation(self) -> Oid {
         // SAFETY: it only reads the expression.
         unsafe { pg_sys::exprCollation(self.raw()) }

@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary};
 
 unsafe extern "C-unwind" {
     fn find_all_inheritors(parent: Oid, lock: pg_sys::LOCKMODE, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
+    fn find_inheritance_children(parent: Oid, lock: pg_sys::LOCKMODE) -> *mut pg_sys::List;
     fn get_partition_ancestors(partition: Oid) -> *mut pg_sys::List;
 }
 
@@ -12,6 +13,12 @@ unsafe extern "C-unwind" {
 pub fn with_descendants(relid: Oid) -> Vec<Oid> {
     // SAFETY: the call is guarded, takes any OID and returns a list of OIDs.
     unsafe { oids(pg_guard_ffi_boundary(|| find_all_inheritors(relid, pg_sys::NoLock as _, std::ptr::null_mut()))) }
+}
+
+/// Those one level down, unlocked.
+pub fn children(relid: Oid) -> Vec<Oid> {
+    // SAFETY: the call is guarded, takes any OID and returns a list of OIDs.
+    unsafe { oids(pg_guard_ffi_boundary(|| find_inheritance_children(relid, pg_sys::NoLock as _))) }
 }
 
 /// The partitioned tables above a partition, the root last.

@@ -25,12 +25,15 @@ lookups! {
     get_commutator(operator: Oid) -> Oid;
     get_element_type(array: Oid) -> Oid;
     get_func_leakproof(function: Oid) -> bool;
+    get_func_rettype(function: Oid) -> Oid;
     get_negator(operator: Oid) -> Oid;
     get_op_opfamily_strategy(operator: Oid, family: Oid) -> i32;
+    get_opclass_family(class: Oid) -> Oid;
     get_opcode(operator: Oid) -> Oid;
     get_opfamily_proc(family: Oid, left: Oid, right: Oid, number: i16) -> Oid;
     get_oprjoin(operator: Oid) -> Oid;
     get_oprrest(operator: Oid) -> Oid;
+    get_rel_relkind(table: Oid) -> std::ffi::c_char;
     has_privs_of_role(member: Oid, role: Oid) -> bool;
     op_hashjoinable(operator: Oid, input_type: Oid) -> bool;
     op_in_opfamily(operator: Oid, family: Oid) -> bool;

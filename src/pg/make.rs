@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, BoolExprType, NodeTag, Oid, SubLinkType};
 use std::ptr::null_mut;
 
 /// The location of what the user did not write.
-const NOWHERE: i32 = -1;
+pub(super) const NOWHERE: i32 = -1;
 
 /// Moves a structure into the server's memory, under that tag.
 ///
@@ -131,6 +131,63 @@ pub fn coalesce(value: Node, otherwise: Node) -> Node {
     };
     // SAFETY: the tag is the structure's.
     unsafe { any_node(NodeTag::T_CoalesceExpr, call) }
+}
+
+/// `CASE WHEN condition THEN value ELSE otherwise END`. Both values are of one type.
+pub fn case(condition: Node, value: Node, otherwise: Node) -> Node {
+    let (expr, result) = (condition.raw().cast(), value.raw().cast());
+    let arm = pg_sys::CaseWhen { expr, result, location: NOWHERE, ..Default::default() };
+    // SAFETY: each tag is its structure's.
+    unsafe {
+        let case = pg_sys::CaseExpr {
+            casetype: value.result_type(),
+            casecollid: value.collation(),
+            args: list_of([any_node(NodeTag::T_CaseWhen, arm)]),
+            defresult: otherwise.raw().cast(),
+            location: NOWHERE,
+            ..Default::default()
+        };
+        any_node(NodeTag::T_CaseExpr, case)
+    }
+}
+
+/// A call of one of the server's functions, which takes the arguments' types and no collation.
+pub fn call(function: u32, arguments: &[Node]) -> Node {
+    let call = pg_sys::FuncExpr {
+        funcid: function.into(),
+        funcresulttype: super::lookup::get_func_rettype(function.into()),
+        args: list_of(arguments.iter().copied()),
+        location: NOWHERE,
+        ..Default::default()
+    };
+    // SAFETY: the tag is the structure's.
+    unsafe { any_node(NodeTag::T_FuncExpr, call) }
+}
+
+/// It panics if there is no such cast.
+pub fn cast(value: Node, to: Oid) -> Node {
+    let (context, form) = (pg_sys::CoercionContext::COERCION_EXPLICIT, pg_sys::CoercionForm::COERCE_EXPLICIT_CAST);
+    if value.result_type() == to {
+        return value;
+    }
+    // SAFETY: it needs no parser state for an expression of a known type.
+    unsafe {
+        let from = value.result_type();
+        Node::of(pg_sys::coerce_to_target_type(null_mut(), value.raw(), from, to, -1, context, form, NOWHERE))
+    }
+}
+
+/// A value with the modifier and the collation of another of its type.
+pub fn labelled_like(value: Node, like: Node) -> Node {
+    // SAFETY: these only read the expressions, and make a node.
+    unsafe {
+        let (modifier, collation) = (pg_sys::exprTypmod(like.raw()), like.collation());
+        if (pg_sys::exprTypmod(value.raw()), value.collation()) == (modifier, collation) {
+            return value;
+        }
+        let form = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
+        Node::of(pg_sys::makeRelabelType(value.raw().cast(), like.result_type(), modifier, collation, form).cast())
+    }
 }
 
 /// `LEAST` or `GREATEST` of values of one type, under that collation.

@@ -67,15 +67,23 @@ impl Planned {
         all
     }
 
-    /// Whether a node has an initplan that would keep its first result although its parameters change. The server makes
-    /// such a node when it drops a subquery scan, and hands that scan's initplans to its input without their parameters.
-    pub fn has_stale_initplan(self) -> bool {
-        // SAFETY: the field is a list of subplans, each with the number of its plan or of null. The sets are only read.
-        self.nodes().into_iter().any(|node| unsafe {
-            items::<pg_sys::SubPlan>(node.initPlan)
-                .filter_map(|init| Plan::new(cells(self.subplans).get(init.plan_id as usize - 1)?.ptr_value.cast()))
-                .any(|init| !pg_sys::bms_is_subset(init.extParam, node.allParam))
-        })
+    /// Has each node run its initplans again when their parameters change. The server forgets to when it drops a subquery
+    /// scan, and hands that scan's initplans to its input.
+    pub fn repair_initplans(self) {
+        // SAFETY: the field is a list of subplans, each with the number of its plan or of null. Each set is a new one.
+        unsafe {
+            for node in self.nodes().into_iter().filter(|node| !node.initPlan.is_null()) {
+                let inits: Vec<Ptr<pg_sys::SubPlan>> = items(node.initPlan).collect();
+                let plan_of = |id: i32| Plan::new(cells(self.subplans).get(id as usize - 1)?.ptr_value.cast());
+                let plans = inits.iter().filter_map(|init| plan_of(init.plan_id));
+                let mut read = plans.fold(std::ptr::null_mut(), |read, plan| pg_sys::bms_union(read, plan.extParam));
+                (*node.raw()).allParam = pg_sys::bms_union(node.allParam, read);
+                for own in inits.iter().flat_map(|init| cells(init.setParam)) {
+                    read = pg_sys::bms_del_member(read, own.int_value);
+                }
+                (*node.raw()).extParam = pg_sys::bms_union(node.extParam, read);
+            }
+        }
     }
 
     pub fn entry(self, index: usize) -> Option<Ptr<pg_sys::RangeTblEntry>> {

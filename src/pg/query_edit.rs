@@ -161,6 +161,12 @@ impl Query {
         unsafe { self.entry_at(index).raw().write(unused_entry()) };
     }
 
+    /// Puts back a table's entry that has been retired, so that its privileges are asked for although nothing reads it.
+    pub fn restore_entry(self, index: usize, entry: Entry) {
+        // SAFETY: one valid entry replaces another.
+        unsafe { self.entry_at(index).raw().write(*entry) };
+    }
+
     /// Joins two items of its `FROM` clause, and describes the join in entry `index`.
     pub fn join(self, kind: JoinType::Type, sides: [Node; 2], on: Option<Node>, index: usize) -> Node {
         let (mut names, mut columns) = (Vec::new(), Vec::new());

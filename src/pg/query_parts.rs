@@ -85,6 +85,12 @@ impl Cte {
 }
 
 impl Entry {
+    /// What the query calls it.
+    pub fn name(&self) -> &CStr {
+        // SAFETY: every entry has an `eref` with a name, which lives as long as it does.
+        unsafe { CStr::from_ptr((*self.eref).aliasname) }
+    }
+
     /// The conditions of its policies.
     pub fn policies(self) -> Vec<Node> {
         // SAFETY: the field is a list of expressions.

@@ -2,9 +2,9 @@
 //! takes them for each query block. Inner blocks are planned before the block that reads them.
 
 use super::statement::Statement;
+use crate::estimate::join::block::BlockEstimates;
 use crate::estimate::{self, column_statistics, groups};
 use crate::guard::{owners, prepared};
-use crate::paths;
 use crate::pg::allowance;
 use crate::pg::column_answer::ColumnAnswer;
 use crate::pg::nodes::Ptr;
@@ -12,6 +12,7 @@ use crate::pg::optimizer::{JoinCall, Rel, Root};
 use crate::pg::parameters::Parameters;
 use crate::settings::{self, Fault};
 use crate::trace::Declined;
+use crate::{paths, rewrite};
 use pgrx::pg_sys::{Oid, RangeTblEntry, UpperRelationKind};
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -22,6 +23,12 @@ pub struct PlanningPass {
     paths: paths::State,
     /// The values to try on the plan, if it is a generic one.
     trial_parameters: Option<RefCell<Vec<Parameters>>>,
+}
+
+impl rewrite::Planning for Rc<PlanningPass> {
+    fn estimates(&self) -> Vec<BlockEstimates> {
+        self.estimates.blocks()
+    }
 }
 
 impl PlanningPass {

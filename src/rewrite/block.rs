@@ -127,3 +127,15 @@ pub fn is_constant(expression: Node) -> bool {
         kind => matches!(kind, T_Var | T_SubLink | T_Aggref | T_GroupingFunc | T_WindowFunc | T_CaseTestExpr),
     })
 }
+
+/// The subqueries in these parts of a block, but not those inside them.
+pub fn sublinks(parts: &[Node]) -> Vec<Ptr<pg_sys::SubLink>> {
+    let mut links = Vec::new();
+    for part in parts {
+        part.any(|node| {
+            links.extend(node.downcast::<pg_sys::SubLink>());
+            false
+        });
+    }
+    links
+}

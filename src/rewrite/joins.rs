@@ -2,9 +2,9 @@
 //!
 //!     FROM a LEFT JOIN b ON p JOIN c ON q WHERE r   =>   FROM a CROSS JOIN c LEFT JOIN b ON p WHERE q AND r
 //!
-//! No outer join makes an item's columns NULL, unless the item is a right or a full join, which stays whole.
+//! No outer join makes an item's columns NULL, unless the item is a full join, which stays whole.
 
-use super::block::{Block, Column, relations};
+use super::block::{Block, Column, relations, sublinks};
 use super::proofs;
 use crate::pg::nodes::Node;
 use crate::pg::query::Query;
@@ -61,8 +61,10 @@ impl Joins {
                 }
                 self.conditions.extend(join.on().into_iter().flat_map(Node::and_parts));
             }
-            Some(join) if join.jointype == JoinType::JOIN_LEFT => {
-                let [left, right] = join.sides();
+            Some(join) if matches!(join.jointype, JoinType::JOIN_LEFT | JoinType::JOIN_RIGHT) => {
+                let [first, second] = join.sides();
+                let (left, right) =
+                    if join.jointype == JoinType::JOIN_LEFT { (first, second) } else { (second, first) };
                 self.add(left);
                 self.left.push(LeftJoin { right, on: join.on(), index: join.rtindex as usize });
             }
@@ -106,6 +108,25 @@ impl Joins {
         self.left.iter().filter_map(|join| join.on).collect()
     }
 
+    /// All conditions but a table's own filters. The server tests those first, since they cost less than a join or a
+    /// correlated subquery.
+    pub fn later_conditions(&self, block: &Block) -> Vec<Node> {
+        let is_table =
+            |index: usize| self.has_item(index) && block.query.entry_at(index).rtekind == RTEKind::RTE_RELATION;
+        let is_filter = |condition: Node| {
+            matches!(relations(&[condition])[..], [only] if is_table(only))
+                && !condition.any(|node| node.downcast::<pg_sys::Var>().is_some_and(|column| column.varlevelsup > 0))
+                && sublinks(&[condition]).iter().all(|link| relations(&[link.query().to_node()]).is_empty())
+        };
+        let others = self.conditions.iter().copied().filter(|&condition| !is_filter(condition));
+        others.chain(self.inputs()).chain(self.on_conditions()).collect()
+    }
+
+    /// The items, and then the right sides of the left joins.
+    pub fn inputs(&self) -> Vec<Node> {
+        self.items.iter().copied().chain(self.left.iter().map(|join| join.right)).collect()
+    }
+
     pub fn copy(&self) -> Joins {
         let copy = |join: &LeftJoin| LeftJoin { right: join.right.copy(), on: join.on.map(Node::copy), ..*join };
         Joins {
@@ -144,7 +165,7 @@ impl Joins {
 }
 
 /// A copy of a column's use in any subquery, as its own block would write it.
-fn in_own_block(column: Column) -> Node {
+pub fn in_own_block(column: Column) -> Node {
     let own = column.as_node().copy();
     own.downcast::<pg_sys::Var>().expect("a copy is of the same kind").set_level(0);
     own

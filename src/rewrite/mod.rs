@@ -8,10 +8,12 @@
 mod aggregates;
 mod block;
 mod factors;
+mod grouping;
 mod joins;
 mod proofs;
 mod rules;
 
+use crate::estimate::join::block::BlockEstimates;
 use crate::pg::errors::{self, Caught};
 use crate::pg::planner_hooks::PlannerCall;
 use crate::pg::plans::{Plan, Planned};
@@ -22,6 +24,7 @@ use block::Block;
 use cardinal_core::cost::NANOSECONDS_PER_UNIT;
 use cardinal_core::rewrite::{self as search, Forms, Rule, Rules, Sites};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
+use rules::Facts;
 use strum::IntoEnumIterator;
 
 const FREE_RULES: [Rule; 3] = [Rule::KeysetBound, Rule::DropForeignKeyJoin, Rule::DropLeftJoin];
@@ -55,6 +58,11 @@ pub struct Chosen<T> {
     pub losers: Vec<(Form, f64)>,
 }
 
+/// What a planner keeps of a form.
+pub trait Planning {
+    fn estimates(&self) -> Vec<BlockEstimates>;
+}
+
 /// Plans a query, and changes it in doing so.
 pub type Planner<'a, T> = &'a dyn Fn(Query) -> Result<(Planned, T), Caught>;
 
@@ -86,15 +94,15 @@ fn enabled(rules: impl IntoIterator<Item = Rule>) -> Vec<Rule> {
 }
 
 impl Form {
-    fn with(self, rule: Rule, sites: Sites, is_parallel: bool) -> Form {
-        Form { query: rules::apply(self.query, rule, sites, is_parallel), rules: self.rules.with(rule) }
+    fn with(self, rule: Rule, sites: Sites, facts: &Facts) -> Form {
+        rules::apply(self, rule, sites, facts)
     }
 
     /// With each of these rules applied wherever it can be.
-    fn with_all(self, rules: &[Rule], is_parallel: bool) -> Form {
+    fn with_all(self, rules: &[Rule], facts: &Facts) -> Form {
         rules.iter().fold(self, |form, &rule| {
-            let applies = rules::count_sites(form.query, rule, is_parallel) > 0 && is_pure(form.query);
-            if applies { form.with(rule, Sites::All, is_parallel) } else { form }
+            let applies = rules::count_sites(form.query, rule, facts) > 0 && is_pure(form.query);
+            if applies { form.with(rule, Sites::All, facts) } else { form }
         })
     }
 
@@ -112,7 +120,7 @@ fn costed_rules() -> Vec<Rule> {
     enabled(Rule::iter().filter(|rule| !FREE_RULES.contains(rule) && *rule != Rule::EvaluateOnce))
 }
 
-impl<'a, T> Memo<'a, T> {
+impl<'a, T: Planning> Memo<'a, T> {
     fn new(form: Form, (planned, planning): (Planned, T), plan: Planner<'a, T>) -> Memo<'a, T> {
         Memo { plan, forms: vec![Costed { form, planned, planning }] }
     }
@@ -129,7 +137,7 @@ impl<'a, T> Memo<'a, T> {
     }
 
     fn force(&mut self, start: Form) -> Form {
-        let form = start.with_all(&costed_rules(), false).with_all(&enabled([Rule::EvaluateOnce]), false);
+        let form = start.with_all(&[costed_rules(), enabled([Rule::EvaluateOnce])].concat(), &Facts::default());
         if form.rules != start.rules && self.add(form).is_some() { form } else { start }
     }
 
@@ -141,7 +149,7 @@ impl<'a, T> Memo<'a, T> {
             Err(_) => return None,
         };
         // The server asks for no privilege on a subquery that it has folded away, and it may fold one form only.
-        if compat::privileges(planned) != compat::privileges(self.forms[0].planned) || planned.has_stale_initplan() {
+        if compat::privileges(planned) != compat::privileges(self.forms[0].planned) {
             return None;
         }
         self.forms.push(Costed { form, planned, planning });
@@ -152,10 +160,15 @@ impl<'a, T> Memo<'a, T> {
         self.forms.iter().position(|costed| costed.form.query == form.query).unwrap_or(0)
     }
 
+    fn facts(&self, form: Form) -> Facts {
+        let Costed { planned, planning, .. } = &self.forms[self.position(form)];
+        Facts { is_parallel: planned.nodes().into_iter().any(Plan::is_gather), estimates: planning.estimates() }
+    }
+
     /// Computing a value once hides it from the estimates. So that form is taken only if it gets the same plan.
     fn with_values_kept(&mut self, best: Form) -> Form {
         let before = self.forms[self.position(best)].planned;
-        let form = best.with_all(&enabled([Rule::EvaluateOnce]), is_parallel(before));
+        let form = best.with_all(&enabled([Rule::EvaluateOnce]), &self.facts(best));
         if form.rules == best.rules {
             return best;
         }
@@ -171,19 +184,15 @@ impl<'a, T> Memo<'a, T> {
     }
 }
 
-fn is_parallel(planned: Planned) -> bool {
-    planned.nodes().into_iter().any(Plan::is_gather)
-}
-
-impl<T> Forms for Memo<'_, T> {
+impl<T: Planning> Forms for Memo<'_, T> {
     type Form = Form;
 
     fn count_sites(&mut self, form: Form, rule: Rule) -> usize {
-        if allowance::is_spent() { 0 } else { rules::count_sites(form.query, rule, false) }
+        if allowance::is_spent() { 0 } else { rules::count_sites(form.query, rule, &self.facts(form)) }
     }
 
     fn apply(&mut self, form: Form, rule: Rule, sites: Sites) -> Form {
-        form.with(rule, sites, false)
+        form.with(rule, sites, &self.facts(form))
     }
 
     fn is_same(&self, a: Form, b: Form) -> bool {
@@ -208,15 +217,17 @@ pub fn as_written<T>(call: PlannerCall, original: Query, plan: Planner<T>) -> Re
 }
 
 /// Plans the best form of the query. `original` is a copy of it, which stays untouched.
-pub fn best<T>(call: PlannerCall, original: Query, plan: Planner<T>) -> Result<Chosen<T>, Caught> {
+pub fn best<T: Planning>(call: PlannerCall, original: Query, plan: Planner<T>) -> Result<Chosen<T>, Caught> {
     // A function may run in the middle of a statement that writes, when foreign keys need not hold.
     let keys_hold = call.text.is_some_and(session::is_clients_own) || trace::is_capturing();
     let free_rules = enabled(FREE_RULES.into_iter().filter(|&rule| keys_hold || rule != Rule::DropForeignKeyJoin));
-    let start = Form { query: original, rules: Rules::default() }.with_all(&free_rules, false);
+    let start = Form { query: original, rules: Rules::default() }.with_all(&free_rules, &Facts::default());
     let is_forced = settings::FORCE_REWRITES.get();
     let may_search = || surroundings::allow_sandbox() && is_pure(original);
-    let has_grouped_input =
-        || !enabled([Rule::PushJoinKeys]).is_empty() && rules::count_sites(start.query, Rule::PushJoinKeys, false) > 0;
+    let has_grouped_input = || {
+        !enabled([Rule::PushJoinKeys]).is_empty()
+            && rules::count_sites(start.query, Rule::PushJoinKeys, &Facts::default()) > 0
+    };
     let tries_keys_first = !is_forced && has_grouped_input() && may_search();
     let clear_winner = if tries_keys_first { pushed_if_clear(start, plan)? } else { None };
     let (mut memo, start) = match clear_winner {
@@ -237,20 +248,20 @@ pub fn best<T>(call: PlannerCall, original: Query, plan: Planner<T>) -> Result<C
         false => start,
     };
     let winner = memo.forms.remove(memo.position(best));
-    if !start.rules.is_empty() && winner.planned.has_stale_initplan() {
-        return as_written(call, original, plan);
+    if winner.form.rules.contains(Rule::GroupOnShards) {
+        compat::remove_waived_checks(winner.planned);
     }
     Ok(Chosen { winner, losers: memo.forms.iter().map(|lost| (lost.form, lost.planned.top().total_cost)).collect() })
 }
 
 /// Estimating all the groups of a subquery from its samples can take longer than computing the few that a join wants. So
 /// such a query is first costed by the catalog alone, and never planned in full if pushing the keys clearly wins.
-fn pushed_if_clear<T>(start: Form, plan: Planner<T>) -> Result<Option<(Memo<T>, Form)>, Caught> {
+fn pushed_if_clear<T: Planning>(start: Form, plan: Planner<T>) -> Result<Option<(Memo<T>, Form)>, Caught> {
     let mut memo = Memo::new(start, allowance::suspended(|| plan(start.query.copy()))?, plan);
     let cost = memo.cost_of(start);
     if !search::can_afford(cost, start.planning_cost(), 0) {
         return Ok(None);
     }
-    let pushed = start.with(Rule::PushJoinKeys, Sites::All, false);
+    let pushed = start.with(Rule::PushJoinKeys, Sites::All, &Facts::default());
     Ok(memo.cost(pushed).is_some_and(|pushed| pushed * CLEAR_RATIO < cost).then_some((memo, pushed)))
 }

@@ -11,7 +11,7 @@ use pgrx::pg_sys::{self, NodeTag::*, Oid, RTEKind, SubLinkType};
 /// Views on views can have a proof visit a part many times. It gives up after this many steps.
 const MAX_STEPS: usize = 20_000;
 
-const INTEGERS: [Oid; 3] = [pg_sys::INT2OID, pg_sys::INT4OID, pg_sys::INT8OID];
+pub const INTEGERS: [Oid; 3] = [pg_sys::INT2OID, pg_sys::INT4OID, pg_sys::INT8OID];
 
 /// The server's functions that accept any arguments, although it does not mark them leakproof. Arithmetic on `numeric`
 /// fails only beyond 131,072 digits.
@@ -21,6 +21,11 @@ const TOTAL_FUNCTIONS: [&str; 24] = [
     "now", "numeric_add", "numeric_sub", "numeric_mul", "numeric_uminus", "jsonb_object_field", "jsonb_object_field_text",
     "jsonb_contains", "jsonb_contained", "jsonb_exists", "jsonb_exists_any", "jsonb_exists_all", "ts_match_vq",
 ];
+
+const TIMES: [Oid; 3] = [pg_sys::DATEOID, pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID];
+
+/// Those that every date and timestamp has.
+const CALENDAR_UNITS: [&str; 5] = ["year", "quarter", "month", "week", "day"];
 
 /// Casts that lose nothing.
 const TOTAL_CASTS: [u32; 6] = [
@@ -41,6 +46,12 @@ fn is_total(function: Oid, arguments: &[Node]) -> bool {
         // Only a pattern that ends in an escape is refused.
         ("textlike" | "textnlike" | "texticlike" | "texticnlike", [_, pattern]) => {
             pattern.constant_text().is_some_and(|pattern| !pattern.ends_with(b"\\"))
+        }
+        // Only the first weeks of 4714 BC cannot be truncated.
+        ("date_trunc" | "date_part" | "extract", [unit, time]) => {
+            let is_known =
+                |unit: Vec<u8>| CALENDAR_UNITS.iter().any(|known| unit.eq_ignore_ascii_case(known.as_bytes()));
+            TIMES.contains(&time.result_type()) && unit.constant_text().is_some_and(is_known)
         }
         // With a second argument it converts between encodings.
         ("length", [_, _]) => false,
@@ -245,7 +256,7 @@ impl Proof {
     }
 }
 
-fn is_deterministic(collation: Oid) -> bool {
+pub fn is_deterministic(collation: Oid) -> bool {
     collation == Oid::INVALID || lookup::get_collation_isdeterministic(collation)
 }
 

@@ -215,7 +215,7 @@ fn random_queries_return_stocks_rows() {
 fn random_queries_return_stocks_rows_with_every_rule_forced() {
     let totals = json(&database(), "random --rewrites --queries 2000");
     let rules = totals["rules"].as_object().unwrap();
-    assert!(rules.len() == 14 && rules.values().all(|count| count.as_u64() >= Some(5)), "{totals}");
+    assert!(rules.len() == 21 && rules.values().all(|count| count.as_u64() >= Some(5)), "{totals}");
     assert!(!totals["left_to_stock"].to_string().contains("internal error"), "{totals}");
 }
 

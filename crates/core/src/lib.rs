@@ -7,6 +7,7 @@ pub mod cost;
 pub mod estimate;
 pub mod feedback;
 pub mod graph;
+pub mod grouping;
 pub mod guard;
 pub mod hints;
 pub mod histogram;

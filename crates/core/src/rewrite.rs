@@ -18,11 +18,18 @@ pub enum Rule {
     OrToUnion,
     JoinToSemiJoin,
     RangeThroughJoin,
+    GroupBeforeJoin,
+    SemiJoinReduction,
+    DropGrouping,
+    CountDistinctAlone,
+    GroupOnShards,
     PushJoinKeys,
     InlineCte,
     MergeScans,
+    LimitBeforeLookup,
     LimitBeforeJoin,
     InListToJoin,
+    DropGroupKeys,
     EvaluateOnce,
 }
 

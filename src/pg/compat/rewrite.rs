@@ -29,6 +29,25 @@ pub fn set_nulling_join(_column: Ptr<pg_sys::Var>, _join: Option<usize>) {
     }
 }
 
+/// Adds one outer join to those that may make a column NULL on its way to this use, or takes it away.
+pub fn set_nulled_by(_column: Ptr<pg_sys::Var>, _join: usize, _is_nulled: bool) {
+    #[cfg(not(feature = "pg15"))]
+    // SAFETY: the field is a set, and gets a changed copy.
+    unsafe {
+        let (joins, join) = (pg_sys::bms_copy(_column.varnullingrels), _join as i32);
+        (*_column.raw()).varnullingrels =
+            if _is_nulled { pg_sys::bms_add_member(joins, join) } else { pg_sys::bms_del_member(joins, join) };
+    }
+}
+
+/// From version 16 on, the plan may sort the rows for an aggregate.
+pub fn is_presorted(_call: Ptr<pg_sys::Aggref>) -> bool {
+    #[cfg(feature = "pg15")]
+    return false;
+    #[cfg(not(feature = "pg15"))]
+    return _call.aggpresorted;
+}
+
 /// Gives a query, whose range table is a copy of another's, the privileges that its entries refer to.
 pub fn copy_privileges(_from: Query, _to: Query) {
     #[cfg(not(feature = "pg15"))]
@@ -69,6 +88,64 @@ pub fn group_keys(_entry: Entry) -> Vec<Node> {
     // SAFETY: the field is a list of expressions.
     #[cfg(feature = "pg18")]
     return unsafe { items(_entry.groupexprs) }.collect();
+}
+
+/// They must be of the types of those that it has.
+pub fn set_group_keys(_entry: Entry, _keys: Vec<Node>) {
+    #[cfg(feature = "pg18")]
+    // SAFETY: the field gets a list of expressions.
+    unsafe {
+        (*_entry.raw()).groupexprs = crate::pg::nodes::list_of(_keys);
+    }
+}
+
+/// Puts each grouping key itself in the places of the column that stands for it.
+pub fn remove_grouping_entry(_query: Query) {
+    #[cfg(feature = "pg18")]
+    if let Some(at) = _query.range_table().position(|entry| entry.rtekind == pg_sys::RTEKind::RTE_GROUP) {
+        // SAFETY: without a planner's state it only returns a copy with the keys. Nothing then refers to the entry.
+        unsafe {
+            let flattened = |part: Node| Node::of(pg_sys::flatten_group_exprs(null_mut(), _query.raw(), part.raw()));
+            _query.replace_upper_parts(flattened);
+            (*_query.raw()).hasGroupRTE = false;
+        }
+        _query.retire_entry(at + 1);
+    }
+}
+
+/// Has a partition's entry, a changed copy of its parent's, ask for no privilege. It is still read as the same role.
+pub fn waive_privileges(_query: Query, entry: Entry) {
+    // SAFETY: plain fields of an entry of our own. From version 16 on it names a check, whose copy joins the same list.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        {
+            ((*entry.raw()).requiredPerms, (*entry.raw()).selectedCols) = (0, null_mut());
+        }
+        #[cfg(not(feature = "pg15"))]
+        {
+            let parent = checks(_query).nth(entry.perminfoindex as usize - 1).expect("a table has a check");
+            let check =
+                pg_sys::RTEPermissionInfo { relid: entry.relid, checkAsUser: parent.checkAsUser, ..Default::default() };
+            let check = crate::pg::make::node(pg_sys::NodeTag::T_RTEPermissionInfo, check);
+            (*_query.raw()).rteperminfos = pg_sys::lappend(_query.rteperminfos, check.raw().cast());
+            (*entry.raw()).perminfoindex = checks(_query).count() as u32;
+        }
+    }
+}
+
+/// The planner needs a check for each table that a query names, but the executor expects none that asks for nothing.
+pub fn remove_waived_checks(_planned: Planned) {
+    #[cfg(not(feature = "pg15"))]
+    // SAFETY: both fields are lists of these types, and each entry keeps naming its own check or none.
+    unsafe {
+        let all: Vec<Ptr<pg_sys::RTEPermissionInfo>> = items(_planned.permInfos).collect();
+        let kept: Vec<_> = all.iter().copied().filter(|check| check.requiredPerms != 0).collect();
+        for entry in items::<pg_sys::RangeTblEntry>(_planned.rtable).filter(|entry| entry.perminfoindex > 0) {
+            let check = all[entry.perminfoindex as usize - 1];
+            (*entry.raw()).perminfoindex = kept.iter().position(|&it| it == check).map_or(0, |at| at as u32 + 1);
+        }
+        (*_planned.raw()).permInfos = crate::pg::nodes::list_of(kept);
+    }
 }
 
 /// The names of an entry's columns and an expression for each. A dropped column has an empty name.

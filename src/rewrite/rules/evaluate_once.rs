@@ -49,7 +49,7 @@ fn find(condition: Node, is_parallel: bool, found: &mut Vec<Node>) {
 pub(super) fn apply(block: &Block, choice: &mut Choice) -> bool {
     let (query, mut found) = (block.query, Vec::new());
     for part in query.range_table().flat_map(|entry| entry.policies()).chain([query.join_tree()]) {
-        find(part, choice.is_parallel, &mut found);
+        find(part, choice.facts.is_parallel, &mut found);
     }
     if found.is_empty() || !choice.takes() {
         return false;

@@ -12,11 +12,11 @@ use crate::pg::expression::Comparison;
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::query::Query;
 use crate::pg::{lookup, make};
-use crate::rewrite::block::{Block, relations};
+use crate::rewrite::block::{Block, sublinks};
 use crate::rewrite::factors::factored;
 use crate::rewrite::joins::{Joins, LeftJoin};
 use crate::rewrite::{aggregates, proofs};
-use pgrx::pg_sys::{self, RTEKind, SubLinkType};
+use pgrx::pg_sys::{self, SubLinkType};
 
 struct Correlated {
     link: Node,
@@ -85,33 +85,6 @@ impl Correlated {
     }
 }
 
-fn sublinks(parts: &[Node]) -> Vec<Ptr<pg_sys::SubLink>> {
-    let mut links = Vec::new();
-    for part in parts {
-        part.any(|node| {
-            links.extend(node.downcast::<pg_sys::SubLink>());
-            false
-        });
-    }
-    links
-}
-
-/// All but a table's own filters. Those cost less than a correlated subquery, so the server has tested them before it.
-fn later_conditions(block: &Block, joins: &Joins) -> Vec<Node> {
-    let is_filter = |condition: Node| {
-        let is_table =
-            |index: usize| joins.has_item(index) && block.query.entry_at(index).rtekind == RTEKind::RTE_RELATION;
-        matches!(relations(&[condition])[..], [only] if is_table(only))
-            && sublinks(&[condition]).iter().all(|link| relations(&[link.query().to_node()]).is_empty())
-    };
-    let others = joins.conditions.iter().copied().filter(|&condition| !is_filter(condition));
-    others
-        .chain(joins.items.iter().copied())
-        .chain(joins.left.iter().map(|join| join.right))
-        .chain(joins.on_conditions())
-        .collect()
-}
-
 pub(super) fn apply(block: &Block, choice: &mut Choice) -> bool {
     let query = block.query;
     let mut joins = if query.hasSubLinks { Joins::read(query) } else { return false };
@@ -124,7 +97,7 @@ pub(super) fn apply(block: &Block, choice: &mut Choice) -> bool {
         let Some(correlated) = Correlated::of(block, link) else { continue };
         // A condition that waits for a join no longer keeps rows from the others.
         let is_safe =
-            in_outputs.contains(&link) || proofs::are_safe_in_any_order(block, &later_conditions(block, &joins));
+            in_outputs.contains(&link) || proofs::are_safe_in_any_order(block, &joins.later_conditions(block));
         if !is_safe || !proofs::is_safe_to_merge(block) || !joins.can_replace(block) || !choice.takes() {
             continue;
         }

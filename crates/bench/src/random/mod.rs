@@ -96,6 +96,20 @@ enum Verdict {
     Failed(String),
 }
 
+/// Whether the statement raises an error without any rewrite too, under some plan. A plan need not compute the rows that
+/// a join would drop, nor ask for the privileges on a side that it leaves out.
+fn joins_decide(client: &mut Client, settings: &str, statement: &Statement, error: &postgres::Error) -> bool {
+    const METHODS: [&str; 3] = ["nestloop", "hashjoin", "mergejoin"];
+    let stock_by = |only: &str| {
+        let switches = METHODS.map(|method| format!("SET LOCAL enable_{method} = {};", method == only));
+        format!("{settings} SET LOCAL cardinal.enabled = off; {}", switches.concat())
+    };
+    let mut others =
+        [format!("{settings} SET LOCAL cardinal.rewrites = off;")].into_iter().chain(METHODS.map(stock_by));
+    [SqlState::DIVISION_BY_ZERO, SqlState::INSUFFICIENT_PRIVILEGE].iter().any(|code| error.code() == Some(code))
+        && others.any(|other| attempt(client, &other, statement).is_err_and(|plain| plain.code() == error.code()))
+}
+
 fn judge(client: &mut Client, settings: &str, statement: &Statement) -> Verdict {
     const OFF: &str = "SET LOCAL cardinal.enabled = off;";
     let expected = match attempt(client, OFF, statement) {
@@ -122,16 +136,10 @@ fn judge(client: &mut Client, settings: &str, statement: &Statement) -> Verdict 
         (Err(ours), _) if ours.code() == Some(&SqlState::QUERY_CANCELED) => {
             Verdict::Failed("only ours timed out".into())
         }
-        // Which of two conditions is tested first is any planner's choice, but no rewrite's.
         (Err(ours), _)
-            if ours.code() == Some(&SqlState::DIVISION_BY_ZERO) && settings.contains("debug_force_rewrites") =>
+            if settings.contains("debug_force_rewrites") && joins_decide(client, settings, statement, &ours) =>
         {
-            match attempt(client, &format!("{settings} SET LOCAL cardinal.rewrites = off;"), statement) {
-                Err(plain) if plain.code() == ours.code() => {
-                    Verdict::Skipped("the order of joins decides on an error".into())
-                }
-                _ => Verdict::Failed(server::describe(&ours)),
-            }
+            Verdict::Skipped("the order or the method of joins decides on an error".into())
         }
         (Err(ours), _) => Verdict::Failed(server::describe(&ours)),
         (Ok(ours), _) if ours[0] == expected[0] => Verdict::Failed("it leaves other rows in its table".into()),
@@ -169,7 +177,10 @@ fn run_batch(options: &Options, database: &Database, numbers: Range<usize>, tota
             (query::statement(&mut dice), knobs.turn(&mut dice))
         };
         let mut verdict = judge(&mut client, &settings, &statement);
-        if matches!(&verdict, Verdict::Agreed { last, .. } if !last.rules.is_empty()) && dice.chance(PRINTED_PERCENT) {
+        // SQL has no way to say that a column depends on the keys of another table.
+        let is_printable = |rules: &[String]| !rules.is_empty() && !rules.iter().any(|rule| rule == "drop_group_keys");
+        if matches!(&verdict, Verdict::Agreed { last, .. } if is_printable(&last.rules)) && dice.chance(PRINTED_PERCENT)
+        {
             verdict = print_form(&mut client, &settings, &statement).map_or_else(Verdict::Failed, |()| verdict);
         }
         let mut totals = totals.lock().expect("no worker panics");
@@ -206,6 +217,9 @@ fn run_batch(options: &Options, database: &Database, numbers: Range<usize>, tota
 
 pub fn main(options: &Options) -> Result<()> {
     let scratch = Scratch::new(&options.db)?;
+    if options.rewrites {
+        scratch.database.connect()?.batch_execute(rewritable::SETUP)?;
+    }
     let (first, end) = (options.first as usize, options.first as usize + options.queries as usize);
     let totals = Mutex::new(Totals::default());
     let work = |job: usize| {

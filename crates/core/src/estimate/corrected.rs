@@ -78,6 +78,10 @@ impl Estimates for Corrected {
         estimate
     }
 
+    fn known(&self, set: RelSet) -> Option<Rows> {
+        self.known.get(&set).map(|estimate| estimate.rows)
+    }
+
     fn rows_handled_per_set(&self) -> usize {
         self.inner.rows_handled_per_set()
     }

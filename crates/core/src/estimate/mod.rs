@@ -96,6 +96,11 @@ pub trait Estimates {
 
     fn join(&mut self, question: &JoinQuestion) -> Estimate;
 
+    /// The rows of a join that has been asked about.
+    fn known(&self, _set: RelSet) -> Option<Rows> {
+        None
+    }
+
     /// Says what the query is expected to cost, and so how much further effort its estimates are worth.
     fn expect_cost(&mut self, _cost: f64) {}
 

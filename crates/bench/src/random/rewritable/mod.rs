@@ -3,6 +3,8 @@
 //! Each shape has the columns `id`, `a`, `b` and `s`, as each table has, so one can stand in another. Some expressions
 //! divide by zero unless a condition beside them comes first.
 
+mod reports;
+
 use super::dice::Dice;
 use super::query::Statement;
 use super::schema::{self, TABLES};
@@ -40,6 +42,7 @@ pub fn schema(dice: &mut Dice) -> String {
         }
         sql += &format!("CREATE INDEX ON {name} (a); ANALYZE {name};\n");
     }
+    sql += &reports::schema(dice);
     sql += "CREATE VIEW listing AS SELECT c.id, c.a, p.b, p.s FROM child c JOIN parent p ON p.id = c.a;
         CREATE VIEW totals AS SELECT a AS id, count(*)::int AS a, min(b) AS b, max(s) AS s FROM r0 GROUP BY a;
         CREATE VIEW barrier WITH (security_barrier) AS SELECT * FROM r1 WHERE a <> 0;
@@ -57,12 +60,19 @@ pub fn schema(dice: &mut Dice) -> String {
     sql
 }
 
+/// What all sets of tables in a database share.
+pub const SETUP: &str = reports::SETUP;
+
 /// `SET LOCAL` statements that have the rules fire whatever they cost.
 pub fn settings(dice: &mut Dice) -> String {
     let mut sql = "SET LOCAL cardinal.rewrites = on; SET LOCAL cardinal.debug_force_rewrites = on;\n".to_string();
     sql += &format!("SET LOCAL cardinal.trust_foreign_keys = {};\n", dice.chance(80));
     // Each of these takes the sites of later rules away.
-    let early = ["not_in_to_anti_join", "subquery_to_join", "or_to_union", "join_to_semi_join", "push_join_keys"];
+    #[rustfmt::skip]
+    let early = [
+        "not_in_to_anti_join", "subquery_to_join", "or_to_union", "join_to_semi_join", "group_before_join",
+        "drop_grouping", "count_distinct_alone", "push_join_keys",
+    ];
     let disabled: Vec<&str> = early.into_iter().filter(|_| dice.chance(10)).collect();
     sql + &format!("SET LOCAL cardinal.disabled_rules = '{}';\n", disabled.join(","))
 }
@@ -275,7 +285,9 @@ impl Generator<'_> {
     }
 
     fn shape(&mut self) -> String {
-        match self.dice.roll(0..=14) {
+        match self.dice.roll(0..=22) {
+            15..=21 => self.report(),
+            22 => self.top_groups(),
             0 => self.fan_out(),
             1 => self.foreign_keys(),
             2 => self.grouped_join(),
