@@ -143,3 +143,58 @@ fn sample_of_a_foreign_table_serves_only_users_who_reach_it_as_its_owner_does() 
     ));
     assert!(shown(&mut db) >= 20);
 }
+
+#[test]
+fn partial_groups_are_made_on_the_shards_with_the_parents_privileges() {
+    let (mut db, _shards) = sharded(3);
+    let by_kind = "SELECT kind, count(*), avg(id), max(client) FROM posts GROUP BY kind";
+    let joined = "SELECT count(*) FROM posts p JOIN likes l USING (kind) WHERE p.id % 4 = 0";
+    for (query, rows) in [(by_kind, 30.0), (joined, 60.0)] {
+        db.assert_same_rows(query);
+        assert!(db.text("SELECT cardinal.last_rewrites()").contains("group_on_shards"), "{query}");
+        assert!(shipped(&mut db, query) <= rows, "{query}");
+    }
+
+    for shard in 0..3 {
+        db.run(&format!(
+            "CREATE USER MAPPING FOR pg_monitor SERVER shard_{shard} OPTIONS (user 'postgres', password_required 'false')"
+        ));
+    }
+    db.run("GRANT SELECT ON posts, likes_0, likes_1, likes_2 TO pg_monitor; SET cardinal.debug_force_rewrites = on");
+    db.run("SET ROLE pg_monitor");
+    db.assert_same_rows(by_kind);
+    assert!(db.text("SELECT cardinal.last_rewrites()").contains("group_on_shards"));
+    assert_eq!(db.error(&by_kind.replace("posts", "likes")).message(), "permission denied for table likes");
+
+    db.run("RESET ROLE; ALTER TABLE posts ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON posts USING (kind < 2)");
+    db.run("SET ROLE pg_monitor");
+    assert_eq!(db.assert_same_rows(by_kind), 2);
+    db.assert_planned();
+}
+
+#[test]
+fn shards_do_not_group_if_that_would_touch_more_or_show_more() {
+    let (mut db, shards) = sharded(2);
+    db.run("SET cardinal.debug_force_rewrites = on; SET enable_partitionwise_aggregate = off");
+    let fires = |db: &mut Session, query: &str| {
+        db.assert_same_rows(query);
+        db.assert_planned();
+        db.text("SELECT cardinal.last_rewrites()").contains("group_on_shards")
+    };
+    assert!(fires(&mut db, "SELECT kind, min(id) FROM posts GROUP BY kind"));
+    assert!(!fires(&mut db, "SELECT kind, min(body) FROM posts GROUP BY kind"));
+
+    db.run(
+        "ALTER TABLE likes DETACH PARTITION likes_1;
+         CREATE TABLE near PARTITION OF likes FOR VALUES WITH (MODULUS 2, REMAINDER 1)",
+    );
+    assert!(fires(&mut db, "SELECT kind, count(*) FROM likes GROUP BY kind"));
+    db.run("ALTER TABLE near ENABLE ROW LEVEL SECURITY");
+    assert!(!fires(&mut db, "SELECT kind, count(*) FROM likes GROUP BY kind"));
+
+    let who = db.text("SELECT min(who) FROM posts_0");
+    shards[1].stop();
+    let by_user = "SELECT * FROM (SELECT who, kind, count(*) FROM posts GROUP BY 1, 2) g WHERE who =";
+    assert!(!fires(&mut db, &format!("{by_user} {who}")));
+    assert!(!fires(&mut db, &format!("{by_user} (SELECT {who})")));
+}

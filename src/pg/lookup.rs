@@ -38,6 +38,7 @@ lookups! {
     op_hashjoinable(operator: Oid, input_type: Oid) -> bool;
     op_in_opfamily(operator: Oid, family: Oid) -> bool;
     op_mergejoinable(operator: Oid, input_type: Oid) -> bool;
+    op_strict(operator: Oid) -> bool;
     type_is_range(of_type: Oid) -> bool;
     type_is_rowtype(of_type: Oid) -> bool;
 }
@@ -161,5 +162,8 @@ pub fn has_identical_equals(of_type: Oid) -> bool {
     // SAFETY: the entry lives as long as the process.
     let known = unsafe { &*pg_sys::lookup_type_cache(of_type, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32) };
     let (family, input) = (known.btree_opf, known.btree_opintype);
-    get_opfamily_proc(family, input, input, EQUAL_IMAGE) != Oid::INVALID
+    let function = get_opfamily_proc(family, input, input, EQUAL_IMAGE);
+    // SAFETY: such a function takes the type's OID and a collation, and returns a Boolean.
+    function != Oid::INVALID
+        && unsafe { pg_sys::OidFunctionCall1Coll(function, pg_sys::C_COLLATION_OID, input.into()) }.value() != 0
 }

@@ -7,14 +7,6 @@ use std::ffi::CStr;
 use std::ptr::null_mut;
 
 impl Root {
-    /// The groups that it expects, before `HAVING` if that can be told.
-    pub fn expected_groups(self) -> Option<f64> {
-        let stage = self.upper_rels[pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG as usize];
-        // SAFETY: the field is a list of relations.
-        let path = unsafe { items::<pg_sys::RelOptInfo>(stage) }.next()?.cheapest()?;
-        Some(path.downcast::<pg_sys::AggPath>().map_or(path.rows, |grouping| grouping.numGroups))
-    }
-
     /// The query block of the statement's subplan with this number.
     pub fn block_of_subplan(self, number: i32) -> Option<Root> {
         let at = usize::try_from(number).ok()?.checked_sub(1)?;

@@ -1,5 +1,6 @@
 //! Safe views of a finished plan.
 
+use super::compat;
 use super::nodes::{Node, Ptr, cells, items};
 use super::optimizer::Root;
 use cardinal_core::feedback::hash_combine;
@@ -65,6 +66,17 @@ impl Planned {
             pending.extend(plan.inputs());
         }
         all
+    }
+
+    /// Whether it may connect to a foreign server that another plan might leave alone.
+    pub fn needs_more_servers_than(self, other: Planned) -> bool {
+        let servers = |planned: Planned| -> Vec<pg_sys::Oid> {
+            let scans =
+                planned.nodes().into_iter().filter_map(|plan| plan.as_kind::<pg_sys::ForeignScan>(&[T_ForeignScan]));
+            scans.map(|scan| scan.fs_server).collect()
+        };
+        let needed = servers(other);
+        compat::prunes_while_running(other) || !servers(self).iter().all(|server| needed.contains(server))
     }
 
     /// Has each node run its initplans again when their parameters change. The server forgets to when it drops a subquery

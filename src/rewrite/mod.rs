@@ -152,6 +152,10 @@ impl<'a, T: Planning> Memo<'a, T> {
         if compat::privileges(planned) != compat::privileges(self.forms[0].planned) {
             return None;
         }
+        // Conditions from outside a grouping no longer prune its shards, and one of those may be down.
+        if form.rules.contains(Rule::GroupOnShards) && planned.needs_more_servers_than(self.forms[0].planned) {
+            return None;
+        }
         self.forms.push(Costed { form, planned, planning });
         self.forms.last()
     }

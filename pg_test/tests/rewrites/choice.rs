@@ -29,6 +29,7 @@ fn reported_slow_queries_are_rewritten_by_cost() {
         ("partition-range-through-join", "range_through_join"),
         ("keyset-or-cursor", "keyset_bound"),
         ("rls-claims-per-row", "evaluate_once"),
+        ("count-distinct-over-join", "group_before_join drop_grouping count_distinct_alone"),
     ] {
         let (mut db, query) = case(name);
         assert!(db.assert_same_rows(&query) > 0, "{name}");

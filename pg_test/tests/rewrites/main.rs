@@ -1,6 +1,7 @@
 //! Rewrites: where each rule fires and where it must not, which form is chosen, and what the user is told.
 
 mod choice;
+mod grouping;
 mod rules;
 
 use cardinal_test::Session;

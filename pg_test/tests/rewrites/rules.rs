@@ -261,7 +261,7 @@ fn pushed_key_that_is_a_subquery_is_computed_for_each_row() {
     let query = "SELECT * FROM (SELECT (SELECT max(y) FROM child c WHERE c.id = p.id) AS k FROM parent p) a
         JOIN (SELECT DISTINCT y FROM child) d ON d.y = a.k WHERE d.y < 4";
     assert_eq!(db.assert_same_rows(query), 20);
-    db.assert_planned();
+    assert_eq!(last_rules(db), "push_join_keys");
 }
 
 #[test]

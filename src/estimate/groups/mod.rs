@@ -116,6 +116,13 @@ pub fn after_step(
     if output.reloptkind != pg_sys::RelOptKind::RELOPT_UPPER_REL {
         return;
     }
+    if step == UPPERREL_GROUP_AGG
+        && let Some(block) = context.block(root)
+    {
+        block
+            .groups
+            .set(output.paths().iter().find_map(|path| path.downcast::<pg_sys::AggPath>()).map(|it| it.numGroups));
+    }
     let rows = match (step, input) {
         _ if settings::ESTIMATOR.get() != Estimator::Synopsis => None,
         (UPPERREL_GROUP_AGG, Some(input)) => having::passing_groups(&context, root, input, output),

@@ -16,7 +16,7 @@ use cardinal_core::graph::Graph;
 use cardinal_core::relset::RelSet;
 use pgrx::pg_sys::IndexPath;
 use rustc_hash::FxHashMap;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 #[derive(Clone)]
@@ -25,6 +25,8 @@ pub struct BlockEstimates {
     pub graph: Rc<Graph>,
     pub tables: Rc<[Table]>,
     pub estimates: Rc<RefCell<Box<dyn Estimates>>>,
+    /// The groups that it has before `HAVING`, once they have been planned.
+    pub groups: Rc<Cell<Option<f64>>>,
 }
 
 /// The cost of a kind of scan that a relation does not have.
@@ -142,7 +144,8 @@ impl BlockEstimates {
             };
             estimates = Box::new(Corrected::new(estimates, Box::new(correct)));
         }
-        let block = BlockEstimates { block, graph, tables, estimates: Rc::new(RefCell::new(estimates)) };
+        let block =
+            BlockEstimates { block, graph, tables, estimates: Rc::new(RefCell::new(estimates)), groups: Rc::default() };
         context.state.blocks.borrow_mut().push(block.clone());
         block
     }

@@ -70,7 +70,7 @@ impl BlockPaths {
         let gauged = rels.iter().zip(&candidates).map(|(&rel, taken)| Gauged { rel, candidates: taken.as_deref() });
         let effort = stakes::effort(root, &*model::current(root.total_table_pages), &gauged.collect::<Vec<_>>());
         let rules = context.estimation.hints.join_rules(root, &rels);
-        let BlockEstimates { block: query, graph, tables, estimates } =
+        let BlockEstimates { block: query, graph, tables, estimates, .. } =
             BlockEstimates::new(context.estimation, root, rels, &rules, effort);
         Ok(BlockPaths {
             query,

@@ -40,6 +40,21 @@ pub fn set_nulled_by(_column: Ptr<pg_sys::Var>, _join: usize, _is_nulled: bool) 
     }
 }
 
+/// Whether a plan decides only as it runs which partitions it reads.
+pub fn prunes_while_running(planned: Planned) -> bool {
+    #[cfg(feature = "pg18")]
+    return !planned.partPruneInfos.is_null();
+    #[cfg(not(feature = "pg18"))]
+    // SAFETY: each cast follows the node's tag.
+    return planned.nodes().into_iter().any(|plan| unsafe {
+        match plan.type_ {
+            pg_sys::NodeTag::T_Append => !(*plan.raw().cast::<pg_sys::Append>()).part_prune_info.is_null(),
+            pg_sys::NodeTag::T_MergeAppend => !(*plan.raw().cast::<pg_sys::MergeAppend>()).part_prune_info.is_null(),
+            _ => false,
+        }
+    });
+}
+
 /// From version 16 on, the plan may sort the rows for an aggregate.
 pub fn is_presorted(_call: Ptr<pg_sys::Aggref>) -> bool {
     #[cfg(feature = "pg15")]

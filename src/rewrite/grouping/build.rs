@@ -162,6 +162,8 @@ impl Level<'_> {
         let Aggregation { shape, parts } = self.aggregation;
         let mut joins = self.joins();
         joins.conditions.extend(grouping.reduced_by.and_then(|condition| self.reduction(block, condition)));
+        let needed = shape.block.needed_columns(self.inputs).into_iter().filter(|_| grouping.reduced_by.is_none());
+        joins.conditions.extend(needed.map(|column| make::is_not_null(self.translate(shape.columns[column], None))));
         let query = joins.into_query(block.query);
         for &key in &grouping.keys {
             query.group_by(query.add_output(self.translate(shape.columns[key], None)));

@@ -43,7 +43,9 @@ impl Aggregation {
     pub fn read(block: &Block) -> Option<Aggregation> {
         let query = block.query;
         let is_distinct = !query.distinctClause.is_null() && !query.hasDistinctOn && !query.hasWindowFuncs;
-        if !query.is_grouped() && !is_distinct {
+        // A key that returns a set multiplies the rows after the joins.
+        let multiplies = || query.group_keys().iter().any(|&(key, _)| block.ungrouped(key).returns_set());
+        if (!query.is_grouped() && !is_distinct) || (query.hasTargetSRFs && multiplies()) {
             return None;
         }
         let parts: Vec<Part> = calls(block)?.into_iter().map(Part::of).collect::<Option<Vec<_>>>()?.concat();
@@ -79,6 +81,11 @@ impl Aggregation {
         all.all(|(part, aggregate)| part.kind == Kind::Count || !aggregate.columns.is_empty())
     }
 
+    /// Whether an aggregate picks a value by a collation.
+    pub fn compares_text(&self) -> bool {
+        self.parts.iter().any(|part| part.kind == Kind::Idempotent && part.call.aggcollid != pg_sys::Oid::INVALID)
+    }
+
     /// Whether its conditions raise no error on rows that a join would have dropped before them.
     pub fn may_reorder(&self, block: &Block) -> bool {
         let on_keys = |condition: &Node| !condition.any(|node| node.type_ == NodeTag::T_Aggref);
@@ -102,7 +109,12 @@ impl Aggregation {
                 && (query.having().is_none() || proofs::has_safe_conditions(block))
                 && above.all(|outer| proofs::are_safe(outer, &[outer.query.join_tree()]))
         };
+        let asks_for_grouping = |part: &Node| part.any(|node| node.type_ == NodeTag::T_GroupingFunc);
+        // `HAVING count(*) > 1` is how one looks for the duplicates that a damaged index has let in.
+        let may_seek_duplicates = plan.groupings.is_empty() && query.having().is_some();
         self.parts.iter().all(|part| part.kind != Kind::Whole)
+            && !may_seek_duplicates
+            && !block.upper_parts().iter().any(asks_for_grouping)
             && plan.has_one_row_per_group(&self.shape.block)
             && is_safe()
     }

@@ -164,7 +164,7 @@ impl Shape {
 
     /// The sides of an equality that are columns, if each other side is a constant, and `GROUP BY` agrees with it.
     fn equated(&self, condition: Node) -> Option<Vec<Column>> {
-        let equality = proofs::equality(condition)?;
+        let equality = proofs::equality(condition).filter(|it| lookup::op_strict(it.operator))?;
         let column = |side: Node| {
             let own = side.column()?.as_node();
             let usual = lookup::grouping_operators(own.result_type()).equal;

@@ -43,6 +43,10 @@ fn relations(planned: &BlockEstimates, block: &Block, index: usize) -> RelSet {
     }
 }
 
+fn as_planned(table: &Table, column: Ptr<pg_sys::Var>) -> Node {
+    make::column(table.rel.relid as usize, column.varattno as usize, column.as_node(), None)
+}
+
 struct Planned<'a> {
     estimates: &'a BlockEstimates,
     /// By input.
@@ -70,11 +74,15 @@ impl Planned<'_> {
     fn distinct(&self, block: &Block, expression: Node) -> Option<f64> {
         let Some((table, column)) = self.source(block, expression) else {
             // It is a key of the block's own groups, which are no fewer than its values.
-            return self.estimates.block.root.expected_groups().filter(|_| expression.column().is_none());
+            return self.estimates.groups.get().filter(|_| expression.column().is_none());
         };
-        let planned = || make::column(table.rel.relid as usize, column.varattno as usize, column.as_node(), None);
         let counted = table.sampled.as_ref().and_then(|sampled| sampled.table.distinct(column.varattno));
-        counted.or_else(|| catalog::distinct_values(table.root, planned()))
+        counted.or_else(|| catalog::distinct_values(table.root, as_planned(table, column)))
+    }
+
+    fn null_fraction(&self, block: &Block, expression: Node) -> f64 {
+        let of = |(table, column): (&Table, _)| catalog::null_fraction(table.root, as_planned(table, column)).get();
+        self.source(block, expression).map_or(0.0, of)
     }
 
     fn input_size(&self, block: &Block, shape: &Shape, input: usize, model: &dyn CostModel) -> InputSize {
@@ -132,6 +140,12 @@ impl Shape {
             planned.distinct(block, column).map_or(rows, |values| values.min(rows))
         };
         let distinct = self.block.columns.iter().zip(&self.columns).map(distinct).collect();
-        grouping::best(&self.block, &Sizes { inputs, distinct, joins: &|set| planned.rows(set) }, &*model, options)
+        let nulls = self.columns.iter().map(|&column| planned.null_fraction(block, column)).collect();
+        grouping::best(
+            &self.block,
+            &Sizes { inputs, distinct, nulls, joins: &|set| planned.rows(set) },
+            &*model,
+            options,
+        )
     }
 }

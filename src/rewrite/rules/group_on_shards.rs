@@ -4,9 +4,11 @@
 //!     =>   SELECT k, sum(n) FROM (SELECT k, count(*) AS n FROM t_1 GROUP BY k UNION ALL ... FROM t_2 ...) GROUP BY k
 //!
 //! `postgres_fdw` sends only whole groupings, and each arm is one. The parent keeps an entry, and with it its privilege
-//! check, its lock and its hold on the cached plan. A policy on the parent rules this out.
+//! check, its lock and its hold on the cached plan. Row security on any of the tables rules this out: the
+//! planner would take a partition's statistics for readable by its grants alone.
 
 use super::Choice;
+use crate::pg::class::PgClass;
 use crate::pg::inheritance;
 use crate::pg::locks::{Locks, Wait};
 use crate::pg::nodes::Node;
@@ -29,11 +31,15 @@ struct Shards {
 fn partitions(query: Query, index: usize) -> Option<Vec<Oid>> {
     let parent = query.entry_at(index).relid;
     let (all, keys) = (inheritance::children(parent), inheritance::partition_columns(parent)?);
-    let mut locks = Locks::to_read(Wait::Never);
-    if !all.iter().all(|&partition| locks.add_without_indexes(partition)) {
+    let lock = |partitions: &[Oid]| {
+        let mut locks = Locks::to_read(Wait::Never);
+        partitions.iter().all(|&partition| locks.add_without_indexes(partition)).then_some(locks)
+    };
+    let _while_pruning = lock(&all)?;
+    let has_row_security = |table: Oid| PgClass::of(table).is_none_or(|class| class.relrowsecurity);
+    if all.iter().copied().flat_map(inheritance::with_descendants).any(has_row_security) {
         return None;
     }
-    locks.keep();
     let reads_key =
         |condition: &Node| condition.columns().iter().any(|it| keys.contains(&it.varattno) || keys.contains(&0));
     let on_key: Vec<Node> = Joins::read(query).conditions.into_iter().filter(reads_key).collect();
@@ -43,7 +49,8 @@ fn partitions(query: Query, index: usize) -> Option<Vec<Oid>> {
     // Bounds say nothing of a parameter, nor of a hash.
     let is_unknown = |condition: &Node| condition.is_mutable() || condition.any(|node| node.type_ == NodeTag::T_Param);
     let is_pruned = on_key.is_empty() || (left.len() < all.len() && !on_key.iter().any(is_unknown));
-    (is_pruned && !left.is_empty()).then_some(left)
+    lock(&left).filter(|_| is_pruned && !left.is_empty())?.keep();
+    Some(left)
 }
 
 impl Shards {
@@ -66,8 +73,11 @@ impl Shards {
         // Without keys, a shard gives a row even if it has none.
         let counts_rows =
             aggregation.counts_or_reads_columns() && query.groupClause.is_null() && query.groupingSets.is_null();
-        let are_own = shape.columns.iter().flat_map(|column| column.columns()).all(|column| column.varattno > 0);
-        if (plan.groupings[0].keys.is_empty() && !counts_rows) || !are_own || !aggregation.may_reorder(block) {
+        // A partition may compute a virtual column in its own way, and a shard may sort text in its own.
+        let is_stored = |column: i16| column > 0 && !entry.is_virtual(column);
+        let are_stored = shape.columns.iter().flat_map(|column| column.columns()).all(|it| is_stored(it.varattno));
+        let is_portable = are_stored && !aggregation.compares_text();
+        if (plan.groupings[0].keys.is_empty() && !counts_rows) || !is_portable || !aggregation.may_reorder(block) {
             return None;
         }
         Some(Shards { partitions: partitions(query, index)?, aggregation, plan, index })

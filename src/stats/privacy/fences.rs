@@ -4,6 +4,7 @@
 //! tables. But no condition gets past a `LIMIT`, a `DISTINCT ON`, a window, a grouping and the like. The user sees only
 //! what comes out of such a fence, and so must not be told of a sample of what goes in.
 
+use crate::pg::class::PgClass;
 use crate::pg::nodes::Ptr;
 use crate::pg::query::{Nesting, Query, Subquery};
 use pgrx::pg_sys::{JoinType::JOIN_INNER, Oid, RTEKind, RangeTblEntry};
@@ -72,7 +73,10 @@ pub fn with_fences<T>(query: Query, plan: impl FnOnce() -> T) -> T {
 
 /// Whether any of the statement's uses of a table may lie behind a fence.
 pub(super) fn may_hide(table: Oid) -> bool {
-    CURRENT.with_borrow(|fences| fences.as_ref().is_none_or(|it| it.is_incomplete || it.tables.contains(&table)))
+    // A rewrite may have named a partition in its parent's place.
+    let names = [vec![table], PgClass::of(table).map(|class| class.ancestors()).unwrap_or_default()].concat();
+    let hides = |fences: &Fences| fences.is_incomplete || names.iter().any(|name| fences.tables.contains(name));
+    CURRENT.with_borrow(|fences| fences.as_ref().is_none_or(hides))
 }
 
 /// Takes note that a table is sampled with the rights of a view's owner.

@@ -154,6 +154,18 @@ impl Block {
         Some(keys)
     }
 
+    /// The columns of a set without which its rows find no partner, and that may yet be NULL in them.
+    pub fn needed_columns(&self, set: RelSet) -> Vec<Column> {
+        let equalities = self.conditions.iter().filter(|it| it.is_equality && it.on == self.head(set));
+        let (inside, above): (Vec<&Condition>, Vec<&Condition>) = equalities.partition(|it| self.is_inside(it, set));
+        let is_needed = |column: &Column| {
+            let is_in = |conditions: &[&Condition]| conditions.iter().any(|it| it.columns.contains(column));
+            let facts = self.columns[*column];
+            set.contains(facts.input) && !facts.is_not_null && is_in(&above) && !is_in(&inside)
+        };
+        (0..self.columns.len()).filter(is_needed).collect()
+    }
+
     /// For an equality by which another input can filter a set before it is grouped, the set's column and that input's.
     pub fn reducing_columns(&self, set: RelSet, condition: &Condition) -> Option<[Column; 2]> {
         let [a, b] = condition.columns[..] else { return None };

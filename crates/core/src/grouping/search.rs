@@ -209,12 +209,14 @@ impl Search<'_> {
         let Some(keys) = likely_keys(block, set, self.options) else { return };
         let entry = &self.entries[&set];
         let all_groups = self.sizes.groups(block, set, &keys, entry.rows);
+        let present: f64 = block.needed_columns(set).iter().map(|&column| 1.0 - self.sizes.nulls[column]).product();
         let mut grouped = Vec::new();
         for plan in &entry.plans {
             let reduce = |(at, condition)| self.reduced(set, plan, condition).map(|reduced| (reduced, Some(at)));
             let reductions = block.conditions.iter().enumerate().filter(|_| self.options.reduces).filter_map(reduce);
             for ((mut plan, values_kept), reduced_by) in reductions.chain([((plan.clone(), 1.0), None)]) {
                 let groups = (all_groups * values_kept).max(1.0);
+                plan.rows *= if reduced_by.is_none() { present } else { 1.0 };
                 if groups > MOST_KEPT * plan.rows {
                     continue;
                 }

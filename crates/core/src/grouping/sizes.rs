@@ -24,6 +24,7 @@ pub struct Sizes<'a> {
     pub inputs: Vec<InputSize>,
     /// By column, before any filter.
     pub distinct: Vec<f64>,
+    pub nulls: Vec<f64>,
     /// The rows of a join, if they have been estimated.
     pub joins: &'a dyn Fn(RelSet) -> Option<f64>,
 }

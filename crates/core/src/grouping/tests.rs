@@ -59,6 +59,7 @@ fn chosen(block: &Block, rows: &[(f64, f64)]) -> Vec<(RelSet, bool)> {
     let sizes = Sizes {
         inputs: rows.iter().enumerate().map(size).collect(),
         distinct: rows.iter().flat_map(|&(all_rows, _)| [all_rows, all_rows.min(1000.0)]).collect(),
+        nulls: vec![0.0; 2 * rows.len()],
         joins: &|_| None,
     };
     let model = Calibrated::new(Settings::default(), &Constants::SHIPPED);

@@ -148,6 +148,10 @@ impl Estimator {
 }
 
 impl Estimates for Estimator {
+    fn known(&self, set: RelSet) -> Option<Rows> {
+        self.known.get(&set).map(|estimate| estimate.rows)
+    }
+
     fn table_rows(&self, rel: usize) -> Rows {
         self.messages.tables[rel].all_rows
     }
