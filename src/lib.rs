@@ -23,6 +23,8 @@ mod estimate;
 mod feedback;
 mod hints;
 
+mod executor;
+
 mod query;
 
 mod sampling;
@@ -46,6 +48,7 @@ pub extern "C-unwind" fn _PG_init() {
     feedback::install();
     guard::install();
     trace::activity::install();
+    executor::install();
     hooks::install();
     settings::reserve_prefix();
 }

@@ -43,9 +43,7 @@ impl InnerBlocks for Context<'_> {
         if let Some(newest) = table.newest(budget) {
             return Some(newest);
         }
-        let sample = table.sample()?;
-        let sampled = table.sampled.as_ref()?.table.clone();
-        Some(Joined { table: sampled, rows: sample.rows.clone(), counts: sample.pass.clone(), lookups: Vec::new() })
+        table.passing_rows()
     }
 
     fn block_sample(&self, root: Root, wanted: &[u32], whole_only: bool, budget: Budget) -> Option<Joined> {

@@ -194,6 +194,15 @@ impl Tracer<'_> {
             appends: above.appends || is_append,
             rereads: above.rereads && plan.type_ == T_Result,
         };
+        if plan.is_ours() {
+            // An adaptive join gives the rows of its nested loop. Our other nodes read only parts of their inputs.
+            let [left, nested_loop, _] = inputs[..] else { return None };
+            let inner = Above { keys: [&above.keys[..], &nested_loop.loop_parameters()].concat(), ..outer.clone() };
+            let source =
+                self.join(nested_loop.as_join()?.jointype, [(left, &outer), (nested_loop.inputs()[1], &inner)])?;
+            self.note_unless_a_part(plan, &source, above);
+            return Some(source);
+        }
         if let (Some(join), &[left, right]) = (plan.as_join(), &inputs[..]) {
             let keys = [&above.keys[..], &plan.loop_parameters()].concat();
             let inner = Above { keys, rereads: plan.rereads_inner(), ..outer.clone() };

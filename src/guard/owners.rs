@@ -29,10 +29,17 @@ pub fn of_ordering(root: Root, rel: Rel) -> Option<Declined> {
 }
 
 pub fn of_paths(rel: Rel) -> Option<Declined> {
-    rel.all_paths().iter().any(|path| path.type_ == NodeTag::T_CustomPath).then_some(Declined::CustomNode)
+    rel.all_paths()
+        .iter()
+        .any(|path| path.type_ == NodeTag::T_CustomPath && !path.is_ours())
+        .then_some(Declined::CustomNode)
 }
 
 /// An extension may also add its nodes after our hooks have run, or replace the whole plan.
 pub fn of_plan(planned: Planned) -> Option<Declined> {
-    planned.nodes().iter().any(|plan| plan.type_ == NodeTag::T_CustomScan).then_some(Declined::CustomNode)
+    planned
+        .nodes()
+        .iter()
+        .any(|plan| plan.type_ == NodeTag::T_CustomScan && !plan.is_ours())
+        .then_some(Declined::CustomNode)
 }

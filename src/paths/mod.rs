@@ -6,6 +6,7 @@
 mod explain;
 pub mod foreign;
 pub mod join;
+mod operators;
 pub mod scan;
 mod stakes;
 pub mod upper;

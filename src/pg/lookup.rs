@@ -167,3 +167,9 @@ pub fn has_identical_equals(of_type: Oid) -> bool {
     function != Oid::INVALID
         && unsafe { pg_sys::OidFunctionCall1Coll(function, pg_sys::C_COLLATION_OID, input.into()) }.value() != 0
 }
+
+/// The number that a parent's column has in one of its partitions or children.
+pub fn column_of_child(parent: Oid, column: i16, child: Oid) -> i16 {
+    // SAFETY: both only read the catalog, and the first gives a C string or raises an error.
+    unsafe { pg_sys::get_attnum(child, pg_sys::get_attname(parent, column, false)) }
+}

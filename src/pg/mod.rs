@@ -35,6 +35,7 @@ pub mod named_settings;
 pub mod nodes;
 pub mod operands;
 pub mod optimizer;
+pub mod orders;
 pub mod own_table;
 pub mod parameters;
 mod partition_edit;

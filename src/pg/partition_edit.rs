@@ -20,7 +20,7 @@ impl Query {
         // SAFETY: a partition has a column of each of its parent's names. The entry gets a name for each of its own.
         unsafe {
             for column in parts.flat_map(Node::column_uses).filter(|column| column.varno as usize == index) {
-                let number = pg_sys::get_attnum(partition, pg_sys::get_attname(parent, column.varattno, false));
+                let number = lookup::column_of_child(parent, column.varattno, partition);
                 column.redirect(index, number as usize);
             }
             let name = pg_sys::get_rel_name(partition);

@@ -10,6 +10,15 @@ use std::ffi::CStr;
 pub type Planned = Ptr<pg_sys::PlannedStmt>;
 pub type Plan = Ptr<pg_sys::Plan>;
 
+/// Whether a custom path or plan with this name is one of ours.
+///
+/// # Safety
+/// The name is a C string.
+pub(super) unsafe fn is_our_name(name: *const std::ffi::c_char) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { CStr::from_ptr(name) }.to_bytes().starts_with(b"Cardinal ")
+}
+
 impl Planned {
     #[allow(clippy::unnecessary_cast)] // The field is signed from version 18 on.
     pub fn query_id(self) -> i64 {
@@ -79,9 +88,46 @@ impl Planned {
         compat::prunes_while_running(other) || !servers(self).iter().all(|server| needed.contains(server))
     }
 
-    /// Has each node run its initplans again when their parameters change. The server forgets to when it drops a subquery
-    /// scan, and hands that scan's initplans to its input.
-    pub fn repair_initplans(self) {
+    /// Has the plan compute its rows again when a parameter changes, where the server forgets to.
+    pub fn repair_parameters(self) {
+        if self.paramExecTypes.is_null() {
+            return;
+        }
+        self.repair_initplans();
+        self.repair_windows();
+    }
+
+    /// The server overlooks a parameter in a condition that it has moved into a window. All nodes then depend on it,
+    /// since the window may lie in a subplan of any.
+    fn repair_windows(self) {
+        let (nodes, mut overlooked) = (self.nodes(), Vec::new());
+        for &plan in &nodes {
+            // SAFETY: the field is null or a list of expressions.
+            let conditions = plan
+                .as_kind::<pg_sys::WindowAgg>(&[T_WindowAgg])
+                .and_then(|it| unsafe { Node::new(it.runCondition.cast()) });
+            conditions.inspect(|conditions| {
+                conditions.any(|node| {
+                    let parameter =
+                        node.downcast::<pg_sys::Param>().filter(|it| it.paramkind == pg_sys::ParamKind::PARAM_EXEC);
+                    overlooked.extend(parameter.map(|it| it.paramid).filter(|&id| !plan.uses_any(&[id as usize])));
+                    false
+                });
+            });
+        }
+        for (plan, &parameter) in
+            overlooked.iter().flat_map(|parameter| nodes.iter().map(move |plan| (plan, parameter)))
+        {
+            // SAFETY: both fields are sets, and each gets a changed copy.
+            unsafe {
+                (*plan.raw()).allParam = pg_sys::bms_add_member(pg_sys::bms_copy(plan.allParam), parameter);
+                (*plan.raw()).extParam = pg_sys::bms_add_member(pg_sys::bms_copy(plan.extParam), parameter);
+            }
+        }
+    }
+
+    /// When the server drops a subquery scan, it hands that scan's initplans to its input without their parameters.
+    fn repair_initplans(self) {
         // SAFETY: the field is a list of subplans, each with the number of its plan or of null. Each set is a new one.
         unsafe {
             for node in self.nodes().into_iter().filter(|node| !node.initPlan.is_null()) {
@@ -135,6 +181,13 @@ impl Plan {
     fn as_kind<T>(self, tags: &[pg_sys::NodeTag]) -> Option<Ptr<T>> {
         // SAFETY: see above.
         tags.contains(&self.type_).then(|| unsafe { Ptr::of(self.raw().cast()) })
+    }
+
+    /// Whether it is one of our own nodes.
+    pub fn is_ours(self) -> bool {
+        // SAFETY: such a node has methods with a name.
+        self.as_kind::<pg_sys::CustomScan>(&[T_CustomScan])
+            .is_some_and(|it| unsafe { is_our_name((*it.methods).CustomName) })
     }
 
     pub fn as_join(self) -> Option<Ptr<pg_sys::Join>> {

@@ -66,3 +66,9 @@ pub fn plan_cache_mode_is_auto() -> bool {
     // SAFETY: as above.
     unsafe { pg_sys::plan_cache_mode == pg_sys::PlanCacheMode::PLAN_CACHE_MODE_AUTO as i32 }
 }
+
+/// The buffers that each connection could pin at once, whether shared or its own.
+pub fn pins_per_connection() -> usize {
+    // SAFETY: plain values, read on the server's only thread.
+    unsafe { (pg_sys::NBuffers / pg_sys::MaxBackends.max(1)).min(pg_sys::num_temp_buffers / 2) as usize }
+}

@@ -103,8 +103,10 @@ pub fn is_harmless(call: PlannerCall, planned: Planned) -> bool {
     // SAFETY: a plain number. Under SERIALIZABLE even a read that is rolled back can make another transaction fail.
     let is_serializable = unsafe { pg_sys::XactIsoLevel } == pg_sys::XACT_SERIALIZABLE as c_int;
     let only_reads = planned.commandType == pg_sys::CmdType::CMD_SELECT && !planned.hasModifyingCTE;
-    let is_local =
-        planned.nodes().iter().all(|plan| !matches!(plan.type_, NodeTag::T_ForeignScan | NodeTag::T_CustomScan));
+    let is_local = planned
+        .nodes()
+        .iter()
+        .all(|plan| plan.is_ours() || !matches!(plan.type_, NodeTag::T_ForeignScan | NodeTag::T_CustomScan));
     only_reads
         && planned.rowMarks.is_null()
         && is_local

@@ -133,9 +133,7 @@ fn plan_and_choose(
     let choose = if may_rewrite { rewrite::best } else { rewrite::as_written };
     let rewrite::Chosen { winner: Costed { form, planned, planning: pass }, losers } =
         choose(call, untouched.query, &plan_form)?;
-    if !planned.subplans.is_null() {
-        planned.repair_initplans();
-    }
+    planned.repair_parameters();
     let statement = &pass.statement;
     statement.note_forms(planned, form, &losers);
     settings::provoke_fault(Fault::Finish);

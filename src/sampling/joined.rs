@@ -141,7 +141,7 @@ impl Joined {
 
     fn affordable(&self, keys: &[Expression], budget: Budget) -> usize {
         /// Tallying a row costs about as much as this many operators for each key.
-        const OPERATORS_PER_KEY: usize = 4;
+        const OPERATORS_PER_KEY: usize = 12;
         (budget.operators as usize / (OPERATORS_PER_KEY * keys.len().max(1))).max(FIRST_ROWS).min(self.rows.len())
     }
 

@@ -1,8 +1,10 @@
 //! The `cardinal.*` settings: here those that steer planning, and in [`synopsis`] those of building and caching.
 
+mod operators;
 mod rewrites;
 pub mod synopsis;
 
+pub use operators::{FORCE_OPERATORS, OPERATORS};
 pub use rewrites::{FORCE_REWRITES, REWRITES, TRUST_FOREIGN_KEYS, disabled_rules};
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
@@ -153,6 +155,7 @@ pub fn define() {
     ] {
         GucRegistry::define_float_guc(name, about, c"", setting, 0.0, MAX_WEIGHT, GucContext::Userset, flags);
     }
+    operators::define();
     rewrites::define();
     synopsis::define();
 }

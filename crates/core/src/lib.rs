@@ -9,6 +9,7 @@ pub mod feedback;
 pub mod graph;
 pub mod grouping;
 pub mod guard;
+pub mod heap;
 pub mod hints;
 pub mod histogram;
 pub mod image;

@@ -19,6 +19,13 @@ pub struct Statement {
 pub struct Node {
     #[serde(rename = "Node Type")]
     pub kind: String,
+    #[serde(rename = "Custom Plan Provider")]
+    provider: Option<String>,
+    /// Of an adaptive join.
+    #[serde(rename = "Threshold")]
+    threshold: Option<u64>,
+    #[serde(rename = "Way Taken")]
+    way_taken: Option<String>,
     #[serde(rename = "Parent Relationship")]
     pub role: Option<String>,
     #[serde(rename = "Subplan Name")]
@@ -99,6 +106,7 @@ impl Node {
         let kind = match (self.kind.as_str(), self.strategy.as_deref(), self.join_type.as_deref()) {
             ("Aggregate", Some("Hashed"), _) => "HashAggregate".into(),
             ("Aggregate", Some("Sorted"), _) => "GroupAggregate".into(),
+            ("Custom Scan", ..) => self.provider.clone().unwrap_or_else(|| self.kind.clone()),
             ("ModifyTable", ..) => self.operation.clone().unwrap_or_default(),
             (kind, _, Some(join)) if join != "Inner" => format!("{} {join} Join", kind.trim_end_matches(" Join")),
             (kind, ..) => kind.into(),
@@ -120,6 +128,10 @@ impl Node {
     }
 
     pub fn conditions(&self) -> String {
+        if let Some(threshold) = self.threshold {
+            let taken = self.way_taken.as_ref().map(|way| format!("; taken: {way}")).unwrap_or_default();
+            return format!("a hash join above {threshold} rows{taken}");
+        }
         let conditions = [&self.condition, &self.join_filter, &self.filter];
         conditions.into_iter().flatten().cloned().collect::<Vec<_>>().join(" AND ")
     }

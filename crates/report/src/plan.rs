@@ -88,7 +88,9 @@ impl Plan {
         let (mut tables, mut below_ms) = (Vec::new(), 0.0);
         for child in &node.children {
             let (more, ms) = self.add(child, context.below(node, child));
-            if child.subplan.is_none() {
+            // The last input of a custom node may read the same table as the one before it.
+            let is_repeat = node.kind == "Custom Scan" && child.join_type.is_some() && child.kind != "Nested Loop";
+            if child.subplan.is_none() && !is_repeat {
                 tables.extend(more);
             }
             below_ms += ms;
@@ -120,7 +122,7 @@ impl Context {
         let wants_one_match = parent.inner_unique || matches!(parent.join_type.as_deref(), Some("Semi" | "Anti"));
         let may_stop_early = match (parent.kind.as_str(), parent.strategy.as_deref()) {
             _ if child.subplan.is_some() => true,
-            ("Limit" | "Merge Join", _) => true,
+            ("Limit" | "Merge Join" | "Custom Scan", _) => true,
             ("Nested Loop", _) if wants_one_match && child.role.as_deref() == Some("Inner") => true,
             ("Sort" | "Hash" | "Bitmap Heap Scan", _) | ("Aggregate", Some("Plain" | "Hashed")) => false,
             _ => self.may_stop_early,

@@ -105,6 +105,7 @@ fn drop_left_join() {
             &format!("SELECT count(*) {from} GROUP BY p.x"),
             &format!("SELECT (SELECT count(p.id)) {from}"),
             &format!("SELECT DISTINCT count(*) OVER () {from}"),
+            "SELECT DISTINCT p.x FROM (SELECT x, (SELECT max(y) FROM child) AS k FROM parent) p LEFT JOIN child c ON y = k",
         ],
     );
 }
@@ -393,4 +394,14 @@ fn evaluate_once() {
     );
     db.run("SET ROLE pg_monitor");
     check(db, "evaluate_once", &["TABLE child"], &[]);
+}
+
+#[test]
+fn window_with_a_condition_on_the_outer_row_is_computed_for_each() {
+    let db = &mut forced();
+    db.run("SET cardinal.rewrites = off; SET enable_memoize = off");
+    let query = "SELECT sum((SELECT max(r) FROM (SELECT DISTINCT r FROM (SELECT row_number() OVER () AS r FROM child) w
+                 WHERE r <= p.id) d)) FROM parent p";
+    assert_eq!(db.text(query), "190");
+    db.assert_planned();
 }

@@ -45,7 +45,9 @@ fn on_sample(root: Root, joined: &Joined, keys: &[Node], rows: f64, budget: Budg
     }
     let grouped = joined.groups(keys, rows, true, budget)?;
     let by_catalog = if grouped.is_sound { f64::MAX } else { root.stock_groups(keys, rows) };
-    let groups = grouped.tally.count().total().min(counted.unwrap_or(f64::MAX)).min(by_catalog);
+    let tally = &grouped.tally;
+    let groups = counted.map_or_else(|| tally.count().total(), |values| tally.count_among(values, table.rows()));
+    let groups = groups.min(by_catalog);
     Some((groups, if keys.len() > 1 { grouped.apart } else { vec![groups] }))
 }
 

@@ -7,6 +7,7 @@ use super::index_dive::Dive;
 use super::table::{CATALOG_SPREAD, Table, catalog_spread};
 use super::{histogram, staleness, subplans};
 use crate::estimate::InnerBlocks;
+use crate::pg::nodes::Node;
 use crate::pg::optimizer::Clause;
 use crate::sampling::{Budget, Filtered, Joined, SampledTable};
 use cardinal_core::Rows;
@@ -133,6 +134,18 @@ impl Table {
         let by_catalog = table.rows() * self.catalog_selectivity(clauses);
         let rows = by_catalog.min(MEDIAN_UNSEEN * missable + table.new_rows()).max(1.0);
         RowCount { rows, spread: (MOST_UNSEEN * missable + NEW_ROWS_PASSING * table.new_rows()) / rows }
+    }
+
+    /// The sampled rows that pass all filters.
+    pub fn passing_rows(&self) -> Option<Joined> {
+        let (sample, table) = (self.sample()?, self.sampled.as_ref()?.table.clone());
+        Some(Joined { table, rows: sample.rows.clone(), counts: sample.pass.clone(), lookups: Vec::new() })
+    }
+
+    /// The values that these expressions have together in those rows, by a quick look.
+    pub fn groups(&self, keys: &[Node]) -> Option<f64> {
+        let grouped = self.passing_rows()?.groups(keys, self.estimate.rows.get(), false, Budget::for_cost(0.0))?;
+        grouped.is_sound.then(|| grouped.tally.count().total())
     }
 
     /// The rows that pass some of the filters.

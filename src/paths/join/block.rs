@@ -104,6 +104,11 @@ impl BlockPaths {
         Some(RelSize { estimate: table.estimate, stock_rows: Rows::new(table.stock_rows) })
     }
 
+    /// For a join that the server has not sized.
+    pub fn note_estimate(&self, set: RelSet, estimate: Estimate) {
+        self.note_join(set, RelSize { estimate, stock_rows: estimate.rows });
+    }
+
     /// A join keeps the size that it was first built with.
     pub fn note_join(&self, set: RelSet, size: RelSize) {
         self.joins.borrow_mut().entry(set).or_insert(size);

@@ -76,11 +76,7 @@ pub struct Capture {
 }
 
 /// The join's relation and its new paths, or `None` if the server refuses the pair.
-pub(super) fn let_server_join(
-    context: Context,
-    block: &BlockPaths,
-    request: JoinRequest,
-) -> Option<(Rel, CapturedJoinPaths)> {
+pub fn let_server_join(context: Context, block: &BlockPaths, request: JoinRequest) -> Option<(Rel, CapturedJoinPaths)> {
     let JoinRequest { outer, inner, method, deduplicate, materialize, stock_inputs } = request;
     let (outer_rel, inner_rel) = (outer.path.rel(), inner.path.rel());
     let outer_lists = outer_rel.swap_paths(outer.path_lists());

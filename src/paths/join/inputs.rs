@@ -1,12 +1,14 @@
 //! Describes the relations to be joined for the core's search: each one's rows, and the ways to read it.
 
 use super::block::BlockPaths;
-use crate::hints::Hinted;
+use crate::estimate::scan::table::Table;
 use crate::paths::scan::access::{self, AccessPath, CostedAccess};
 use crate::paths::scan::candidates::IndexCandidate;
 use crate::paths::scan::costing::ScanCosting;
 use crate::paths::scan::index_access::IndexAccess;
+use crate::paths::{Context, operators};
 use crate::pg::optimizer::{Index, Path, Rel};
+use crate::settings;
 use cardinal_core::Rows;
 use cardinal_core::cost::{CostModel, IndexMethod};
 use cardinal_core::estimate::{Estimate, Sources};
@@ -37,7 +39,7 @@ struct ScanShape {
 }
 
 pub struct InputReader<'a> {
-    hints: &'a Hinted,
+    context: Context<'a>,
     block: &'a BlockPaths,
     model: &'a dyn CostModel,
     /// By tag.
@@ -51,8 +53,8 @@ fn existing(rel: Rel, path: Path) -> CostedAccess {
 }
 
 impl<'a> InputReader<'a> {
-    pub fn new(hints: &'a Hinted, block: &'a BlockPaths, model: &'a dyn CostModel) -> InputReader<'a> {
-        InputReader { hints, block, model, accesses: Vec::new() }
+    pub fn new(context: Context<'a>, block: &'a BlockPaths, model: &'a dyn CostModel) -> InputReader<'a> {
+        InputReader { context, block, model, accesses: Vec::new() }
     }
 
     pub fn read(&mut self, rel: Rel) -> Input {
@@ -63,7 +65,7 @@ impl<'a> InputReader<'a> {
             None => Estimate::new(Rows::new(rel.rows), STOCK_JOIN_UNCERTAINTY, Rows::UNBOUNDED, Sources::POSTGRES),
         };
         let mut input = Input { rels, estimate, ..Input::default() };
-        let rule = self.hints.scan_rule(block.root(), rel);
+        let rule = self.context.estimation.hints.scan_rule(block.root(), rel);
         let table = rels.only().map(|at| &block.tables[at]);
         let candidates = rels.only().and_then(|at| block.candidates[at].as_deref());
         let all = match (table, candidates) {
@@ -71,6 +73,7 @@ impl<'a> InputReader<'a> {
                 let costing = ScanCosting::new(table, &rule, self.model);
                 let mut all = costing.other_scans();
                 input.parameterized_scans = self.read_candidates(rel, &costing, candidates, &mut all);
+                self.add_own_scans(table, candidates, &mut all);
                 all
             }
             _ => rel.all_paths().into_iter().map(|path| existing(rel, path)).collect(),
@@ -92,6 +95,14 @@ impl<'a> InputReader<'a> {
             });
         }
         input
+    }
+
+    fn add_own_scans(&self, table: &Table, candidates: &[IndexCandidate], all: &mut Vec<CostedAccess>) {
+        let whole = all.iter().filter(|it| it.access.parameters().is_empty());
+        let cheapest = whole.map(|it| it.cost.total).fold(f64::MAX, f64::min);
+        let own = operators::scans(self.context, table, candidates, self.model, cheapest);
+        all.retain(|_| own.is_empty() || !settings::FORCE_OPERATORS.get());
+        all.extend(own.into_iter().map(|path| existing(table.rel, path)));
     }
 
     fn tag(&mut self, rel: Rel, access: AccessPath) -> u32 {

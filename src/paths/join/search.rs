@@ -8,6 +8,7 @@ use super::stock_shape::{self, StockShape};
 use crate::cost::model;
 use crate::estimate::groups;
 use crate::paths::foreign::pushdown;
+use crate::paths::operators::{adaptive_join, ordered_merge};
 use crate::paths::scan::costing::ScanCosting;
 use crate::paths::scan::head_start;
 use crate::paths::{Context, explain};
@@ -15,6 +16,7 @@ use crate::pg::optimizer::{Rel, Root};
 use crate::settings::{self, Estimator, JoinSearch};
 use crate::trace::Declined;
 use cardinal_core::cost::CostModel;
+use cardinal_core::estimate::Estimate;
 use cardinal_core::search::{self, Problem, Strategy, Tree};
 use pgrx::pg_sys::Oid;
 
@@ -92,23 +94,27 @@ fn order(context: Context, block: &BlockPaths, inputs: &[Rel]) -> Result<SearchR
         // Only the order is kept. Making these joins again would free paths that others are built on.
         root.forget_joins(joins_before);
     }
+    let is_free = fixed.is_none() && !has_partition_joins(inputs);
+    let merges = if is_free { ordered_merge::over_joins(context, block, inputs, &*model) } else { Vec::new() };
     let Some(result) = search_and_build(context, block, inputs, &*model, fixed.as_ref()) else {
         root.forget_joins(joins_before);
         return Err(Declined::NoLegalOrder);
     };
+    if is_free && block.is_whole(result.joined) {
+        adaptive_join::adapt(context, block, result.joined, &*model);
+        ordered_merge::offer(root, result.joined, &merges);
+    }
     Ok(if by_stock { SearchResult { search: STOCK_SEARCH, ..result } } else { result })
 }
 
-fn search_and_build(
-    context: Context,
-    block: &BlockPaths,
+fn problem<'a>(
+    context: Context<'a>,
+    block: &'a BlockPaths,
     inputs: &[Rel],
-    model: &dyn CostModel,
-    fixed: Option<&Tree>,
-) -> Option<SearchResult> {
+    model: &'a dyn CostModel,
+) -> (Problem<'a>, InputReader<'a>) {
     let root = block.root();
-    let hints = context.estimation.hints;
-    let mut reader = InputReader::new(hints, block, model);
+    let mut reader = InputReader::new(context, block, model);
     let problem = Problem {
         graph: &block.graph,
         model,
@@ -121,6 +127,32 @@ fn search_and_build(
             pgrx::check_for_interrupts!();
         },
     };
+    (problem, reader)
+}
+
+/// The rows of a join of some of the block's relations. `None` if they cannot be joined before the others.
+pub fn estimate(context: Context, block: &BlockPaths, inputs: &[Rel], model: &dyn CostModel) -> Option<Estimate> {
+    let ((problem, _), mut estimates) = (problem(context, block, inputs, model), block.estimates.borrow_mut());
+    search::solve(&problem, &mut **estimates, strategy(), None).map(|solution| solution.memo.estimate(solution.root))
+}
+
+/// Joins them by our search alone, and leaves no trace of it.
+pub fn join_plainly(context: Context, block: &BlockPaths, inputs: &[Rel], model: &dyn CostModel) -> Option<Rel> {
+    let ((problem, reader), mut estimates) = (problem(context, block, inputs, model), block.estimates.borrow_mut());
+    let solution = search::solve(&problem, &mut **estimates, strategy(), None)?;
+    PathBuilder::new(context, block, &problem, &solution.memo, &reader.accesses).finish(solution.root)
+}
+
+fn search_and_build(
+    context: Context,
+    block: &BlockPaths,
+    inputs: &[Rel],
+    model: &dyn CostModel,
+    fixed: Option<&Tree>,
+) -> Option<SearchResult> {
+    let root = block.root();
+    let hints = context.estimation.hints;
+    let (problem, reader) = problem(context, block, inputs, model);
     let joins_before = root.join_count();
     let mut estimates = block.estimates.borrow_mut();
     let mut solution = search::solve(&problem, &mut **estimates, strategy(), fixed)?;

@@ -27,9 +27,9 @@ pub(super) struct OrderedSample {
 }
 
 pub struct ScanCosting<'a> {
-    pub(super) table: &'a Table,
-    pub(super) rule: &'a ScanRule,
-    model: &'a dyn CostModel,
+    pub table: &'a Table,
+    pub rule: &'a ScanRule,
+    pub model: &'a dyn CostModel,
     /// The scan without any filter to check.
     pub(super) base: Scan,
     /// What every path pays: its filters' set-up, and its output expressions per row.
@@ -70,7 +70,7 @@ impl<'a> ScanCosting<'a> {
     }
 
     /// The scan of the table that has to check `filters` on each row.
-    pub(super) fn filtering(&self, filters: impl Iterator<Item = Clause>) -> Scan {
+    pub fn filtering(&self, filters: impl Iterator<Item = Clause>) -> Scan {
         let mut scan = self.base;
         let mut reached = 1.0;
         for filter in filters {

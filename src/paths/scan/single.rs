@@ -10,8 +10,9 @@ use crate::estimate::scan::table::{Table, is_unique_lookup};
 use crate::hints::ScanRule;
 use crate::paths::foreign::pushdown;
 use crate::paths::stakes::{self, Gauged};
-use crate::paths::{Context, explain};
-use crate::pg::optimizer::{Rel, Root};
+use crate::paths::{Context, explain, operators};
+use crate::pg::optimizer::{Path, Rel, Root};
+use crate::settings;
 use cardinal_core::Rows;
 use cardinal_core::cost::CostModel;
 use pgrx::pg_sys::{RTEKind, RelOptKind};
@@ -42,7 +43,7 @@ pub fn plan(context: Context, root: Root, rel: Rel) {
     let model = model::current(root.total_table_pages);
     let budget = if is_worth_sampling(root, rel) {
         let effort = stakes::effort(root, &*model, &[Gauged { rel, candidates: candidates.as_deref() }]);
-        effort.budget_for(rel, least_stock_cost(rel))
+        effort.budget_for(rel, least_cost(rel))
     } else {
         None
     };
@@ -53,6 +54,9 @@ pub fn plan(context: Context, root: Root, rel: Rel) {
     pushdown::cost_scans(context, &table);
     let rule = estimation.hints.scan_rule(root, rel);
     install(&table, &rule, candidates.as_deref(), &*model);
+    if let Some(candidates) = &candidates {
+        add_own_scans(rel, operators::scans(context, &table, candidates, &*model, least_cost(rel)));
+    }
     if let Some(candidates) =
         candidates.filter(|_| !is_child(rel) && table.sampled.is_some() && head_start::is_limited(root))
     {
@@ -69,7 +73,17 @@ pub fn plan(context: Context, root: Root, rel: Rel) {
     }
 }
 
-fn least_stock_cost(rel: Rel) -> f64 {
+fn add_own_scans(rel: Rel, paths: Vec<Path>) {
+    if !paths.is_empty() && settings::FORCE_OPERATORS.get() {
+        rel.take_paths();
+    }
+    for path in paths {
+        // SAFETY: the path is new, and nothing is built on the relation's others yet.
+        unsafe { rel.add_path(path) };
+    }
+}
+
+fn least_cost(rel: Rel) -> f64 {
     rel.paths().iter().filter(|path| !path.is_parameterized()).map(|path| path.total_cost).fold(f64::MAX, f64::min)
 }
 

@@ -107,6 +107,8 @@ pub fn distinct_clauses(root: Root) -> Vec<Ptr<pg_sys::SortGroupClause>> {
 pub struct RunCondition {
     pub operator: pg_sys::Oid,
     pub function_is_left: bool,
+    /// What the function is compared with.
+    pub other: Option<Node>,
 }
 
 /// Before version 17 such a filter is an ordinary expression.
@@ -115,9 +117,33 @@ pub fn run_condition(_node: Node) -> Option<RunCondition> {
     if _node.type_ == pg_sys::NodeTag::T_WindowFuncRunCondition {
         // SAFETY: the node is of its tag's type.
         let condition = unsafe { &*_node.raw().cast::<pg_sys::WindowFuncRunCondition>() };
-        return Some(RunCondition { operator: condition.opno, function_is_left: condition.wfunc_left });
+        // SAFETY: the field is an expression.
+        let other = unsafe { Node::new(condition.arg.cast()) };
+        return Some(RunCondition { operator: condition.opno, function_is_left: condition.wfunc_left, other });
     }
     None
+}
+
+/// Those on one call. Before version 17 its window has them.
+pub fn run_conditions(_window: Ptr<pg_sys::WindowClause>, call: Ptr<pg_sys::WindowFunc>) -> Vec<RunCondition> {
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    // SAFETY: the field is a list of nodes.
+    return unsafe { items(call.runCondition) }.filter_map(run_condition).collect();
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    {
+        let on_call = |condition: Node| {
+            let sides = condition.comparison()?;
+            let function_is_left = sides.left.equals(call.as_node());
+            let other = Some(if function_is_left { sides.right } else { sides.left });
+            (function_is_left || sides.right.equals(call.as_node())).then_some(RunCondition {
+                operator: sides.operator,
+                function_is_left,
+                other,
+            })
+        };
+        // SAFETY: the field is a list of expressions.
+        unsafe { items(_window.runCondition) }.filter_map(on_call).collect()
+    }
 }
 
 /// Begins a scan of an index with that many keys, and no ordering operator.

@@ -52,6 +52,19 @@ impl Index {
         keys.any(|key| key.without_relabel().equals(expression.without_relabel()))
     }
 
+    /// For a key column of a B-tree.
+    pub fn is_descending(self, at: usize) -> bool {
+        assert!(self.is_btree() && at < self.nkeycolumns as usize);
+        // SAFETY: the array has an entry per key column.
+        unsafe { *self.reverse_sort.add(at) }
+    }
+
+    pub fn has_nulls_first(self, at: usize) -> bool {
+        assert!(self.is_btree() && at < self.nkeycolumns as usize);
+        // SAFETY: as above.
+        unsafe { *self.nulls_first.add(at) }
+    }
+
     pub fn key_column(self, at: usize) -> Option<IndexColumn> {
         // SAFETY: the arrays have an entry per key column.
         (at < self.nkeycolumns as usize).then(|| unsafe {

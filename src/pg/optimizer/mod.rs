@@ -17,7 +17,8 @@ mod upper_path;
 
 pub use clause::stock_selectivity;
 pub use join::JoinCall;
-pub use path_keys::PathKeys;
+pub use new_paths::allocated;
+pub use path_keys::{PathKeys, direction};
 pub use rel::{PathLists, PathsAside};
 pub use relids::Relids;
 

@@ -1,11 +1,64 @@
 //! Makes paths that belong to no list yet, so that making one frees none.
 
-use super::{Path, Rel, Root};
-use crate::pg::nodes::Ptr;
+use super::{Index, Path, PathKeys, Rel, Root, direction};
+use crate::pg::nodes::{Ptr, list_of};
 use pgrx::pg_sys::{self, IndexPath, NodeTag};
 use std::ptr::null_mut;
 
+/// A shallow copy into new memory. The lists that both then share are never changed or freed.
+pub fn allocated<T>(contents: T) -> Ptr<T> {
+    // SAFETY: the memory has its size, and the strictest alignment.
+    unsafe {
+        let copy = pg_sys::palloc(size_of::<T>()).cast::<T>();
+        copy.write(contents);
+        Ptr::of(copy)
+    }
+}
+
 impl Path {
+    /// The start of a path for all of a relation's columns. It has no figures or parameters, and stays out of workers.
+    pub fn blank(type_: NodeTag, pathtype: NodeTag, rel: Rel, order: PathKeys) -> pg_sys::Path {
+        let (parent, pathtarget, pathkeys) = (rel.raw(), rel.reltarget, order.raw());
+        pg_sys::Path { type_, pathtype, parent, pathtarget, pathkeys, ..Default::default() }
+    }
+
+    /// A scan in no known order. It is index-only and has parameters as `like` has, which has all these clauses.
+    pub fn index_scan(
+        rel: Rel,
+        index: Index,
+        like: Option<Ptr<IndexPath>>,
+        clauses: &[Ptr<pg_sys::IndexClause>],
+        is_backward: bool,
+    ) -> Path {
+        let kind = like.map_or(NodeTag::T_IndexScan, |like| like.path.pathtype);
+        let mut path = Path::blank(NodeTag::T_IndexPath, kind, rel, PathKeys::NONE);
+        path.param_info = like.map_or(null_mut(), |like| like.path.param_info);
+        let (indexinfo, indexclauses, indexscandir) =
+            (index.raw(), list_of(clauses.iter().copied()), direction(is_backward));
+        allocated(IndexPath { path, indexinfo, indexclauses, indexscandir, ..Default::default() }).as_path()
+    }
+
+    pub fn sorted(self, root: Root, order: PathKeys) -> Path {
+        // SAFETY: it only reads its arguments. An order that the path's columns cannot give is an error later.
+        unsafe { Path::of(pg_sys::create_sort_path(root.raw(), self.parent, self.raw(), order.raw(), -1.0).cast()) }
+    }
+
+    /// A copy of a join, with other paths for the same two relations. It stays out of workers.
+    pub fn with_join_inputs(self, outer: Path, inner: Path) -> Path {
+        // SAFETY: each cast follows the tag, and each of these starts with a JoinPath.
+        unsafe {
+            let join: *mut pg_sys::JoinPath = match self.type_ {
+                NodeTag::T_NestPath => allocated(*self.raw().cast::<pg_sys::NestPath>()).raw().cast(),
+                NodeTag::T_HashPath => allocated(*self.raw().cast::<pg_sys::HashPath>()).raw().cast(),
+                NodeTag::T_MergePath => allocated(*self.raw().cast::<pg_sys::MergePath>()).raw().cast(),
+                other => panic!("{other:?} is no join"),
+            };
+            ((*join).outerjoinpath, (*join).innerjoinpath, (*join).path.parallel_safe) =
+                (outer.raw(), inner.raw(), false);
+            Path::of(join.cast())
+        }
+    }
+
     pub fn sequential_scan(root: Root, rel: Rel, workers: u16) -> Path {
         // SAFETY: it only reads its arguments, and returns a new path.
         unsafe { Path::of(pg_sys::create_seqscan_path(root.raw(), rel.raw(), null_mut(), workers.into())) }
@@ -44,12 +97,7 @@ impl Ptr<IndexPath> {
     fn copy_with(self, change: impl FnOnce(&mut IndexPath)) -> Ptr<IndexPath> {
         let mut contents = *self;
         change(&mut contents);
-        // SAFETY: a shallow copy into new memory. The lists that both then share are never changed or freed.
-        unsafe {
-            let copy = pg_sys::palloc(size_of::<IndexPath>()).cast::<IndexPath>();
-            copy.write(contents);
-            Ptr::of(copy)
-        }
+        allocated(contents)
     }
 
     /// A copy with other figures for the index's own part.

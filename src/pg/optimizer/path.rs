@@ -89,6 +89,34 @@ impl Path {
         })
     }
 
+    pub fn is_inner_join(self) -> bool {
+        // SAFETY: a path that has a join's inputs starts with a JoinPath.
+        self.join_inputs().is_some()
+            && unsafe { (*self.raw().cast::<pg_sys::JoinPath>()).jointype } == pg_sys::JoinType::JOIN_INNER
+    }
+
+    /// Whether it is for one of our own plan nodes.
+    pub fn is_ours(self) -> bool {
+        // SAFETY: the cast follows the tag, and such a path has methods with a name.
+        self.type_ == NodeTag::T_CustomPath
+            && unsafe {
+                crate::pg::plans::is_our_name((*(*self.raw().cast::<pg_sys::CustomPath>()).methods).CustomName)
+            }
+    }
+
+    pub fn outputs(self) -> Vec<Node> {
+        // SAFETY: the field is a list of expressions.
+        unsafe { items(self.target().exprs) }.collect()
+    }
+
+    /// Makes it a path of another relation that joins the same tables.
+    pub fn moved_to(self, rel: super::Rel) -> Path {
+        assert!(rel.relids() == self.rel().relids(), "both relations join the same tables");
+        // SAFETY: such relations have the same columns, if in another order. A join computes those that its target lists.
+        unsafe { ((*self.raw()).parent, (*self.raw()).pathtarget) = (rel.raw(), rel.reltarget) };
+        self
+    }
+
     /// The paths that an Append or a MergeAppend puts together.
     pub fn appended(self) -> Vec<Path> {
         if matches!(self.type_, NodeTag::T_AppendPath | NodeTag::T_MergeAppendPath) {

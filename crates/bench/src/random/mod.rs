@@ -1,6 +1,7 @@
 //! `random`: generated statements must give the same rows under pg_cardinal, whatever its settings, as under stock.
 
 mod dice;
+mod operators;
 mod query;
 mod rewritable;
 mod schema;
@@ -38,6 +39,9 @@ pub struct Options {
     /// Make statements that the rewrite rules apply to, and have the rules fire whatever they cost
     #[arg(long)]
     rewrites: bool,
+    /// Make statements that pg_cardinal's own plan nodes can run, and use those whatever they cost
+    #[arg(long, conflicts_with = "rewrites")]
+    operators: bool,
     #[command(flatten)]
     settings: Settings,
     #[command(flatten)]
@@ -65,6 +69,8 @@ struct Totals {
     left_to_stock: Tally,
     /// In how many of the statements that agreed each rule fired.
     rules: Tally,
+    /// How many of their plans had each of our nodes.
+    nodes: Tally,
     failures: Vec<String>,
 }
 
@@ -166,17 +172,30 @@ fn run_batch(options: &Options, database: &Database, numbers: Range<usize>, tota
     let mut client = options.settings.ours().connect(database)?.client;
     let knobs = settings::Knobs::of(&mut client)?;
     let batch = numbers.start / BATCH;
-    let script = if options.rewrites { rewritable::schema } else { schema::script };
+    let script = match options {
+        Options { rewrites: true, .. } => rewritable::schema,
+        Options { operators: true, .. } => operators::schema,
+        _ => schema::script,
+    };
     let tables = script(&mut Dice::new(options.seed, &format!("tables {batch}")));
     client.batch_execute(&format!("CREATE SCHEMA s{batch}; SET search_path = s{batch}; {tables}"))?;
+    if options.operators && batch % 2 == 0 {
+        // Index-only scans then skip the table.
+        client.batch_execute("VACUUM k0, k1, parted")?;
+    }
     for number in numbers {
         let mut dice = Dice::new(options.seed, &format!("query {number}"));
-        let (statement, settings) = if options.rewrites {
-            (rewritable::statement(&mut dice), knobs.turn(&mut dice) + &rewritable::settings(&mut dice))
+        let ((statement, explained), settings) = if options.rewrites {
+            ((rewritable::statement(&mut dice), None), knobs.turn(&mut dice) + &rewritable::settings(&mut dice))
+        } else if options.operators {
+            let (statement, query) = operators::statement(&mut dice);
+            ((statement, Some(query)), knobs.turn(&mut dice) + operators::SETTINGS)
         } else {
-            (query::statement(&mut dice), knobs.turn(&mut dice))
+            ((query::statement(&mut dice), None), knobs.turn(&mut dice))
         };
         let mut verdict = judge(&mut client, &settings, &statement);
+        let explained = explained.filter(|_| matches!(verdict, Verdict::Agreed { .. }));
+        let nodes = explained.map(|query| operators::nodes(&mut client, &settings, &query)).transpose()?;
         // SQL has no way to say that a column depends on the keys of another table.
         let is_printable = |rules: &[String]| !rules.is_empty() && !rules.iter().any(|rule| rule == "drop_group_keys");
         if matches!(&verdict, Verdict::Agreed { last, .. } if is_printable(&last.rules)) && dice.chance(PRINTED_PERCENT)
@@ -191,6 +210,9 @@ fn run_batch(options: &Options, database: &Database, numbers: Range<usize>, tota
                 totals.with_rows += usize::from(has_rows);
                 for rule in &last.rules {
                     totals.rules.add(Some(rule));
+                }
+                for node in nodes.unwrap_or_default() {
+                    totals.nodes.add(Some(node));
                 }
                 match last.planned {
                     _ if settings.contains("cardinal.join_search = 'postgres'") => totals.asked_for_stock += 1,
@@ -245,6 +267,7 @@ pub fn main(options: &Options) -> Result<()> {
     totals.join_searches.print("join search");
     totals.left_to_stock.print("left to stock");
     totals.rules.print("rule");
+    totals.nodes.print("node");
     let joins = totals.agreed - totals.asked_for_stock - totals.join_searches.count(output::NONE);
     let by_stock = totals.join_searches.count("postgres") + totals.left_to_stock.total();
     println!("ordered by cardinal's own search: {}", output::count_of(joins - by_stock, joins));

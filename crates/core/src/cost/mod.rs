@@ -10,6 +10,7 @@ pub mod jit;
 mod network;
 mod operators;
 mod postgres;
+mod searches;
 mod settings;
 mod system_r;
 
@@ -19,6 +20,7 @@ pub use crossover::{Crossover, CurvePoint};
 pub use network::NetworkCost;
 pub use operators::{IndexMethod, IndexUse, Join, Merge, Rescan, Scan, Stream, UpperStep};
 pub use postgres::{COMPOUND_CORRELATION, Postgres};
+pub use searches::{Searches, TwoWays};
 pub use settings::Settings;
 pub use system_r::SystemR;
 

@@ -25,6 +25,8 @@ struct Group {
 pub struct GroupTally {
     places: FxHashMap<u64, u32>,
     groups: Vec<Group>,
+    /// The rows that its members stand for.
+    rows: f64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -55,6 +57,7 @@ impl GroupTally {
     #[inline]
     pub fn add(&mut self, group: u64, row: u32, weight: f32, presence: f32) {
         let next = self.groups.len() as u32;
+        self.rows += f64::from(weight * presence.min(1.0));
         // Codes and timestamps differ in few bits, which the map's own hash spreads badly.
         let place = *self.places.entry(crate::synopsis::mix(group)).or_insert(next);
         if place == next {
@@ -76,6 +79,14 @@ impl GroupTally {
         let are_strays = once < MIN_SINGLETONS && once < self.groups.len() as f64 / 2.0;
         let few = if are_strays { once } else { f64::MAX };
         GroupCount { seen: sum(|group| 1.0 - group.met[0]), unseen: unseen.min(few), once }
+    }
+
+    /// The groups, given that all of a table's `rows` have `values`. A skewed key has far more rare values than a sample
+    /// suggests, and a part of the rows has at least its part of them, as far as the groups met once can stand for them.
+    pub fn count_among(&self, values: f64, rows: f64) -> f64 {
+        let count = self.count();
+        let most = count.seen + self.groups.iter().map(|group| f64::from(group.odds)).sum::<f64>();
+        (values * self.rows / rows.max(1.0)).min(most).max(count.total()).min(values)
     }
 
     /// One for each group. The groups that were missed are most like those that were met once.

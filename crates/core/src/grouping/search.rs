@@ -198,7 +198,8 @@ impl Search<'_> {
         let reducer = self.block.inputs_of(&[other]);
         let sides = [&self.side(reducer, &[condition]), &self.side(set, &[condition])];
         let by_values = (sides[0].values / sides[1].values).min(1.0);
-        let kept = (self.sizes.joins)(set | reducer).map_or(by_values, |rows| rows / sides[1].rows);
+        let partners = (sides[0].rows / sides[0].values).max(1.0);
+        let kept = (self.sizes.joins)(set | reducer).map_or(by_values, |rows| rows / partners / sides[1].rows);
         let rows = (plan.rows * kept).max(1.0);
         let cost = self.join_cost(sides, [&self.entries[&reducer].plans[0], plan], rows);
         (kept < MOST_KEPT).then(|| (SubPlan { cost, rows, ..plan.clone() }, by_values))
@@ -211,7 +212,7 @@ impl Search<'_> {
         let all_groups = self.sizes.groups(block, set, &keys, entry.rows);
         let present: f64 = block.needed_columns(set).iter().map(|&column| 1.0 - self.sizes.nulls[column]).product();
         let mut grouped = Vec::new();
-        for plan in &entry.plans {
+        for plan in entry.plans.iter().filter(|plan| all_groups <= MOST_KEPT * plan.rows) {
             let reduce = |(at, condition)| self.reduced(set, plan, condition).map(|reduced| (reduced, Some(at)));
             let reductions = block.conditions.iter().enumerate().filter(|_| self.options.reduces).filter_map(reduce);
             for ((mut plan, values_kept), reduced_by) in reductions.chain([((plan.clone(), 1.0), None)]) {
