@@ -34,3 +34,15 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
         std::thread::sleep(Duration::from_millis(20));
     }
 }
+
+/// Sets up a file of `cases`, and returns its query.
+pub fn case(name: &str) -> (Session, String) {
+    let text = std::fs::read_to_string(format!("cases/{name}.sql")).unwrap();
+    let (set_up, rest) = text.split_once("-- query").unwrap();
+    let mut db = database();
+    let (before, after) = set_up.split_once("VACUUM ANALYZE;").unwrap();
+    for part in [before, "VACUUM ANALYZE", "SET max_parallel_workers_per_gather = 0", after] {
+        db.run(part);
+    }
+    (db, rest.split("-- best").next().unwrap().trim().into())
+}

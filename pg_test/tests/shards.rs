@@ -68,6 +68,7 @@ fn join_runs_on_the_shards_if_it_shrinks_and_here_if_it_grows() {
 
     let grouped = "SELECT who, count(*) FROM posts p JOIN likes l USING (who) WHERE p.kind = 0 GROUP BY who";
     assert_eq!(db.assert_same_rows(grouped), 30);
+    db.run("SET cardinal.rewrites = off");
     assert_eq!(shipped(&mut db, grouped), 30.0);
 }
 
@@ -193,8 +194,8 @@ fn shards_do_not_group_if_that_would_touch_more_or_show_more() {
     assert!(!fires(&mut db, "SELECT kind, count(*) FROM likes GROUP BY kind"));
 
     let who = db.text("SELECT min(who) FROM posts_0");
-    shards[1].stop();
     let by_user = "SELECT * FROM (SELECT who, kind, count(*) FROM posts GROUP BY 1, 2) g WHERE who =";
-    assert!(!fires(&mut db, &format!("{by_user} {who}")));
     assert!(!fires(&mut db, &format!("{by_user} (SELECT {who})")));
+    shards[1].stop();
+    assert!(!fires(&mut db, &format!("{by_user} {who}")));
 }

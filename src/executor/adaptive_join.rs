@@ -3,6 +3,7 @@
 use super::callbacks::{Explanation, Host, Node};
 use super::fed_rows::Feed;
 use super::input::{Input, Slot};
+use crate::pg::plans::Plan;
 use pgrx::pg_sys::{self, Tuplestorestate};
 use std::ptr::null_mut;
 use std::rc::Rc;
@@ -25,15 +26,21 @@ pub(super) struct AdaptiveJoin {
     slot: Slot,
     buffer: *mut Tuplestorestate,
     feed: Rc<Feed>,
-    /// Each is started when it is first taken, so that a short statement does not pay for both.
     ways: [Option<Way>; 2],
     taken: Option<Input>,
+}
+
+fn reads_index(plan: Plan) -> bool {
+    plan.index().is_some() || plan.inputs().into_iter().any(reads_index)
 }
 
 impl AdaptiveJoin {
     pub fn new(host: Host, threshold: u32) -> AdaptiveJoin {
         let outer = host.start_input(0);
-        let joins = [NESTED_LOOP, HASH_JOIN].map(|way| host.is_explained().then(|| host.start_input(1 + way)));
+        // A short statement need not pay for starting the hash join. But all tables and indexes must be open from the
+        // start, or the transaction could drop one under its own cursor.
+        let is_due = |way: usize| way == NESTED_LOOP || host.is_explained() || reads_index(host.input_plan(1 + way));
+        let joins = [NESTED_LOOP, HASH_JOIN].map(|way| is_due(way).then(|| host.start_input(1 + way)));
         let feed = Rc::new(Feed::default());
         let ways = joins.map(|join| join.map(|join| Way { join, fed: feed.connect(join), runs: 0 }));
         let slot = outer.slot_for_copies();

@@ -55,6 +55,11 @@ impl Host {
         unsafe { Ptr::of(self.0.scan.ss.ps.plan.cast()) }
     }
 
+    fn plan_as_node(self) -> Plan {
+        // SAFETY: as above.
+        unsafe { Ptr::of(self.0.scan.ss.ps.plan) }
+    }
+
     pub fn operator(self) -> Operator {
         Operator::of(self.plan()).0
     }
@@ -70,15 +75,18 @@ impl Host {
     }
 
     pub fn input_count(self) -> usize {
-        // SAFETY: the field is a list of plans.
-        unsafe { items::<pg_sys::Plan>(self.plan().custom_plans) }.count()
+        self.plan_as_node().inputs().len()
+    }
+
+    pub fn input_plan(self, at: usize) -> Plan {
+        self.plan_as_node().inputs()[at]
     }
 
     /// It is ended with this node.
     pub fn start_input(self, at: usize) -> Input {
-        // SAFETY: the field is a list of plans. Inputs only run forward, and are started in the query's memory.
+        let plan = self.input_plan(at);
+        // SAFETY: inputs only run forward, and are started in the query's memory.
         unsafe {
-            let plan: Plan = items(self.plan().custom_plans).nth(at).expect("the plan has this input");
             let flags = self.0.flags & !((pg_sys::EXEC_FLAG_BACKWARD | pg_sys::EXEC_FLAG_MARK) as c_int);
             let caller = std::ptr::replace(&raw mut pg_sys::CurrentMemoryContext, self.executor().es_query_cxt);
             let input = unguarded::ExecInitNode(plan.raw(), self.executor().raw(), flags);

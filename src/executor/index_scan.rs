@@ -249,8 +249,15 @@ impl IndexScan {
 
     /// Has it go on from one of its cursors, and returns the one that it had.
     pub fn swap(self, cursor: Cursor) -> Cursor {
-        // SAFETY: the scan keeps nothing else from one row to the next.
+        // SAFETY: the scan keeps nothing else from one row to the next, but a page of the visibility map. It would forget
+        // that page's pin when it makes a position.
         unsafe {
+            if self.is_index_only && cursor.position.is_null() {
+                let page = std::mem::take(&mut (*self.state().cast::<pg_sys::IndexOnlyScanState>()).ioss_VMBuffer);
+                if page != pg_sys::InvalidBuffer as pg_sys::Buffer {
+                    pg_sys::ReleaseBuffer(page);
+                }
+            }
             Cursor {
                 position: self.position.replace(cursor.position),
                 key_memory: self.key_memory.replace(cursor.key_memory),

@@ -193,6 +193,8 @@ impl Prefixes {
 
     /// False after the last. With `takes_rest`, a column that would be searched gives a range of all its further values.
     pub fn advance(&mut self, searched: &SearchedScan, takes_rest: bool) -> bool {
+        // Under an equality the B-tree marks the members of a row comparison as ending the search, and they stay marked.
+        let takes_rest = takes_rest && !searched.own_keys().iter().any(|key| has_flag(key, pg_sys::SK_ROW_HEADER));
         self.current.pop();
         loop {
             pgrx::check_for_interrupts!();

@@ -30,4 +30,5 @@ pub struct State {
 pub struct Context<'a> {
     pub estimation: estimate::Context<'a>,
     pub state: &'a State,
+    pub is_cursor: bool,
 }

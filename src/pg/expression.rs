@@ -147,6 +147,10 @@ impl Node {
         unsafe { pg_sys::contain_volatile_functions(self.raw()) }
     }
 
+    pub fn has_subplan(self) -> bool {
+        self.any(|node| node.type_ == NodeTag::T_SubPlan)
+    }
+
     /// Whether it has a stable or a volatile function.
     pub fn is_mutable(self) -> bool {
         // SAFETY: it only reads the expression and the catalog.

@@ -14,6 +14,14 @@ impl Root {
         unsafe { Ptr::new(cells(self.global().subroots).get(at)?.ptr_value.cast()) }
     }
 
+    /// Whether a condition may give another result when it is tested again. For a subplan, any of the statement's counts.
+    pub fn may_vary(self, condition: Node) -> bool {
+        // SAFETY: the list holds the query blocks of the subplans.
+        let mut subplans = unsafe { items::<pg_sys::PlannerInfo>(self.global().subroots) };
+        condition.is_volatile()
+            || (condition.has_subplan() && subplans.any(|block| block.query().to_node().is_volatile()))
+    }
+
     /// The query block of the CTE that an entry names.
     pub fn block_of_cte(self, entry: Ptr<pg_sys::RangeTblEntry>) -> Option<Root> {
         let owner = std::iter::successors(Some(self), |block| block.parent()).nth(entry.ctelevelsup as usize)?;

@@ -92,6 +92,11 @@ pub struct PlannerCall<'a> {
 }
 
 impl PlannerCall<'_> {
+    pub fn is_for_cursor(self) -> bool {
+        const CURSORS: u32 = pg_sys::CURSOR_OPT_SCROLL | pg_sys::CURSOR_OPT_HOLD | pg_sys::CURSOR_OPT_FAST_PLAN;
+        self.options as u32 & CURSORS != 0
+    }
+
     /// Has the server plan it. Our other hooks are called meanwhile. After an error the caller must roll back, or
     /// raise it again.
     pub fn plan(self) -> Result<Planned, Caught> {

@@ -69,12 +69,7 @@ impl Planned {
 
     /// The nodes of all trees, each before its inputs.
     pub fn nodes(self) -> Vec<Plan> {
-        let (mut all, mut pending) = (Vec::new(), self.trees());
-        while let Some(plan) = pending.pop() {
-            all.push(plan);
-            pending.extend(plan.inputs());
-        }
-        all
+        self.trees().into_iter().rev().flat_map(Plan::with_inputs).collect()
     }
 
     /// Whether it may connect to a foreign server that another plan might leave alone.
@@ -97,31 +92,33 @@ impl Planned {
         self.repair_windows();
     }
 
-    /// The server overlooks a parameter in a condition that it has moved into a window. All nodes then depend on it,
-    /// since the window may lie in a subplan of any.
+    /// The server overlooks a parameter in a condition that it has moved into a window. The window may lie in a subplan
+    /// of any node, so all then depend on it, but for the other subplans that run only once.
     fn repair_windows(self) {
-        let (nodes, mut overlooked) = (self.nodes(), Vec::new());
-        for &plan in &nodes {
+        let overlooked = |plan: Plan| {
+            let mut found = Vec::new();
+            let window = plan.as_kind::<pg_sys::WindowAgg>(&[T_WindowAgg]);
             // SAFETY: the field is null or a list of expressions.
-            let conditions = plan
-                .as_kind::<pg_sys::WindowAgg>(&[T_WindowAgg])
-                .and_then(|it| unsafe { Node::new(it.runCondition.cast()) });
-            conditions.inspect(|conditions| {
+            if let Some(conditions) = window.and_then(|window| unsafe { Node::new(window.runCondition.cast()) }) {
                 conditions.any(|node| {
                     let parameter =
                         node.downcast::<pg_sys::Param>().filter(|it| it.paramkind == pg_sys::ParamKind::PARAM_EXEC);
-                    overlooked.extend(parameter.map(|it| it.paramid).filter(|&id| !plan.uses_any(&[id as usize])));
+                    found.extend(parameter.map(|it| it.paramid).filter(|&id| !plan.uses_any(&[id as usize])));
                     false
                 });
-            });
-        }
-        for (plan, &parameter) in
-            overlooked.iter().flat_map(|parameter| nodes.iter().map(move |plan| (plan, parameter)))
-        {
-            // SAFETY: both fields are sets, and each gets a changed copy.
-            unsafe {
-                (*plan.raw()).allParam = pg_sys::bms_add_member(pg_sys::bms_copy(plan.allParam), parameter);
-                (*plan.raw()).extParam = pg_sys::bms_add_member(pg_sys::bms_copy(plan.extParam), parameter);
+            }
+            found
+        };
+        for own in self.trees() {
+            for parameter in own.with_inputs().into_iter().flat_map(overlooked) {
+                let may_lead_there = |&tree: &Plan| tree == own || tree == self.top() || !tree.extParam.is_null();
+                for plan in self.trees().into_iter().filter(may_lead_there).flat_map(Plan::with_inputs) {
+                    // SAFETY: both fields are sets, and each gets a changed copy.
+                    unsafe {
+                        (*plan.raw()).allParam = pg_sys::bms_add_member(pg_sys::bms_copy(plan.allParam), parameter);
+                        (*plan.raw()).extParam = pg_sys::bms_add_member(pg_sys::bms_copy(plan.extParam), parameter);
+                    }
+                }
             }
         }
     }
@@ -192,6 +189,16 @@ impl Plan {
 
     pub fn as_join(self) -> Option<Ptr<pg_sys::Join>> {
         self.as_kind(&[T_NestLoop, T_HashJoin, T_MergeJoin])
+    }
+
+    /// The nodes of its tree, each before its inputs.
+    fn with_inputs(self) -> Vec<Plan> {
+        let (mut all, mut pending) = (Vec::new(), vec![self]);
+        while let Some(plan) = pending.pop() {
+            all.push(plan);
+            pending.extend(plan.inputs());
+        }
+        all
     }
 
     /// The outer input comes first.

@@ -99,7 +99,6 @@ fn may_reach_users_code(node: Node) -> bool {
 ///
 /// `planned` must be as the server made it.
 pub fn is_harmless(call: PlannerCall, planned: Planned) -> bool {
-    const CURSORS: u32 = pg_sys::CURSOR_OPT_SCROLL | pg_sys::CURSOR_OPT_HOLD | pg_sys::CURSOR_OPT_FAST_PLAN;
     // SAFETY: a plain number. Under SERIALIZABLE even a read that is rolled back can make another transaction fail.
     let is_serializable = unsafe { pg_sys::XactIsoLevel } == pg_sys::XACT_SERIALIZABLE as c_int;
     let only_reads = planned.commandType == pg_sys::CmdType::CMD_SELECT && !planned.hasModifyingCTE;
@@ -113,7 +112,7 @@ pub fn is_harmless(call: PlannerCall, planned: Planned) -> bool {
         && !is_serializable
         // A conflict with recovery ends a whole connection if it meets a subtransaction.
         && !transaction::is_on_standby()
-        && call.options as u32 & CURSORS == 0
+        && !call.is_for_cursor()
         && !planned.uses_own_functions()
         && !call.query.to_node().is_volatile()
         && !may_reach_users_code(call.query.to_node())

@@ -52,7 +52,7 @@ impl PlanningPass {
     }
 
     pub fn paths(&self) -> paths::Context<'_> {
-        paths::Context { estimation: self.estimation(), state: &self.paths }
+        paths::Context { estimation: self.estimation(), state: &self.paths, is_cursor: self.statement.is_cursor }
     }
 
     /// The server has read a table's size and indexes.

@@ -14,6 +14,7 @@ use std::cell::RefCell;
 
 pub struct Statement {
     pub hints: Hinted,
+    pub is_cursor: bool,
     pub learner: Option<Learner>,
     trial: Option<Assignment>,
     pub record: RefCell<Record>,
@@ -24,14 +25,21 @@ pub struct Statement {
 impl Statement {
     /// The settings that the hints ask for must be in force.
     pub fn new(call: PlannerCall, hints: Hinted) -> Statement {
-        let record = RefCell::new(Record::start());
+        let (record, is_cursor) = (RefCell::new(Record::start()), call.is_for_cursor());
         if !settings::ENABLED.get() {
-            return Statement { hints, learner: None, trial: None, record, declined: Some(Declined::Disabled) };
+            return Statement {
+                hints,
+                is_cursor,
+                learner: None,
+                trial: None,
+                record,
+                declined: Some(Declined::Disabled),
+            };
         }
         let learner = settings::FEEDBACK.get().then(|| Learner::new(call.query, call.parameters));
         // A user who gives hints has chosen the plan.
         let trial = learner.as_ref().filter(|_| hints.is_empty()).and_then(Assignment::new);
-        Statement { hints, learner, trial, record, declined: trial.and_then(Assignment::declined) }
+        Statement { hints, is_cursor, learner, trial, record, declined: trial.and_then(Assignment::declined) }
     }
 
     /// Takes note of the form that `planned` is of, and of those that lost, with their costs.

@@ -74,10 +74,9 @@ struct Memo<'a, T> {
 
 /// A cursor may be updated through, and a user who pins the written order of joins has chosen the plan.
 pub fn is_allowed(call: PlannerCall) -> bool {
-    const CURSORS: u32 = pg_sys::CURSOR_OPT_SCROLL | pg_sys::CURSOR_OPT_HOLD | pg_sys::CURSOR_OPT_FAST_PLAN;
     settings::REWRITES.get()
         && call.query.commandType == pg_sys::CmdType::CMD_SELECT
-        && call.options as u32 & CURSORS == 0
+        && !call.is_for_cursor()
         && server_settings::join_collapse_limit() > 1
 }
 

@@ -1,5 +1,6 @@
 //! Measures pg_cardinal against PostgreSQL's own planner, and checks that both return the same rows.
 
+mod adaptive;
 mod analyze;
 mod connection;
 mod cpu;
@@ -48,6 +49,8 @@ enum Command {
     Sqllogictest(sqllogictest::Options),
     /// Measure planning time, memory and plan cost of large joins, in a scratch database
     Shapes(shapes::Options),
+    /// Time the adaptive join beside the fixed plans, in a scratch database
+    Adaptive(adaptive::Options),
     /// Check that random queries return the same rows under both planners, in a scratch database
     Random(random::Options),
 }
@@ -62,6 +65,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Histograms(options) => histograms::main(&options),
         Command::Sqllogictest(options) => sqllogictest::main(&options),
         Command::Shapes(options) => shapes::main(&options),
+        Command::Adaptive(options) => adaptive::main(&options),
         Command::Random(options) => random::main(&options),
     }
 }

@@ -220,6 +220,19 @@ fn random_queries_return_stocks_rows_with_every_rule_forced() {
 }
 
 #[test]
+fn random_queries_return_stocks_rows_with_our_nodes_forced() {
+    let totals = json(&database(), "random --operators --queries 2000");
+    let nodes = totals["nodes"].as_object().unwrap();
+    assert!(nodes.len() == 3 && nodes.values().all(|count| count.as_u64() >= Some(200)), "{totals}");
+    assert!(!totals["left_to_stock"].to_string().contains("internal error"), "{totals}");
+}
+
+#[test]
+fn adaptive_join_is_timed_for_each_size() {
+    assert_eq!(json(&database(), "adaptive --rows 20000 --repeats 1")[13]["outer_rows"], 20000);
+}
+
+#[test]
 fn a_script_is_run_with_its_settings_and_ends_with_the_changes() {
     let mut db = shop();
     db.run("CREATE SCHEMA app; CREATE TABLE app.only_here AS TABLE customer");

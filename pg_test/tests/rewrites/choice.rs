@@ -1,21 +1,9 @@
 //! Which form is chosen, what switches rewrites off, and what the user is told.
 
 use crate::{forced, last_rules};
-use cardinal_test::Session;
+use cardinal_test::{Session, case};
 
 const NOT_IN: &str = "SELECT id FROM parent WHERE id NOT IN (SELECT y FROM child)";
-
-/// Sets a case up, and returns its query.
-fn case(name: &str) -> (Session, String) {
-    let text = std::fs::read_to_string(format!("cases/{name}.sql")).unwrap();
-    let (set_up, rest) = text.split_once("-- query").unwrap();
-    let mut db = cardinal_test::database();
-    let (before, after) = set_up.split_once("VACUUM ANALYZE;").unwrap();
-    for part in [before, "VACUUM ANALYZE", "SET max_parallel_workers_per_gather = 0", after] {
-        db.run(part);
-    }
-    (db, rest.split_once("-- best").unwrap().0.trim().into())
-}
 
 #[test]
 fn reported_slow_queries_are_rewritten_by_cost() {

@@ -299,6 +299,7 @@ fn inline_cte() {
 fn merge_scans() {
     const UNSET: &str = "current_setting('app.unset')";
     let db = &mut forced();
+    db.run("SET cardinal.disabled_rules = 'group_before_join'");
     let count = "(SELECT count(*) FROM child WHERE y = 1)";
     let beside = |other: &str| format!("SELECT {count}, (SELECT {other})");
     let joined = |filter: &str| format!("(SELECT sum(y) FROM child c JOIN parent p ON p.id = c.parent WHERE {filter})");

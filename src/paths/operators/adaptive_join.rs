@@ -21,6 +21,9 @@ const CLEARLY_CHEAPER: f64 = 1.25;
 /// The wrong way must cost this many times the right one at an end of the range. Within less, the model is as unsure.
 const WORTH_ADAPTING: f64 = 2.0;
 
+/// The outer side's hash table is first made for this many times the threshold.
+const FIRST_HASHED: f64 = 2.0;
+
 /// So few that the tests see both ways.
 const FORCED_THRESHOLD: f64 = 3.0;
 
@@ -106,6 +109,10 @@ impl Adapting<'_> {
         {
             way.set_cost(0.0, cost);
             way.set_rows(join.rows * rows / side.rows.max(1.0));
+        }
+        // A hash join splits into batches by its estimate, and can add batches later but never take any away.
+        if let Some((_, fed)) = hashed.join_inputs().filter(|_| !hashes_table) {
+            fed.set_rows(FIRST_HASHED * threshold);
         }
         let operator = Operator::AdaptiveJoin { threshold: threshold as u32 };
         let adaptive = operator.path(join.rel(), &[side, looped, hashed], PathKeys::NONE);

@@ -20,9 +20,9 @@ use index_search::IndexSearch;
 /// Reading a table that costs less than this takes under 0.2 ms, and no node of ours is worth a thought.
 const WORTH_A_NODE: f64 = 50.0;
 
-/// A user who gives hints has chosen the plan.
+/// A user who gives hints has chosen the plan. A cursor may be read backward without `SCROLL`, or updated through.
 fn are_allowed(context: Context) -> bool {
-    settings::OPERATORS.get() && context.estimation.hints.is_empty()
+    settings::OPERATORS.get() && context.estimation.hints.is_empty() && (!context.is_cursor || are_forced())
 }
 
 fn are_forced() -> bool {
@@ -37,7 +37,7 @@ fn can_search(costing: &ScanCosting) -> bool {
         && costing.rule.index
         && access::is_plain(table, costing.rule)
         && !table.rel.is_empty()
-        && table.filters.iter().all(|filter| !filter.expression().is_volatile())
+        && table.filters.iter().all(|filter| !table.root.may_vary(filter.expression()))
 }
 
 /// Skip scans and ordered merges of one table. `cheapest` is the least that its other paths cost in all.

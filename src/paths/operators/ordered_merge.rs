@@ -107,7 +107,8 @@ impl Merging<'_> {
         let found = rows / searches.scan.rows.max(1.0);
         (searches.index.entries, searches.index.fetched) =
             (searches.index.entries * found, searches.index.fetched * found);
-        (searches.scan.rows, searches.keys) = (rows, join.outer.rows.max(1.0));
+        // What is left of the keys without their duplicates is often a mere default.
+        (searches.scan.rows, searches.keys) = (rows, keys.rows.max(1.0));
         let cost = cost(block.root(), &searches, model)?;
         scan.set_cost(0.0, cost.run() / searches.keys);
         scan.set_rows(rows / searches.keys);
@@ -137,6 +138,10 @@ pub fn over_joins(context: Context, block: &BlockPaths, inputs: &[Rel], model: &
     let root = block.root();
     let is_whole = inputs.len() == block.tables.len() && inputs.len() <= MAX_TABLES;
     if !is_whole || !is_limited(root) || !root.placeholders().is_empty() || !joins::are_allowed(context, root) {
+        return Vec::new();
+    }
+    // The first row of a key is read twice.
+    if root.may_vary(root.query().join_tree()) {
         return Vec::new();
     }
     let (merging, joins_before, mut paths) = (Merging { context, block, inputs, model }, root.join_count(), Vec::new());

@@ -18,7 +18,7 @@ const ROWS_PER_SEARCH: f64 = 50.0;
 const UNLUCKY_KEYS: f64 = 3.0;
 
 /// So few that the tests see it stop.
-const FORCED_MOST_KEYS: f64 = 6.0;
+const FORCED_MOST_KEYS: f64 = 4.0;
 
 /// A scan in either direction will do.
 const EITHER: &[&[bool]] = &[&[false], &[true]];
@@ -27,7 +27,9 @@ const EITHER: &[&[bool]] = &[&[false], &[true]];
 fn path(search: &IndexSearch, columns: usize, rows: u32, tail: Tail, directions: &[bool]) -> Option<Path> {
     let (table, model) = (search.costing.table, search.costing.model);
     let is_read_from_row = tail == Tail::Nothing || search.index.key_column(columns)?.column > 0;
-    if !is_read_from_row || (0..columns).all(|at| search.values(at) == Values::One) {
+    // Two scans would share one subplan, and only the first would learn that its parameters have changed.
+    let shares_subplan = directions.len() > 1 && table.filters.iter().any(|it| it.expression().has_subplan());
+    if !is_read_from_row || shares_subplan || (0..columns).all(|at| search.values(at) == Values::One) {
         return None;
     }
     let searches = search.searches(columns)?;
