@@ -60,8 +60,8 @@ impl Key {
     pub fn admits(&mut self, value: Option<Datum>) -> bool {
         let ScanKeyData { sk_func, sk_collation, sk_argument, sk_flags, .. } = &mut self.data;
         match (value, *sk_flags & pg_sys::SK_SEARCHNULL as c_int != 0) {
-            // SAFETY: the function compares two values of the column's type.
             (Some(value), false) => {
+                // SAFETY: the function compares two values of the column's type.
                 unsafe { pg_sys::FunctionCall2Coll(sk_func, *sk_collation, value, *sk_argument) }.value() != 0
             }
             (value, wants_null) => value.is_none() && wants_null,

@@ -111,6 +111,7 @@ impl Operator {
     /// A path without rows or costs. It never runs in a worker, backward, or from a mark.
     pub fn path(self, rel: Rel, inputs: &[Path], order: PathKeys) -> Path {
         let projects = !matches!(self, Operator::FedRows);
+        #[allow(clippy::needless_update)] // Later versions have more fields.
         let custom = CustomPath {
             path: Path::blank(NodeTag::T_CustomPath, NodeTag::T_CustomScan, rel, order),
             flags: if projects { pg_sys::CUSTOMPATH_SUPPORT_PROJECTION } else { 0 },

@@ -35,8 +35,8 @@ impl RowOrder {
     pub fn compare(&mut self, a: &[Option<Datum>], b: &[Option<Datum>]) -> Ordering {
         for (at, comparator) in self.comparators.iter_mut().enumerate() {
             let (order, is_reversed) = match (a[at], b[at], comparator.comparator) {
-                // SAFETY: the function is for values of this column.
                 (Some(a), Some(b), Some(compare)) => {
+                    // SAFETY: the function is for values of this column.
                     (unsafe { compare(a, b, comparator) }.cmp(&0), comparator.ssup_reverse)
                 }
                 (a, b, _) => (a.is_none().cmp(&b.is_none()), self.columns[at].nulls_first),

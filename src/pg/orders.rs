@@ -54,7 +54,7 @@ fn bound(condition: &compat::RunCondition) -> Option<u32> {
     };
     let operator =
         if condition.function_is_left { condition.operator } else { lookup::get_commutator(condition.operator) };
-    match lookup::get_op_opfamily_strategy(operator, pg_sys::INTEGER_BTREE_FAM_OID.into()) as u32 {
+    match lookup::get_op_opfamily_strategy(operator, pg_sys::INTEGER_BTREE_FAM_OID) as u32 {
         pg_sys::BTLessStrategyNumber => value.checked_sub(1)?.try_into().ok(),
         pg_sys::BTLessEqualStrategyNumber => value.try_into().ok(),
         _ => None,

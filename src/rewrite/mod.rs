@@ -68,7 +68,7 @@ pub type Planner<'a, T> = &'a dyn Fn(Query) -> Result<(Planned, T), Caught>;
 
 struct Memo<'a, T> {
     plan: Planner<'a, T>,
-    /// The first has had no rule that could change the privileges that it needs.
+    /// The first needs the privileges that the query does as written.
     forms: Vec<Costed<T>>,
 }
 
@@ -239,6 +239,9 @@ pub fn best<T: Planning>(call: PlannerCall, original: Query, plan: Planner<T>) -
             (Memo::new(start, plan(if start.rules.is_empty() { call.query } else { start.query.copy() })?, plan), start)
         }
     };
+    if let Some(winner) = original_if_it_asks_for_more(original, &memo.forms[0], plan)? {
+        return Ok(Chosen { winner, losers: Vec::new() });
+    }
     let is_worth_a_look =
         is_forced || search::can_afford(memo.cost_of(start), PLANNING_NANOSECONDS / NANOSECONDS_PER_UNIT, 0);
     let best = match is_worth_a_look && may_search() {
@@ -255,6 +258,25 @@ pub fn best<T: Planning>(call: PlannerCall, original: Query, plan: Planner<T>) -
         compat::remove_waived_checks(winner.planned);
     }
     Ok(Chosen { winner, losers: memo.forms.iter().map(|lost| (lost.form, lost.planned.top().total_cost)).collect() })
+}
+
+/// A rule that cannot lose may let the server fold a subquery away, and with it the check of its privileges. Only if some
+/// check is missing from the plan is the query planned as written too.
+fn original_if_it_asks_for_more<T>(
+    original: Query,
+    first: &Costed<T>,
+    plan: Planner<T>,
+) -> Result<Option<Costed<T>>, Caught> {
+    if first.form.rules.is_empty() {
+        return Ok(None);
+    }
+    let asked = compat::privileges(first.planned);
+    if !Block::top(original).any(&mut |block| !compat::written_privileges(block.query).is_subset(&asked)) {
+        return Ok(None);
+    }
+    let (planned, planning) = plan(original.copy())?;
+    let form = Form { query: original, rules: Rules::default() };
+    Ok((compat::privileges(planned) != asked).then_some(Costed { form, planned, planning }))
 }
 
 /// Estimating all the groups of a subquery from its samples can take longer than computing the few that a join wants. So

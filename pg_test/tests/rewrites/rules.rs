@@ -105,7 +105,7 @@ fn drop_left_join() {
             &format!("SELECT count(*) {from} GROUP BY p.x"),
             &format!("SELECT (SELECT count(p.id)) {from}"),
             &format!("SELECT DISTINCT count(*) OVER () {from}"),
-            "SELECT DISTINCT p.x FROM (SELECT x, (SELECT max(y) FROM child) AS k FROM parent) p LEFT JOIN child c ON y = k",
+            "SELECT DISTINCT p.x FROM (SELECT x, (SELECT max(id) FROM child) AS k FROM parent) p LEFT JOIN child c ON y = k",
         ],
     );
 }

@@ -199,20 +199,33 @@ pub struct Privilege {
     column: Option<usize>,
 }
 
+#[cfg(feature = "pg15")]
+type Check = Entry;
+#[cfg(not(feature = "pg15"))]
+type Check = Ptr<pg_sys::RTEPermissionInfo>;
+
 #[allow(clippy::useless_conversion)] // The mode has 32 bits in version 15.
-pub fn privileges(planned: Planned) -> BTreeSet<Privilege> {
-    #[cfg(feature = "pg15")]
-    // SAFETY: the field is a list of this type.
-    let checked = unsafe { items::<pg_sys::RangeTblEntry>(planned.rtable) };
-    #[cfg(not(feature = "pg15"))]
-    // SAFETY: the field is a list of this type.
-    let checked = unsafe { items::<pg_sys::RTEPermissionInfo>(planned.permInfos) };
+fn privileges_in(checks: impl Iterator<Item = Check>) -> BTreeSet<Privilege> {
     let mut all = BTreeSet::new();
-    for check in checked.filter(|check| check.requiredPerms != 0 && check.relid != Oid::INVALID) {
+    for check in checks.filter(|check| check.requiredPerms != 0 && check.relid != Oid::INVALID) {
         let (table, role, mode) = (check.relid.to_u32(), check.checkAsUser.to_u32(), check.requiredPerms.into());
         // SAFETY: the field is a set.
         let columns = unsafe { members(check.selectedCols) }.map(Some).chain([None]);
         all.extend(columns.map(|column| Privilege { table, role, mode, column }));
     }
     all
+}
+
+pub fn privileges(planned: Planned) -> BTreeSet<Privilege> {
+    #[cfg(feature = "pg15")]
+    let checks = planned.rtable;
+    #[cfg(not(feature = "pg15"))]
+    let checks = planned.permInfos;
+    // SAFETY: the field is a list of this type.
+    privileges_in(unsafe { items(checks) })
+}
+
+/// Those that one block names, whether or not its plan will ask for them.
+pub fn written_privileges(query: Query) -> BTreeSet<Privilege> {
+    privileges_in(checks(query))
 }

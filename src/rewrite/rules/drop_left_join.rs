@@ -26,10 +26,8 @@ pub(super) fn apply(block: &Block, choice: &mut Choice) -> bool {
         let Some(right) = index_of(join.right).filter(|right| !read.contains(right)) else { continue };
         let mut rest = joins.clone();
         rest.left.remove(at);
-        // A subquery in the condition needs its own privileges, and so does one behind a column that only it reads.
-        let is_behind = |&index: &usize| block.read_by(index).is_some_and(|it| it.any(&mut |it| it.query.hasSubLinks));
-        let has_subquery =
-            |on: Node| on.any(|node| node.type_ == NodeTag::T_SubLink) || relations(&[on]).iter().any(is_behind);
+        // A subquery in the condition needs its own privileges.
+        let has_subquery = |on: Node| on.any(|node| node.type_ == NodeTag::T_SubLink);
         if query.entry_at(right).rtekind == RTEKind::RTE_RELATION
             && !join.on.is_some_and(has_subquery)
             && !relations(&rest.on_conditions()).contains(&right)

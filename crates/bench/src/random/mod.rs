@@ -179,7 +179,7 @@ fn run_batch(options: &Options, database: &Database, numbers: Range<usize>, tota
     };
     let tables = script(&mut Dice::new(options.seed, &format!("tables {batch}")));
     client.batch_execute(&format!("CREATE SCHEMA s{batch}; SET search_path = s{batch}; {tables}"))?;
-    if options.operators && batch % 2 == 0 {
+    if options.operators && batch.is_multiple_of(2) {
         // Index-only scans then skip the table.
         client.batch_execute("VACUUM k0, k1, parted")?;
     }

@@ -185,6 +185,21 @@ mod tests {
     }
 
     #[test]
+    fn known_values_of_a_skewed_key_raise_the_count_only_if_rare_ones_were_met() {
+        let skewed = |row: u32| u64::from(if row.is_multiple_of(10) { row } else { 1 + row % 2000 });
+        let count = |is_kept: fn(u32) -> bool| {
+            let mut tally = GroupTally::default();
+            for row in (0..200_000).step_by(41).filter(|&row| is_kept(row)) {
+                tally.add(skewed(row), row, 41.0, 1.0);
+            }
+            (tally.count().total(), tally.count_among(21_800.0, 200_000.0))
+        };
+        let (alone, among) = count(|row| row < 180_000);
+        assert!(alone < 6000.0 && (17_000.0..22_000.0).contains(&among), "{alone} and {among}");
+        assert_eq!(count(|row| row % 2000 == 7).1, 1.0);
+    }
+
+    #[test]
     fn a_whole_table_is_counted_exactly() {
         assert_eq!(error(|row| u64::from(row.isqrt()), |_| 1.0), 1.0);
     }
