@@ -47,6 +47,8 @@ fn indexed_table() -> Session {
 #[test]
 fn small_and_large_plans_stand_side_by_side_in_light_and_dark() {
     let mut db = indexed_table();
+    // An adaptive join has two scans of its table.
+    db.run("SET cardinal.operators = off");
     for (tables, dark, paper) in [(3, false, "rgb(255, 255, 255)"), (30, true, "rgb(18, 22, 28)")] {
         let joins: String = (2..=tables).map(|at| format!(" JOIN t t{at} ON t{at}.id = t{}.k", at - 1)).collect();
         let page = db.text(&format!(

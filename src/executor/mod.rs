@@ -17,4 +17,4 @@ mod row_order;
 mod skip_scan;
 
 pub use ordered_merge::max_cursors;
-pub use plan::{Operator, Skipping, Tail, install};
+pub use plan::{Operator, Skipping, Tail, expected_nodes, install};

@@ -5,7 +5,7 @@ use super::row_order::SortColumn;
 use crate::pg::errors::guarded;
 use crate::pg::nodes::{Ptr, cells, items, list_of};
 use crate::pg::optimizer::{Path, PathKeys, Rel, allocated};
-use crate::pg::plans::Plan;
+use crate::pg::plans::{Plan, Planned};
 use pgrx::pg_sys::{self, CustomPath, CustomScan, List, NodeTag, Oid};
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -127,6 +127,28 @@ impl Operator {
         // SAFETY: it starts with a path.
         unsafe { Path::of(allocated(custom).raw().cast()) }
     }
+}
+
+/// A plan's nodes, with the join that is expected to run in place of each adaptive one.
+pub fn expected_nodes(planned: Planned) -> Vec<Plan> {
+    // Each with what a join there would be fed.
+    let mut pending: Vec<(Plan, Option<Plan>)> = planned.trees().into_iter().map(|tree| (tree, None)).collect();
+    let mut all = Vec::new();
+    while let Some((plan, fed)) = pending.pop() {
+        // SAFETY: one of our nodes is a custom scan.
+        let operator = plan.is_ours().then(|| Operator::of(unsafe { Ptr::of(plan.raw().cast()) }).0);
+        match (operator, &plan.inputs()[..], fed) {
+            (Some(Operator::AdaptiveJoin { threshold }), &[outer, looped, hashed], _) => {
+                pending.push((if outer.plan_rows > threshold.into() { hashed } else { looped }, Some(outer)));
+            }
+            (Some(Operator::FedRows), _, Some(outer)) => pending.push((outer, None)),
+            (_, inputs, _) => {
+                all.push(plan);
+                pending.extend(inputs.iter().map(|&input| (input, fed)));
+            }
+        }
+    }
+    all
 }
 
 /// The inputs test the relation's conditions, so this node is given none.

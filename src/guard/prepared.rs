@@ -6,6 +6,7 @@
 //!
 //! Custom plans are the safe choice. We talk the server out of them only where no value can change the plan.
 
+use crate::executor;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::{Clause, Rel, Root};
 use crate::pg::parameters::{Parameter, Parameters};
@@ -58,8 +59,9 @@ impl Outline {
             _ => None,
         };
         let stake = planned.nodes().iter().map(|plan| plan.total_cost).fold(0.0, f64::max);
-        let exact_shape = planned.shape(|plan| Some(conditions(plan) | plan.type_ as u64));
-        Outline { shape: planned.shape(kind), exact_shape, cost: planned.top().total_cost, stake }
+        let nodes = executor::expected_nodes(planned);
+        let exact_shape = planned.shape_of(&nodes, |plan| Some(conditions(plan) | plan.type_ as u64));
+        Outline { shape: planned.shape_of(&nodes, kind), exact_shape, cost: planned.top().total_cost, stake }
     }
 }
 

@@ -163,13 +163,18 @@ impl Planned {
 
     /// A hash of the nodes that `kind` gives a number, each with its index or else its table, in order.
     pub fn shape(self, kind: impl Fn(Plan) -> Option<u64>) -> u64 {
+        self.shape_of(&self.nodes(), kind)
+    }
+
+    /// The same for some of its nodes.
+    pub fn shape_of(self, nodes: &[Plan], kind: impl Fn(Plan) -> Option<u64>) -> u64 {
         let add = |hash: u64, plan: Plan| {
             let table = plan.scanned().and_then(|index| self.entry(index)).map_or(0, |entry| entry.relid.to_u32());
             kind(plan).map_or(hash, |kind| {
                 hash_combine(hash_combine(hash, kind), plan.index().map_or(table, pg_sys::Oid::to_u32).into())
             })
         };
-        self.nodes().into_iter().fold(0, add)
+        nodes.iter().copied().fold(0, add)
     }
 }
 

@@ -95,7 +95,8 @@ impl Joined {
     pub fn groups(&self, keys: &[Node], rows: f64, apart: bool, budget: Budget) -> Option<Grouped> {
         let keys: Vec<Expression> = keys.iter().map(|&key| self.expression(key)).collect::<Option<_>>()?;
         let kept = (rows / self.total().max(f64::MIN_POSITIVE) * self.table.growth.min(1.0)).min(1.0) as f32;
-        let affordable = self.affordable(&keys, budget);
+        // Counting them takes fewer rows than judging their sizes does.
+        let affordable = self.affordable(&keys, budget.part(3));
         if affordable > 2 * FIRST_ROWS {
             let first = self.tally(&keys, FIRST_ROWS, kept, apart, budget)?;
             if first.is_sound && first.tally.count().unseen < NEGLIGIBLE * first.tally.count().seen {
@@ -141,7 +142,7 @@ impl Joined {
 
     fn affordable(&self, keys: &[Expression], budget: Budget) -> usize {
         /// Tallying a row costs about as much as this many operators for each key.
-        const OPERATORS_PER_KEY: usize = 12;
+        const OPERATORS_PER_KEY: usize = 4;
         (budget.operators as usize / (OPERATORS_PER_KEY * keys.len().max(1))).max(FIRST_ROWS).min(self.rows.len())
     }
 

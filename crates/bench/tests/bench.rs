@@ -213,7 +213,7 @@ fn random_queries_return_stocks_rows() {
 
 #[test]
 fn random_queries_return_stocks_rows_with_every_rule_forced() {
-    let totals = json(&database(), "random --rewrites --queries 2000");
+    let totals = json(&database(), "random --rewrites --queries 3000");
     let rules = totals["rules"].as_object().unwrap();
     assert!(rules.len() == 21 && rules.values().all(|count| count.as_u64() >= Some(5)), "{totals}");
     assert!(!totals["left_to_stock"].to_string().contains("internal error"), "{totals}");
