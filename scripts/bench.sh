@@ -89,5 +89,7 @@ if [ -n "${SKEWED:-}" ]; then
     run skewed skewed "$output/skewed.tsv"
 fi
 bench shapes shapes --db postgres
+bench adaptive adaptive --db postgres --svg "$output/adaptive.svg"
+bench learning learning --db postgres
 "$(dirname "$0")/pgbench.sh" | tee "$output/pgbench.txt"
 exit $status

@@ -127,3 +127,13 @@ COMMENT ON FUNCTION cardinal.reset_statements IS 'makes the guard forget the sta
 
 CREATE FUNCTION cardinal.last_rewrites() RETURNS text[] LANGUAGE c AS 'MODULE_PATHNAME', 'last_rewrites_wrapper';
 COMMENT ON FUNCTION cardinal.last_rewrites IS 'the rules that the statement of cardinal.last_plan() was rewritten by';
+
+-- The learned correction
+
+CREATE FUNCTION cardinal.correction_shapes()
+RETURNS TABLE (role regrole, relations text, executions bigint, is_training boolean, gain float8,
+               last_seen timestamptz)
+LANGUAGE c AS 'MODULE_PATHNAME', 'correction_shapes_wrapper';
+CREATE VIEW cardinal.corrections AS SELECT * FROM cardinal.correction_shapes();
+COMMENT ON VIEW cardinal.corrections IS 'the shapes of scans and joins that feedback learns a correction for';
+GRANT SELECT ON cardinal.corrections TO PUBLIC;

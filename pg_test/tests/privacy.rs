@@ -99,11 +99,11 @@ fn row_security_hides_stored_samples_and_those_taken_while_planning() {
 }
 
 #[test]
-fn security_barrier_hides_the_sample_at_any_depth_and_from_updates() {
+fn security_barrier_hides_its_rows_at_any_depth_and_from_updates() {
     let (_, mut user) = users(
-        "CREATE VIEW barrier WITH (security_barrier) AS SELECT * FROM t WHERE who <> 'nobody';
+        "CREATE VIEW barrier WITH (security_barrier) AS SELECT * FROM t WHERE id <= 600;
          CREATE VIEW above AS TABLE barrier;
-         CREATE VIEW plain AS SELECT * FROM t WHERE who <> 'nobody';
+         CREATE VIEW plain AS SELECT * FROM t WHERE id <= 600;
          CREATE VIEW deep WITH (security_barrier) AS TABLE plain;
          CREATE VIEW united WITH (security_barrier) AS TABLE plain UNION ALL SELECT * FROM t WHERE who = 'nobody';
          GRANT ALL ON barrier, above, deep, united TO $user",
@@ -114,7 +114,8 @@ fn security_barrier_hides_the_sample_at_any_depth_and_from_updates() {
         user.run(&format!("EXPLAIN SELECT 1 FROM {view} WHERE show(secret) = 'x'"));
         assert!(user.notices().is_empty(), "{view}");
         let estimate = user.estimate(&format!("SELECT a FROM {view} v WHERE a = 3 AND b = 3"));
-        assert!(estimate < 40.0, "{view}: {estimate}");
+        // The table has 50 such rows, and the views show 30.
+        assert!(estimate == 30.0 || (view == "united" && estimate < 30.0), "{view}: {estimate}");
     }
     user.run(
         "EXPLAIN UPDATE barrier SET a = 1 WHERE show(secret) = 'x'; EXPLAIN DELETE FROM above WHERE secret <<< 'x'",
@@ -170,7 +171,7 @@ fn children_are_judged_by_the_table_that_the_query_names() {
 #[test]
 fn cached_plan_is_made_again_for_another_role() {
     let (mut db, _) = users(
-        "GRANT SELECT ON t TO $user; ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY most ON t USING (id > 0)",
+        "GRANT SELECT ON t TO $user; ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY most ON t USING (id <= 600)",
     );
     db.run("PREPARE q AS SELECT * FROM t WHERE a = 3 AND b = 3");
     db.run("PREPARE shown AS SELECT * FROM open WHERE show(word) = 'x'; EXPLAIN EXECUTE shown");
@@ -180,7 +181,7 @@ fn cached_plan_is_made_again_for_another_role() {
     assert!(db.notices().is_empty());
 
     db.run(&format!("SET ROLE {}", db.database));
-    assert!(db.estimate("EXECUTE q") < 40.0);
+    assert_eq!(db.estimate("EXECUTE q"), 30.0);
     db.run("EXPLAIN EXECUTE shown");
     assert_eq!(db.notices(), ["NOTICE: saw plain"]);
     db.run("RESET ROLE");

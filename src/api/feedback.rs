@@ -1,5 +1,6 @@
 //! The SQL functions that show and clear what has been learned in this database.
 
+use crate::feedback::corrections::{HISTORIES, NETWORKS, Shape};
 use crate::feedback::{self, COUNTS};
 use crate::guard::statements;
 use crate::guard::trial::TRIALS;
@@ -38,14 +39,43 @@ pub(super) fn clear<T: Copy + Default>(array: &Locked<Slot<T>>) -> i64 {
     doomed.len() as i64
 }
 
-/// Milliseconds, to the microsecond.
+/// To three decimals: milliseconds, to the microsecond.
 pub(super) fn rounded(ms: f64) -> f64 {
     (ms * 1e3).round() / 1e3
 }
 
 #[pg_extern]
 fn reset_feedback() -> i64 {
+    clear(&HISTORIES);
+    clear(&NETWORKS);
     clear(&COUNTS) + clear(&TRIALS)
+}
+
+#[pg_extern]
+#[allow(clippy::type_complexity)] // pgrx reads the columns from the signature.
+fn correction_shapes() -> TableIterator<
+    'static,
+    (
+        name!(role, Oid),
+        name!(relations, Vec<u8>),
+        name!(executions, i64),
+        name!(is_training, bool),
+        name!(gain, Option<f64>),
+        name!(last_seen, Option<TimestampWithTimeZone>),
+    ),
+> {
+    let row = |Slot { owner, written_at, value: Shape { history, label }, .. }| {
+        let gain = history.approval.map(|approval| rounded(approval.gain()));
+        (
+            owner.role.into(),
+            label.text().into(),
+            history.executions as i64,
+            history.awaits_training(),
+            gain,
+            written_at.try_into().ok(),
+        )
+    };
+    TableIterator::new(visible(&HISTORIES).into_iter().map(row))
 }
 
 #[pg_extern]

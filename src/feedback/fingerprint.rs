@@ -3,17 +3,28 @@
 use crate::pg::compat;
 use crate::pg::nodes::{Node, Ptr, cells};
 use crate::pg::parameters::{Parameter, Parameters, TypedValue};
+use cardinal_core::feedback::correction::Constant;
 use cardinal_core::feedback::hash_combine;
 use pgrx::pg_sys::{self, NodeTag::*, Oid};
 use rustc_hash::FxBuildHasher;
 use std::ffi::CStr;
 use std::hash::BuildHasher;
 
-/// The number that stands for a range table index of the expression's own block, if one does.
-pub type Naming<'a> = &'a dyn Fn(usize) -> Option<u64>;
+/// What stands for a relation, with its constants and without them.
+#[derive(Clone, Copy, Default)]
+pub struct Name {
+    pub hash: u64,
+    pub shape: u64,
+}
+
+/// The name for a range table index of the expression's own block, if it has one.
+pub type Naming<'a> = &'a dyn Fn(usize) -> Option<Name>;
 
 pub struct Fingerprint<'a> {
     pub hash: u64,
+    /// The hash without the constants, and those.
+    pub shape: u64,
+    pub constants: Vec<Constant>,
     /// The tables with storage that it reads.
     pub tables: Vec<Oid>,
     /// Whether it refers to other parts of its statement, and so means nothing outside it.
@@ -41,6 +52,8 @@ impl<'a> Fingerprint<'a> {
     pub fn new(naming: Naming<'a>, parameters: Option<Parameters>) -> Fingerprint<'a> {
         Fingerprint {
             hash: 0,
+            shape: 0,
+            constants: Vec::new(),
             tables: Vec::new(),
             needs_context: false,
             unlearnable: false,
@@ -51,7 +64,9 @@ impl<'a> Fingerprint<'a> {
     }
 
     pub fn word(&mut self, word: impl Into<u64>) {
-        self.hash = hash_combine(self.hash, word.into());
+        let word = word.into();
+        self.hash = hash_combine(self.hash, word);
+        self.shape = hash_combine(self.shape, word);
     }
 
     pub fn add(&mut self, node: Node) {
@@ -160,7 +175,9 @@ impl<'a> Fingerprint<'a> {
         let is_inside = var.varlevelsup < self.depth;
         let name = (var.varlevelsup == self.depth).then(|| (self.naming)(var.varno as usize)).flatten();
         self.needs_context |= !is_inside && name.is_none();
-        self.word(name.unwrap_or(hash_combine(var.varno as u64, var.varlevelsup.into())));
+        let number = hash_combine(var.varno as u64, var.varlevelsup.into());
+        self.hash = hash_combine(self.hash, name.map_or(number, |name| name.hash));
+        self.shape = hash_combine(self.shape, name.map_or(number, |name| name.shape));
         self.word(var.varattno as u64);
     }
 
@@ -188,6 +205,8 @@ impl<'a> Fingerprint<'a> {
 
     fn add_value(&mut self, value: TypedValue) {
         self.word(value.of_type().to_u32());
-        self.word(value.image().map_or(0, |image| hash_combine(1, image)));
+        let image = value.image().map_or(0, |image| hash_combine(1, image));
+        self.hash = hash_combine(self.hash, image);
+        self.constants.push(value.magnitude().map_or(Constant::Category(image), Constant::Number));
     }
 }

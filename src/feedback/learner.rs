@@ -1,8 +1,8 @@
 //! One statement's part in feedback, while it is planned.
 
-use super::fingerprint::{Fingerprint, Naming, has_storage};
+use super::fingerprint::{Fingerprint, Name, Naming, has_storage};
 use super::store::{self, COUNTS};
-use super::{RowCounts, plan_nodes, versions};
+use super::{RowCounts, corrections, plan_nodes, versions};
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::parameters::Parameters;
@@ -11,8 +11,10 @@ use crate::pg::query::Query;
 use crate::pg::session;
 use crate::query::{Origin, QueryBlock};
 use crate::stats::privacy;
+use cardinal_core::estimate::Sources;
+use cardinal_core::feedback::correction::SubPlan;
 use cardinal_core::feedback::slots::{self, Owner};
-use cardinal_core::feedback::{Predicate, Signatures, Subject, hash_combine};
+use cardinal_core::feedback::{Described, Predicate, Signatures, Subject, hash_combine};
 use cardinal_core::graph::Graph;
 use cardinal_core::relset::RelSet;
 use pgrx::pg_sys::{self, Oid, RTEKind};
@@ -27,15 +29,31 @@ const BLOCK_RESULT: u64 = u64::MAX;
 /// A scan, a join or a block's result, with the rows that were expected without its own feedback.
 #[derive(Clone, Copy)]
 pub(super) struct FirstEstimate {
-    pub subject: Subject,
+    pub described: Described,
     pub rows: f64,
+    /// What feedback made of them.
+    pub better: Option<(f64, Sources)>,
+}
+
+impl FirstEstimate {
+    /// The rows when it last ran are best. Failing those, the learned correction may have something.
+    fn new(owner: Owner, described: Described, rows: f64, now: i64) -> FirstEstimate {
+        let seen = COUNTS.read(|counts| slots::find(counts, owner, described.subject, now).map(|count| count.rows));
+        let learned = || Some((corrections::predict(owner, &described, rows, now)?, Sources::LEARNED));
+        FirstEstimate { described, rows, better: seen.map(|rows| (rows, Sources::FEEDBACK)).or_else(learned) }
+    }
+
+    /// As an input of joins. Their estimates have other errors once this one's is corrected, and so are of other shapes.
+    fn as_input(&self) -> Described {
+        Described { sub_plan: self.described.sub_plan.sealed(self.better.is_some().into()), ..self.described }
+    }
 }
 
 pub struct Learner {
     pub owner: Owner,
     pub now: i64,
     /// The whole statement, for parts that mean nothing without it. `None` if nothing may be learned of the whole.
-    pub statement: Option<Subject>,
+    pub statement: Option<Described>,
     parameters: Option<Parameters>,
     versions: RefCell<FxHashMap<Oid, u64>>,
     /// The query blocks that have been asked about.
@@ -55,16 +73,12 @@ pub struct BlockJoins {
     pub(super) asked: RefCell<FxHashMap<RelSet, FirstEstimate>>,
 }
 
-fn seen_rows(owner: Owner, subject: Subject, now: i64) -> Option<f64> {
-    COUNTS.read(|counts| slots::find(counts, owner, subject, now).map(|count| count.rows))
-}
-
 impl BlockJoins {
-    /// The rows that a join returned when it last ran.
-    pub fn rows(&self, set: RelSet, estimate: f64) -> Option<f64> {
-        let subject = self.signatures.of(set)?;
-        self.asked.borrow_mut().insert(set, FirstEstimate { subject, rows: estimate });
-        seen_rows(self.owner, subject, self.now)
+    /// A join's rows, if executions know better than the estimate.
+    pub fn rows(&self, set: RelSet, estimate: f64) -> Option<(f64, Sources)> {
+        let first = FirstEstimate::new(self.owner, self.signatures.of(set)?, estimate, self.now);
+        self.asked.borrow_mut().insert(set, first);
+        first.better
     }
 }
 
@@ -102,9 +116,13 @@ impl Learner {
         };
         let mut whole = Fingerprint::new(&|_| None, parameters);
         whole.add(query.to_node());
-        let subject = Subject { signature: whole.hash, version: learner.version(&whole.tables) };
-        learner.statement = (!whole.unlearnable).then_some(subject);
+        learner.statement = (!whole.unlearnable).then(|| learner.describe(&whole));
         learner
+    }
+
+    fn describe(&self, print: &Fingerprint) -> Described {
+        let subject = Subject { signature: print.hash, version: self.version(&print.tables) };
+        Described { subject, sub_plan: SubPlan::of_part(print.shape, &print.constants) }
     }
 
     fn version(&self, tables: &[Oid]) -> u64 {
@@ -113,7 +131,7 @@ impl Learner {
         tables.iter().map(of).fold(0, u64::wrapping_add)
     }
 
-    fn subject(&self, kind: u64, parts: &[Node], naming: Naming) -> Option<Subject> {
+    fn subject(&self, kind: u64, parts: &[Node], naming: Naming) -> Option<Described> {
         let mut print = Fingerprint::new(naming, self.parameters);
         print.word(kind);
         for &part in parts {
@@ -123,12 +141,12 @@ impl Learner {
             return None;
         }
         let context = if print.needs_context { Some(self.statement?) } else { None };
-        let own = Subject { signature: print.hash, version: self.version(&print.tables) };
+        let own = self.describe(&print);
         Some(context.map_or(own, |statement| own.and(statement).sealed(0)))
     }
 
     /// What a relation's rows come from, before its filters.
-    fn source(&self, root: Root, rel: Rel) -> Option<Subject> {
+    fn source(&self, root: Root, rel: Rel) -> Option<Described> {
         let entry = root.entry(rel);
         let of = |parts: &[Node]| {
             self.subject(hash_combine(entry.rtekind.into(), entry.self_reference.into()), parts, &|_| None)
@@ -140,7 +158,8 @@ impl Learner {
                 let leaves = root.leaves(rel).into_iter().map(|leaf| root.entry(leaf));
                 let tables: Vec<Oid> = leaves.filter(|&leaf| has_storage(leaf)).map(|leaf| leaf.relid).collect();
                 let signature = hash_combine(entry.relid.to_u32().into(), entry.inh.into());
-                Some(of(&entry.row_sources())?.and(Subject { signature, version: self.version(&tables) }))
+                let subject = Subject { signature, version: self.version(&tables) };
+                Some(of(&entry.row_sources())?.and(Described { subject, sub_plan: SubPlan::of_part(signature, &[]) }))
             }
             RTEKind::RTE_SUBQUERY if entry.inh => {
                 root.children(rel).into_iter().try_fold(of(&[])?, |sum, arm| Some(sum.and(self.relation(root, arm)?)))
@@ -153,15 +172,15 @@ impl Learner {
         }
     }
 
-    fn relation(&self, root: Root, rel: Rel) -> Option<Subject> {
-        let naming = |index: usize| (index == rel.relid as usize).then_some(0);
+    fn relation(&self, root: Root, rel: Rel) -> Option<Described> {
+        let naming = |index: usize| (index == rel.relid as usize).then(Name::default);
         let mut filters =
             rel.filters().into_iter().map(|filter| self.subject(EXPRESSION, &[filter.expression()], &naming));
         Some(filters.try_fold(self.source(root, rel)?, |sum, filter| Some(sum.and(filter?)))?.sealed(0))
     }
 
-    /// The rows that a relation returned, after its filters, when it was last read.
-    pub fn rows(&self, root: Root, rel: Rel, estimate: f64) -> Option<f64> {
+    /// A relation's rows after its filters, if executions know better than the estimate.
+    pub fn rows(&self, root: Root, rel: Rel, estimate: f64) -> Option<(f64, Sources)> {
         root.depends_on_role();
         if !self.roots.borrow().contains(&root) {
             self.roots.borrow_mut().push(root);
@@ -169,9 +188,9 @@ impl Learner {
         if rel.is_empty() {
             return None;
         }
-        let subject = self.relation(root, rel)?;
-        self.scans.borrow_mut().insert(rel, FirstEstimate { subject, rows: estimate });
-        seen_rows(self.owner, subject, self.now)
+        let first = FirstEstimate::new(self.owner, self.relation(root, rel)?, estimate, self.now);
+        self.scans.borrow_mut().insert(rel, first);
+        first.better
     }
 
     /// Gives a block's final paths the rows that it last returned, if its joins alone do not decide their number.
@@ -190,28 +209,33 @@ impl Learner {
             return None;
         }
         root.depends_on_role();
-        let subject = self.subject(BLOCK_RESULT, &[query.to_node()], &|_| None)?;
-        self.results.borrow_mut().push((root, FirstEstimate { subject, rows: result.paths().first()?.rows }));
-        seen_rows(self.owner, subject, self.now)
+        let described = self.subject(BLOCK_RESULT, &[query.to_node()], &|_| None)?;
+        let first = FirstEstimate::new(self.owner, described, result.paths().first()?.rows, self.now);
+        self.results.borrow_mut().push((root, first));
+        first.better.map(|(rows, _)| rows.round())
     }
 
     /// For a block whose relations have all been through [`Learner::rows`].
     pub fn joins(&self, block: &Rc<QueryBlock>, graph: &Graph) -> Rc<BlockJoins> {
-        let scan = |rel: &Rel| self.scans.borrow().get(rel).map(|scan| scan.subject);
+        let scan = |rel: &Rel| self.scans.borrow().get(rel).map(FirstEstimate::as_input);
         let mut signatures = Signatures::new(&block.rels.iter().map(scan).collect::<Vec<_>>());
-        let naming = |index: usize| Some(signatures.relations[block.place(index)?]?.signature);
+        let naming = |index: usize| {
+            let relation = signatures.relations[block.place(index)?]?;
+            Some(Name { hash: relation.subject.signature, shape: relation.shape().signature })
+        };
         let edges = graph.edges.iter().zip(&block.origins).map(|(edge, origin)| match origin {
             Origin::Class(_, members) => {
                 let subjects = members.iter().map(|member| self.subject(EXPRESSION, &[member.0], &naming));
                 Predicate::Equal(edge.terms.iter().map(|term| term.rels).zip(subjects).collect())
             }
-            Origin::Clause(clause) => {
-                Predicate::Condition(edge.rels, self.subject(edge.after_join.into(), &[clause.expression()], &naming))
-            }
+            Origin::Clause(clause) => Predicate::Condition(
+                edge.rels,
+                self.subject(edge.after_join.into(), &[clause.expression()], &naming).map(Box::new),
+            ),
         });
         let specials = graph.specials.iter().map(|join| {
             let kind = signatures.of(join.min_right).map(|right| right.sealed(join.kind as u64));
-            Predicate::Condition(join.min_left | join.min_right, kind)
+            Predicate::Condition(join.min_left | join.min_right, kind.map(Box::new))
         });
         signatures.predicates = edges.chain(specials).collect();
         let (owner, now) = (self.owner, self.now);

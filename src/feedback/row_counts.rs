@@ -1,5 +1,6 @@
 //! Counts the rows of a plan's scans and joins while it runs, and stores them.
 
+use super::corrections;
 use super::plan_nodes::{CountedNode, Parallelism};
 use super::store::COUNTS;
 use crate::pg::execution::Execution;
@@ -25,7 +26,7 @@ impl RowCounts {
     pub fn prepare(&self, execution: Execution) {
         let now = session::now();
         let is_unknown = |node: &CountedNode| {
-            COUNTS.read(|counts| slots::find(counts, self.owner, node.estimate.subject, now).is_none())
+            COUNTS.read(|counts| slots::find(counts, self.owner, node.estimate.described.subject, now).is_none())
         };
         if self.nodes.iter().filter(|node| matches!(node.parallelism, Parallelism::Partial { .. })).any(is_unknown) {
             execution.instrument_rows();
@@ -45,11 +46,13 @@ impl RowCounts {
         let with_rows = |node| Some((node, rows_per_loop(node, &states, execution)?));
         let counted: Vec<(&CountedNode, f64)> = self.nodes.iter().filter_map(with_rows).collect();
         let (query_id, mut is_outdated) = (execution.planned().query_id(), false);
+        let mut first_runs = Vec::new();
         COUNTS.write(|counts| {
             for (node, rows) in counted {
-                let count = slots::entry(counts, self.owner, node.estimate.subject, now);
+                let count = slots::entry(counts, self.owner, node.estimate.described.subject, now);
                 if count.executions == 0 {
-                    let ratio = rows.max(1.0) / node.estimate.rows.max(1.0);
+                    first_runs.push((node, rows));
+                    let ratio = rows.max(1.0) / node.estimate.better.map_or(node.estimate.rows, |it| it.0).max(1.0);
                     is_outdated |= ratio.max(1.0 / ratio) >= REPLAN_ERROR;
                     count.estimate = node.estimate.rows;
                     count.label = node.label;
@@ -59,6 +62,9 @@ impl RowCounts {
                 count.query_id = query_id;
             }
         });
+        for (node, rows) in first_runs {
+            corrections::record(self.owner, node, rows, now);
+        }
         if is_outdated {
             execution.planned().invalidate();
         }

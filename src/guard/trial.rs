@@ -38,7 +38,7 @@ pub struct Assignment {
 impl Assignment {
     /// `None` if the statement could not be recognised again.
     pub fn new(learner: &Learner) -> Option<Assignment> {
-        let (owner, statement) = (learner.owner, learner.statement?);
+        let (owner, statement) = (learner.owner, learner.statement?.subject);
         let known = TRIALS.read(|all| slots::find(all, owner, statement, learner.now).map(|timed| timed.trial));
         let trial = known.unwrap_or_default();
         // EXPLAIN should show the usual plan.

@@ -1,5 +1,6 @@
 //! The background processes' main functions. The server finds them by name.
 
+use crate::feedback::corrections;
 use crate::pg::background::{self, BackgroundProcess};
 use crate::stats::synopsis;
 use pgrx::pg_guard;
@@ -32,4 +33,12 @@ pub extern "C-unwind" fn cardinal_launcher_main(_argument: Datum) {
 pub extern "C-unwind" fn cardinal_worker_main(database: Datum) {
     // SAFETY: as above.
     synopsis::run_worker(unsafe { BackgroundProcess::connect(Oid::from(database.value() as u32)) });
+}
+
+#[pg_guard]
+#[unsafe(no_mangle)]
+pub extern "C-unwind" fn cardinal_trainer_main(_argument: Datum) {
+    // SAFETY: as above.
+    unsafe { background::begin() };
+    corrections::run_trainer();
 }

@@ -4,17 +4,22 @@ use super::scan::candidates::IndexCandidate;
 use crate::estimate::Effort;
 use crate::estimate::scan::table::is_unique_lookup;
 use crate::pg::class::PgClass;
+use crate::pg::expression::belongs_to;
 use crate::pg::optimizer::{Path, Rel, Relids, Root, stock_selectivity};
+use crate::pg::subquery_values::Uncorrelated;
 use crate::sampling::COUNT_NOISE;
 use crate::settings::{self, Estimator};
 use crate::stats::{catalog, synopsis};
 use cardinal_core::cost::{CostModel, DISABLED, IndexMethod, IndexUse, Scan};
 use cardinal_core::relset::RelSet;
 use cardinal_core::stakes::{Limit, Lookup, Read, Reads, Stakes};
-use pgrx::pg_sys::{BitmapHeapPath, NodeTag, RTEKind};
+use pgrx::pg_sys::{BitmapHeapPath, GIN_AM_OID, NodeTag, RTEKind};
 
 /// How many times too low the catalog is taken to be about the rows that one index finds.
 const SPREAD: f64 = 2.0;
+
+/// The catalog only guesses how many rows contain a value. Where a join follows, this fraction of them is allowed for.
+const CONTAINED_FRACTION: f64 = 0.002;
 
 /// A block of more tables than this is worth any effort, and gauging it would take long itself.
 const MAX_GAUGED_TABLES: usize = 20;
@@ -110,8 +115,10 @@ impl Gauge<'_> {
             lookups: Vec::new(),
             in_order: None,
         };
+        let skewed_rows = if self.root.entry(rel).inh { self.most_skewed_join_column(rel) * rel.rows } else { 0.0 };
         for path in rel.paths() {
-            let read = Read { cost: path.total_cost * SPREAD, rows: path.rows * SPREAD };
+            let skew = if path.is_parameterized() { (skewed_rows / path.rows).max(1.0) } else { 1.0 };
+            let read = Read { cost: path.total_cost * skew * SPREAD, rows: path.rows * skew * SPREAD };
             self.add(&mut reads, path, read);
         }
         reads
@@ -136,6 +143,24 @@ impl Gauge<'_> {
         }
         let clauses = columns.iter().map(|column| column.iter().map(|used| used.clause()).collect::<Vec<_>>());
         clauses.map(|clauses| stock_selectivity(self.root, rel, &clauses)).fold(1.0, f64::min)
+    }
+
+    /// The greatest fraction of a table that shares the value of a joined column with an average row.
+    fn most_skewed_join_column(&self, rel: Rel) -> f64 {
+        let equalities = self.root.classes().into_iter().filter(|class| !class.ec_has_const);
+        let equated = equalities.flat_map(|class| class.members()).map(|member| member.expression());
+        let joined = rel.join_clauses().into_iter().map(|clause| clause.expression()).chain(equated);
+        let own = joined.flat_map(|expression| expression.columns()).filter(|&var| belongs_to(rel, var));
+        own.map(|var| catalog::self_join_selectivity(self.root, var.as_node())).fold(0.0, f64::max)
+    }
+
+    /// Whether it searches for a subquery's value, which may be a common one.
+    fn awaits_subquery(&self, candidate: &IndexCandidate) -> bool {
+        candidate
+            .path
+            .clauses()
+            .iter()
+            .any(|used| !Uncorrelated::all_in(self.root, used.clause().expression()).is_empty())
     }
 
     /// `new_rows` have come since the catalog last saw the table, and any index scan may find them all.
@@ -172,9 +197,14 @@ impl Gauge<'_> {
             let expected = candidate.stock.selectivity.get() * all_rows;
             let rows = match candidate.path.index() {
                 index if index.unique && expected < SPREAD && (is_one_row || candidate.is_parameterized()) => 1.0,
-                index if candidate.is_parameterized() && index.nkeycolumns == 1 => {
+                index
+                    if index.nkeycolumns == 1 && (candidate.is_parameterized() || self.awaits_subquery(candidate)) =>
+                {
                     let skewed = index.expression(1).map_or(0.0, |key| catalog::self_join_selectivity(self.root, key));
                     expected.max(skewed * all_rows) * SPREAD + new_rows
+                }
+                index if index.relam == GIN_AM_OID && self.tables.len() > 1 => {
+                    (expected * SPREAD).max(CONTAINED_FRACTION * all_rows) + new_rows
                 }
                 _ => expected * SPREAD + new_rows,
             };
@@ -188,7 +218,8 @@ impl Gauge<'_> {
         for path in rel.paths() {
             let bitmap = path.downcast::<BitmapHeapPath>().map(|heap| heap.bitmap());
             if let Some(bitmap) = bitmap.filter(|bitmap| bitmap.type_ == NodeTag::T_BitmapOrPath) {
-                let rows = bitmap.bitmap_figures().selectivity * all_rows * SPREAD + new_rows;
+                let skewed = if path.is_parameterized() { self.most_skewed_join_column(rel) } else { 0.0 };
+                let rows = bitmap.bitmap_figures().selectivity.max(skewed) * all_rows * SPREAD + new_rows;
                 self.add(&mut reads, path, by_index(rows, 0.0));
                 reads.unlucky_cost = reads.unlucky_cost.min(by_index(rows, 0.0).cost);
             }

@@ -30,21 +30,56 @@ pub fn can_register() -> bool {
     unsafe { pg_sys::process_shared_preload_libraries_in_progress && !pg_sys::IsBinaryUpgrade }
 }
 
+/// Whether this process can start others that share our memory.
+pub fn can_start() -> bool {
+    // SAFETY: this only reads the process's state.
+    super::shared::is_attached() && unsafe { pg_sys::IsUnderPostmaster }
+}
+
+/// Asks for a process that connects to no database, and does not wait for it. Nothing happens if no worker slot is free.
+pub fn start_unconnected(name: &str, function: &str) {
+    let builder = BackgroundWorkerBuilder::new(name).set_library("pg_cardinal").set_function(function);
+    let builder = builder.enable_shmem_access(None).set_start_time(BgWorkerStartTime::ConsistentState);
+    // SAFETY: the request is complete, and no handle is asked for.
+    unsafe { pg_sys::RegisterDynamicBackgroundWorker(&mut (&builder).into(), std::ptr::null_mut()) };
+}
+
+/// Has SIGTERM end this process at its next check for interrupts.
+///
+/// # Safety
+/// It is the first thing that a background worker does.
+pub unsafe fn begin() {
+    // SAFETY: the caller's promise; the signal handlers are the server's own.
+    unsafe {
+        compat::handle_signal(libc::SIGTERM, Some(die));
+        compat::handle_signal(libc::SIGHUP, Some(SignalHandlerForConfigReload));
+        pg_sys::BackgroundWorkerUnblockSignals();
+    }
+}
+
+/// Waits, but ends early for a signal.
+pub fn nap(time: Duration) {
+    let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
+    // SAFETY: the latch is this process's own.
+    unsafe {
+        pg_sys::WaitLatch(pg_sys::MyLatch, events as c_int, time.as_millis() as _, pg_sys::PG_WAIT_EXTENSION);
+        pg_sys::ResetLatch(pg_sys::MyLatch);
+    }
+    pg_sys::check_for_interrupts!();
+}
+
 /// This process, as a connected background worker that is between transactions. An error ends it.
 pub struct BackgroundProcess(());
 
 impl BackgroundProcess {
-    /// Connects as the bootstrap superuser; with no OID, to the shared catalogs only. SIGTERM ends the process at its
-    /// next check for interrupts.
+    /// Connects as the bootstrap superuser; with no OID, to the shared catalogs only.
     ///
     /// # Safety
     /// It is the first thing that a background worker does.
     pub unsafe fn connect(database: Oid) -> BackgroundProcess {
-        // SAFETY: the caller's promise; the signal handlers are the server's own.
+        // SAFETY: the caller's promise.
         unsafe {
-            compat::handle_signal(libc::SIGTERM, Some(die));
-            compat::handle_signal(libc::SIGHUP, Some(SignalHandlerForConfigReload));
-            pg_sys::BackgroundWorkerUnblockSignals();
+            begin();
             pg_sys::BackgroundWorkerInitializeConnectionByOid(database, Oid::INVALID, 0);
         }
         IS_WORKER.set(true);
@@ -64,14 +99,11 @@ impl BackgroundProcess {
 
     /// It ends early to reload the configuration.
     pub fn sleep(&mut self, time: Duration) {
-        let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
         let until = Instant::now() + time;
-        // SAFETY: the latch is this process's own, and the flag is only set by its signal handler.
+        // SAFETY: the flag is only set by this process's signal handler.
         unsafe {
             while let Some(left) = until.checked_duration_since(Instant::now()) {
-                pg_sys::WaitLatch(pg_sys::MyLatch, events as c_int, left.as_millis() as _, pg_sys::PG_WAIT_EXTENSION);
-                pg_sys::ResetLatch(pg_sys::MyLatch);
-                pg_sys::check_for_interrupts!();
+                nap(left);
                 if (&raw mut pg_sys::ConfigReloadPending).read_volatile() != 0 {
                     pg_sys::ConfigReloadPending = 0;
                     return pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP);

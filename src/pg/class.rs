@@ -3,7 +3,7 @@
 use super::catalog_rows::{cached, rows};
 use super::inheritance;
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::ops::Deref;
 
 /// A copy of a relation's row.
@@ -89,8 +89,8 @@ pub fn belongs_to_extension(relid: Oid, name: &CStr) -> bool {
     }
 }
 
-pub fn has_security_label(relid: Oid, provider: &CStr) -> bool {
+pub fn security_label(relid: Oid, provider: &CStr) -> Option<CString> {
     let table = pg_sys::ObjectAddress { classId: pg_sys::RelationRelationId, objectId: relid, objectSubId: 0 };
-    // SAFETY: this only reads the catalog, given a C string.
-    !unsafe { pg_sys::GetSecurityLabel(&table, provider.as_ptr()) }.is_null()
+    // SAFETY: this only reads the catalog, given a C string, and returns null or another.
+    unsafe { pg_sys::GetSecurityLabel(&table, provider.as_ptr()).as_ref().map(|label| CStr::from_ptr(label).into()) }
 }

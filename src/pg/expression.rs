@@ -1,10 +1,12 @@
 //! Questions about expressions.
 
-use super::lookup;
 use super::nodes::{Node, Ptr, items, list_of};
-use super::optimizer::Root;
+use super::optimizer::{Rel, Root};
+use super::subquery_values::Certainty;
+use super::{lookup, memory, subquery_values};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ffi::{CStr, c_void};
+use std::hash::{BuildHasher, RandomState};
 
 /// A comparison of something with something else, as written.
 pub struct Comparison {
@@ -25,6 +27,19 @@ impl Comparison {
             right: self.left,
         })
     }
+}
+
+/// Whether a column is the relation's own. The filters of an arm of a lateral `UNION ALL` may read other relations.
+pub fn belongs_to(rel: Rel, var: Ptr<pg_sys::Var>) -> bool {
+    var.varno as u32 == rel.relid
+}
+
+/// A condition as a comparison with one of the relation's columns on its left, commuted if need be, and that column.
+pub fn column_comparison(rel: Rel, condition: Node) -> Option<(Ptr<pg_sys::Var>, Comparison)> {
+    let own = |side: Node| side.column().filter(|&var| belongs_to(rel, var));
+    let written = condition.comparison()?;
+    let comparison = if own(written.left).is_some() { written } else { written.commuted()? };
+    Some((own(comparison.left)?, comparison))
 }
 
 /// A call of one of the server's own aggregates.
@@ -114,8 +129,18 @@ impl Node {
         Some(Comparison { operator: call.opno, collation: call.inputcollid, left, right })
     }
 
-    /// The expression with known parameters and stable functions replaced by their present values.
+    /// The expression with known parameters, subqueries and stable functions replaced by their present values. That of a
+    /// subquery may be an estimate.
     pub fn folded(self, root: Root) -> Node {
+        subquery_values::substitute(root, self, Certainty::Estimated).simplified(root)
+    }
+
+    /// The same without any estimate.
+    pub fn folded_exactly(self, root: Root) -> Node {
+        subquery_values::substitute(root, self, Certainty::Exact).simplified(root)
+    }
+
+    fn simplified(self, root: Root) -> Node {
         if matches!(self.type_, NodeTag::T_Const | NodeTag::T_Var) {
             return self;
         }
@@ -140,6 +165,66 @@ impl Node {
             _ => false,
         });
         (!impure && !self.is_volatile()).then_some(columns)
+    }
+
+    /// The server's own functions can reach a user's: through a domain's check, a type's input, or a table turned to XML.
+    pub fn may_reach_users_code(self) -> bool {
+        memory::check_stack_depth();
+        let tests_input = |call: Ptr<pg_sys::FuncExpr>| {
+            lookup::builtin_name(call.funcid).is_some_and(|name| name.ends_with("_valid"))
+        };
+        let mut may_reach = match self.type_ {
+            NodeTag::T_CoerceToDomain => true,
+            NodeTag::T_FuncExpr | NodeTag::T_CoerceViaIO => {
+                let result = self.result_type();
+                result == pg_sys::XMLOID
+                    || result.to_u32() >= pg_sys::FirstNormalObjectId
+                    || lookup::is_pseudo_type(result)
+                    || self.downcast().is_some_and(tests_input)
+            }
+            _ => false,
+        };
+        self.visit_children(|child| may_reach = may_reach || child.may_reach_users_code());
+        may_reach
+    }
+
+    /// Whether a value can leave it only in an error: each of its functions is leakproof, or came with the server.
+    pub fn leaks_only_by_errors(self) -> bool {
+        let may_leak = |function: &Oid| is_added(function) && !lookup::get_func_leakproof(*function);
+        !self.functions().iter().any(may_leak) && !self.may_reach_users_code()
+    }
+
+    /// Whether it runs only code that came with the server.
+    pub fn is_built_in(self) -> bool {
+        !self.functions().iter().any(is_added) && !self.may_reach_users_code()
+    }
+
+    /// Those that it calls, by name or through an operator or a cast.
+    fn functions(self) -> Vec<Oid> {
+        #[pgrx::pg_guard]
+        unsafe extern "C-unwind" fn add(function: Oid, found: *mut c_void) -> bool {
+            // SAFETY: the context is the vector below.
+            unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
+            false
+        }
+        let mut found: Vec<Oid> = Vec::new();
+        // SAFETY: it passes each function that the node itself calls to `add`, with the context.
+        self.any(|node| unsafe { pg_sys::check_functions_in_node(node.raw(), Some(add), (&raw mut found).cast()) });
+        found
+    }
+
+    /// A hash of all that it is, apart from the number of its one relation. No one can aim at a collision.
+    pub fn digest(self) -> u64 {
+        thread_local!(static KEY: RandomState = RandomState::new());
+        let copy = self.copy();
+        // SAFETY: only the copy is changed, and its text is a C string.
+        let text = unsafe {
+            for column in copy.columns() {
+                ((*column.raw()).varno, (*column.raw()).varnosyn, (*column.raw()).location) = (1, 1, -1);
+            }
+            CStr::from_ptr(pg_sys::nodeToString(copy.raw().cast()))
+        };
+        KEY.with(|key| key.hash_one(text))
     }
 
     pub fn is_volatile(self) -> bool {
@@ -209,4 +294,8 @@ impl Ptr<pg_sys::SubPlan> {
 pub fn conjunction(conditions: &[Node]) -> Node {
     // SAFETY: it takes a list of expressions, and returns an expression.
     unsafe { Node::of(pg_sys::make_ands_explicit(list_of(conditions.iter().copied())).cast()) }
+}
+
+fn is_added(function: &Oid) -> bool {
+    function.to_u32() >= pg_sys::FirstGenbkiObjectId
 }

@@ -4,6 +4,7 @@
 
 use super::compat;
 use super::nodes::{Node, Ptr, list_of};
+use super::parameters::TypedValue;
 use super::query::Query;
 use pgrx::pg_sys::{self, BoolExprType, NodeTag, Oid, SubLinkType};
 use std::ptr::null_mut;
@@ -57,6 +58,44 @@ pub fn null_like(like: Node) -> Node {
 pub fn bigint(value: i64) -> Node {
     // SAFETY: a bigint has eight bytes, and is passed by value on the machines that pgrx supports.
     unsafe { Node::of(pg_sys::makeConst(pg_sys::INT8OID, -1, Oid::INVALID, 8, value.into(), false, true).cast()) }
+}
+
+pub fn float(value: f64) -> Node {
+    // SAFETY: a `float8` is passed as its bits.
+    unsafe { TypedValue::copy_of(pg_sys::FLOAT8OID, value.to_bits().into()) }.to_constant(Oid::INVALID)
+}
+
+/// `None` if the type has no arrays, or is one.
+pub fn array(of_type: Oid, collation: Oid, elements: &[Node]) -> Option<Node> {
+    // SAFETY: a catalog look-up.
+    let array_typeid = Some(unsafe { pg_sys::get_array_type(of_type) }).filter(|&array| array != Oid::INVALID)?;
+    let elements = list_of(elements.iter().copied());
+    let array = pg_sys::ArrayExpr {
+        array_typeid,
+        array_collid: collation,
+        element_typeid: of_type,
+        elements,
+        location: NOWHERE,
+        ..Default::default()
+    };
+    // SAFETY: the tag is the structure's.
+    Some(unsafe { any_node(NodeTag::T_ArrayExpr, array) })
+}
+
+/// `value operator ANY (array)`.
+pub fn any_element(opno: Oid, inputcollid: Oid, value: Node, array: Node) -> Node {
+    let (opfuncid, args) = (super::lookup::get_opcode(opno), list_of([value, array]));
+    let test = pg_sys::ScalarArrayOpExpr {
+        opno,
+        opfuncid,
+        useOr: true,
+        inputcollid,
+        args,
+        location: NOWHERE,
+        ..Default::default()
+    };
+    // SAFETY: the tag is the structure's.
+    unsafe { any_node(NodeTag::T_ScalarArrayOpExpr, test) }
 }
 
 pub fn truth() -> Node {

@@ -86,6 +86,7 @@ tagged! {
     RangeTblEntry = T_RangeTblEntry,
     RangeTblRef = T_RangeTblRef,
     SubLink = T_SubLink,
+    SubPlan = T_SubPlan,
     FuncExpr = T_FuncExpr,
     IndexPath = T_IndexPath,
     MemoizePath = T_MemoizePath,

@@ -1,7 +1,7 @@
 //! The values of a statement's `$1`, `$2` and so on.
 
-use super::lookup;
-use super::nodes::Ptr;
+use super::lookup::{self, Layout};
+use super::nodes::{Node, Ptr};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Oid, ParamExternData};
 use pgrx::varlena;
@@ -28,6 +28,54 @@ impl TypedValue {
         // SAFETY: the caller's promise.
         let copy = unsafe { pg_guard_ffi_boundary(|| datumCopy(value, layout.by_value, layout.length.into())) };
         TypedValue { of_type, value: Some(copy) }
+    }
+
+    pub fn null(of_type: Oid) -> TypedValue {
+        TypedValue { of_type, value: None }
+    }
+
+    pub fn to_constant(self, collation: Oid) -> Node {
+        let Layout { length, by_value } = lookup::layout(self.of_type);
+        let (value, is_null) = (self.value.unwrap_or(Datum::null()), self.value.is_none());
+        // SAFETY: the value is of this type.
+        unsafe {
+            let value =
+                if length == -1 && !is_null { pg_sys::pg_detoast_datum(value.cast_mut_ptr()).into() } else { value };
+            Node::of(pg_sys::makeConst(self.of_type, -1, collation, length.into(), value, is_null, by_value).cast())
+        }
+    }
+
+    /// A number, a time in days, or an array's length. `None` for NULL and for other types.
+    pub fn magnitude(self) -> Option<f64> {
+        const MICROSECONDS_PER_DAY: f64 = 86_400e6;
+        let value = self.value?;
+        // SAFETY: each arm reads the value as the type that it is.
+        Some(unsafe {
+            match lookup::base_type(self.of_type) {
+                pg_sys::INT2OID => (value.value() as i16).into(),
+                pg_sys::INT4OID | pg_sys::DATEOID => (value.value() as i32).into(),
+                pg_sys::INT8OID => value.value() as i64 as f64,
+                pg_sys::TIMEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => {
+                    value.value() as i64 as f64 / MICROSECONDS_PER_DAY
+                }
+                pg_sys::FLOAT4OID => f32::from_bits(value.value() as u32).into(),
+                pg_sys::FLOAT8OID => f64::from_bits(value.value() as u64),
+                pg_sys::NUMERICOID => pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(value)])?,
+                pg_sys::INTERVALOID => {
+                    let span = *value.cast_mut_ptr::<pg_sys::Interval>();
+                    let days = f64::from(span.month) * f64::from(pg_sys::DAYS_PER_MONTH) + f64::from(span.day);
+                    days + span.time as f64 / MICROSECONDS_PER_DAY
+                }
+                array if lookup::get_element_type(array) != Oid::INVALID => {
+                    pgrx::direct_function_call::<i32>(pg_sys::array_cardinality, &[Some(value)])?.into()
+                }
+                _ => return None,
+            }
+        })
+    }
+
+    pub fn datum(self) -> Option<Datum> {
+        self.value
     }
 
     pub fn of_type(self) -> Oid {

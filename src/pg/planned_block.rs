@@ -1,5 +1,7 @@
 //! The parts of a query block that the server has begun to plan, and the blocks of its subplans.
 
+use super::lookup;
+use super::memory::check_stack_depth;
 use super::nodes::{Node, Ptr, cells, items, list_of};
 use super::optimizer::{Rel, Root};
 use pgrx::pg_sys::{self, JoinType, NodeTag, SortGroupClause};
@@ -80,6 +82,51 @@ impl Root {
             let mut windows = items::<pg_sys::WindowClause>(self.query().windowClause);
             Some(self.keys_of(items(windows.find(|window| window.winref == call.winref)?.partitionClause)))
         }
+    }
+
+    /// The conditions of a table's row security, on its own columns. `None` if it has none.
+    ///
+    /// A table's filters will not do: from `tenant = 5` and a policy on `tenant` the server derives one filter, by the
+    /// user's constant, and tests elsewhere that the two agree.
+    pub fn policy_of(self, table: Rel) -> Option<Vec<Node>> {
+        let named = self.named_table(table);
+        if self.entry(named).securityQuals.is_null() {
+            return None;
+        }
+        let conditions = self.entry(named).policies().into_iter().flat_map(|policy| match policy.type_ {
+            NodeTag::T_List => listed_conditions(Some(policy)),
+            _ => vec![policy],
+        });
+        Some(conditions.map(|condition| self.translated(condition, named, table)).collect())
+    }
+
+    /// An expression on a parent, with the columns of one of its descendants.
+    fn translated(self, expression: Node, ancestor: Rel, table: Rel) -> Node {
+        if table == ancestor {
+            return expression;
+        }
+        check_stack_depth();
+        // SAFETY: a descendant has a link to its parent in the array. The function returns a translated copy.
+        unsafe {
+            let link = self.append_rel_array.add(table.relid as usize);
+            let parent = self.rel(Ptr::of(*link).parent_relid as usize).expect("a child has a parent");
+            let expression = self.translated(expression, ancestor, parent);
+            Node::of(pg_sys::adjust_appendrel_attrs(self.raw(), expression.raw(), 1, link))
+        }
+    }
+
+    /// The reverse. `None` if it reads a column that only the descendant has.
+    pub fn in_terms_of(self, ancestor: Rel, table: Rel, expression: Node) -> Option<Node> {
+        if table == ancestor {
+            return Some(expression);
+        }
+        let (ours, theirs) = (self.entry(table).relid, self.entry(ancestor).relid);
+        let copy = expression.copy();
+        for column in copy.columns() {
+            let number = lookup::column_of_child(ours, Some(column.varattno).filter(|&it| it > 0)?, theirs);
+            column.redirect(ancestor.relid as usize, usize::try_from(number).ok().filter(|&it| it > 0)?);
+        }
+        Some(copy)
     }
 
     pub fn having_conditions(self) -> Vec<Node> {

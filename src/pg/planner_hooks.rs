@@ -104,6 +104,13 @@ impl PlannerCall<'_> {
         errors::catch(|| unsafe { Ptr::of(self.plan_unguarded()) })
     }
 
+    /// For a query that is no statement of the user's, and so is not shown to the planner hook of any extension.
+    pub fn plan_without_hooks(self) -> Planned {
+        let parameters = self.parameters.map_or(null_mut(), Ptr::raw);
+        // SAFETY: the arguments are those of the planner, which returns a plan.
+        unsafe { Ptr::of(pg_sys::standard_planner(self.query.raw(), c"".as_ptr(), self.options, parameters)) }
+    }
+
     /// # Safety
     /// As for [`Caught::jump`].
     pub unsafe fn plan_unguarded(self) -> *mut PlannedStmt {

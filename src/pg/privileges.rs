@@ -24,8 +24,8 @@ pub fn may_read_table(table: Oid, role: Oid) -> bool {
     }
 }
 
-/// Whether the role that a table is checked as may read every row of these columns. A dropped column is an error.
-pub fn may_select_all_rows(root: Root, table: Rel, columns: &[i16]) -> bool {
+/// Whether the role that a table is checked as may read every row of these columns.
+fn may_select_all_rows(root: Root, table: Rel, columns: &[i16]) -> bool {
     assert!(root.entry(table).rtekind == pg_sys::RTEKind::RTE_RELATION, "the relation is a table");
     // SAFETY: the set is built by the server's own function, and the relation is a table of this query block.
     unsafe {
@@ -35,6 +35,18 @@ pub fn may_select_all_rows(root: Root, table: Rel, columns: &[i16]) -> bool {
         }
         pg_sys::all_rows_selectable(root.raw(), table.relid, set)
     }
+}
+
+/// The same, leaving row security aside. A dropped column is an error.
+pub fn is_granted(root: Root, table: Rel, columns: &[i16]) -> bool {
+    let entry = root.entry(root.named_table(table)).raw();
+    // SAFETY: the entry is this query block's. Its policies are put back on every way out, and nothing else reads them
+    // meanwhile.
+    let _hidden = unsafe {
+        let kept = std::ptr::replace(&raw mut (*entry).securityQuals, std::ptr::null_mut());
+        scopeguard::guard(kept, move |kept| (*entry).securityQuals = kept)
+    };
+    may_select_all_rows(root, table, columns)
 }
 
 pub fn has_user_mapping(role: Oid, server: Oid) -> bool {

@@ -1,14 +1,16 @@
-//! Runs a plan only to time it: in the sandbox, for a limited time, and with its rows thrown away.
+//! Runs a plan while another is being made: in the sandbox, and for a limited time.
 
-use super::nodes::{Node, Ptr};
+use super::nodes::Ptr;
 use super::planner_hooks::PlannerCall;
 use super::plans::Planned;
+use super::query::Query;
+use super::row_receiver::FirstColumn;
 use super::transaction::{self, MvccSnapshot};
-use super::{compat, errors, memory, sandbox};
+use super::{compat, errors, sandbox};
 use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, NodeTag};
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::ffi::c_int;
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -34,6 +36,7 @@ static HAS_EXPIRED: AtomicBool = AtomicBool::new(false);
 static CANCEL_HANDLER: AtomicUsize = AtomicUsize::new(0);
 
 thread_local!(static TIMEOUT: OnceCell<c_int> = const { OnceCell::new() });
+thread_local!(static IS_RUNNING: Cell<bool> = const { Cell::new(false) });
 
 #[derive(Clone, Copy)]
 pub enum Shadow {
@@ -80,42 +83,32 @@ fn watching_cancels<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
-/// The server's own functions can reach a user's: through a domain's check, a type's input, or a table turned to XML.
-fn may_reach_users_code(node: Node) -> bool {
-    memory::check_stack_depth();
-    let mut may_reach = match node.type_ {
-        NodeTag::T_CoerceToDomain => true,
-        NodeTag::T_FuncExpr | NodeTag::T_CoerceViaIO => {
-            let result = node.result_type();
-            [pg_sys::XMLOID, pg_sys::RECORDOID].contains(&result) || result.to_u32() >= pg_sys::FirstNormalObjectId
-        }
-        _ => false,
-    };
-    node.visit_children(|child| may_reach = may_reach || may_reach_users_code(child));
-    may_reach
-}
-
-/// Whether running it once more would only read, and only in this server, with the server's own functions.
-///
-/// `planned` must be as the server made it.
-pub fn is_harmless(call: PlannerCall, planned: Planned) -> bool {
+/// Whether running it would only read, and only in this server.
+pub fn only_reads(query: Query, planned: Planned) -> bool {
     // SAFETY: a plain number. Under SERIALIZABLE even a read that is rolled back can make another transaction fail.
     let is_serializable = unsafe { pg_sys::XactIsoLevel } == pg_sys::XACT_SERIALIZABLE as c_int;
-    let only_reads = planned.commandType == pg_sys::CmdType::CMD_SELECT && !planned.hasModifyingCTE;
+    let is_select = planned.commandType == pg_sys::CmdType::CMD_SELECT && !planned.hasModifyingCTE;
     let is_local = planned
         .nodes()
         .iter()
         .all(|plan| plan.is_ours() || !matches!(plan.type_, NodeTag::T_ForeignScan | NodeTag::T_CustomScan));
-    only_reads
+    is_select
         && planned.rowMarks.is_null()
         && is_local
         && !is_serializable
         // A conflict with recovery ends a whole connection if it meets a subtransaction.
         && !transaction::is_on_standby()
+        && !query.to_node().is_volatile()
+}
+
+/// Whether running it once more would only read, and only with the server's own functions.
+///
+/// `planned` must be as the server made it.
+pub fn is_harmless(call: PlannerCall, planned: Planned) -> bool {
+    only_reads(call.query, planned)
         && !call.is_for_cursor()
         && !planned.uses_own_functions()
-        && !call.query.to_node().is_volatile()
-        && !may_reach_users_code(call.query.to_node())
+        && !call.query.to_node().may_reach_users_code()
 }
 
 /// Until the statement or its transaction times out, or `None` if neither will.
@@ -126,8 +119,18 @@ pub fn time_left() -> Option<Duration> {
     Some(Duration::from_micros((first_end - super::session::now()).max(0) as u64))
 }
 
-/// Runs it without JIT, whose compiler no timeout stops. `None` if it may not run here, or has failed.
+/// Throws its rows away. `None` if it may not run here, or has failed.
 pub fn time(call: PlannerCall, planned: Planned, limit: Duration) -> Option<Shadow> {
+    run(call, planned, limit, None)
+}
+
+/// Runs it without JIT, whose compiler no timeout stops.
+pub(super) fn run(call: PlannerCall, planned: Planned, limit: Duration, rows: Option<&FirstColumn>) -> Option<Shadow> {
+    // A function in the plan may have queries planned, but there is only one timeout and one handler of cancels.
+    if IS_RUNNING.replace(true) {
+        return None;
+    }
+    scopeguard::defer! { IS_RUNNING.set(false); }
     // SAFETY: the handler lives as long as the process.
     let register = || unsafe { pg_guard_ffi_boundary(|| unguarded::RegisterTimeout(compat::USER_TIMEOUT, on_expiry)) };
     let timeout = TIMEOUT.with(|timeout| *timeout.get_or_init(register));
@@ -141,7 +144,7 @@ pub fn time(call: PlannerCall, planned: Planned, limit: Duration) -> Option<Shad
             // SAFETY: as above. Disabling raises no error.
             let armed = scopeguard::guard((), |()| unsafe { unguarded::disable_timeout(timeout, false) });
             let ran = MvccSnapshot::with_active(|snapshot| {
-                execute(call, planned, snapshot);
+                execute(call, planned, snapshot, rows);
                 Some(started.elapsed())
             });
             drop(armed);
@@ -165,7 +168,7 @@ pub fn time(call: PlannerCall, planned: Planned, limit: Duration) -> Option<Shad
 }
 
 /// Other extensions' hooks see it as a nested statement without a query id, which `pg_stat_statements` does not count.
-fn execute(call: PlannerCall, planned: Planned, snapshot: &MvccSnapshot) {
+fn execute(call: PlannerCall, planned: Planned, snapshot: &MvccSnapshot, rows: Option<&FirstColumn>) {
     sandbox::assert_inside();
     // SAFETY: the steps of any execution, on a shallow copy of a plan, which the executor does not change. After an error
     // the rollback releases what it held.
@@ -175,7 +178,7 @@ fn execute(call: PlannerCall, planned: Planned, snapshot: &MvccSnapshot) {
         let (text, parameters) = (call.text.unwrap_or(c"").as_ptr(), call.parameters.map_or(null_mut(), Ptr::raw));
         // What a stopped run has allocated is freed with the subtransaction.
         pgrx::PgMemoryContexts::CurTransactionContext.switch_to(|_| {
-            let (receiver, environment) = (pg_sys::None_Receiver, null_mut());
+            let (receiver, environment) = (rows.map_or(pg_sys::None_Receiver, FirstColumn::receiver), null_mut());
             let execution =
                 pg_sys::CreateQueryDesc(copy, text, snapshot.raw(), null_mut(), receiver, parameters, environment, 0);
             pg_sys::ExecutorStart(execution, 0);

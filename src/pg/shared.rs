@@ -5,7 +5,7 @@ use pgrx::pg_sys;
 use std::cell::UnsafeCell;
 use std::ffi::CStr;
 use std::ptr::null_mut;
-use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 
 trait Segment: Sync {
     fn request(&self);
@@ -28,6 +28,14 @@ pub unsafe fn attach_all() {
     for segment in SEGMENTS.lock().iter() {
         segment.attach();
     }
+    IS_ATTACHED.store(true, Relaxed);
+}
+
+static IS_ATTACHED: AtomicBool = AtomicBool::new(false);
+
+/// Whether the arrays are really shared.
+pub fn is_attached() -> bool {
+    IS_ATTACHED.load(Relaxed)
 }
 
 /// An array without a lock, for atomics. `T` must hold no pointer.

@@ -9,7 +9,7 @@ use crate::pg::nodes::Ptr;
 use crate::pg::optimizer::Root;
 use crate::pg::planner_hooks::PlannerCall;
 use crate::pg::plans::Planned;
-use crate::pg::worker_cost;
+use crate::pg::{subquery_values, worker_cost};
 use crate::settings::{self, JoinSearch};
 use crate::trace::MAX_TABLES;
 use pgrx::pg_sys::PlannerGlobal;
@@ -55,6 +55,7 @@ pub fn plan(call: PlannerCall, pass: Option<Rc<PlanningPass>>) -> Result<Planned
     let result = {
         let _users_switches = Switches::suspend();
         let _worker_cost = worker_cost::scale(if pass.is_some() { model::worker_threshold() } else { 1.0 });
+        let is_ours = pass.is_some();
         FRAMES.with_borrow_mut(|frames| frames.push(Frame { pass, global: None, limits }));
         DEPTH.store(depth() + 1, Relaxed);
         scopeguard::defer! {
@@ -62,7 +63,7 @@ pub fn plan(call: PlannerCall, pass: Option<Rc<PlanningPass>>) -> Result<Planned
             DEPTH.store(depth() - 1, Relaxed);
         }
         HAS_STEP_FAILED.set(false);
-        call.plan()
+        if is_ours { subquery_values::during(call.query, || call.plan()) } else { call.plan() }
     };
     if result.is_ok() {
         limits.close();

@@ -4,6 +4,7 @@
 //! for each, and one for the other clause.
 
 use super::block::{Origin, QueryBlock};
+use super::subquery::is_unique_output;
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::optimizer::{Class, Clause, Rel};
 use crate::pg::{compat, lookup};
@@ -193,8 +194,10 @@ impl EdgeReader<'_> {
     fn read_term(&self, expression: Node, rels: RelSet, class: Option<Class>) -> Term {
         let rows = rels.iter().map(|rel| self.tables[rel].all_rows.get()).fold(1.0, f64::max);
         let column = rels.only().zip(expression.column());
-        let unique = column.is_some_and(|(rel, var)| self.block.rels[rel].has_unique_index(var.varattno));
-        let distinct = if unique {
+        let has_index = column.is_some_and(|(rel, var)| self.block.rels[rel].has_unique_index(var.varattno));
+        let unique = has_index
+            || column.is_some_and(|(rel, _)| is_unique_output(self.block.root, self.block.rels[rel], expression));
+        let distinct = if has_index {
             rows
         } else {
             let counted = column.and_then(|(rel, var)| self.tables[rel].sampled?.distinct(var.varattno));

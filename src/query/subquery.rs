@@ -37,8 +37,19 @@ pub fn output_of(block: Root, rel: Rel, column: Node) -> Option<Node> {
     *block.outputs().get(var.varattno as usize - 1)?
 }
 
+/// Whether no two of a grouped subquery's rows agree on a column: each other group key is filtered to one value.
+pub fn is_unique_output(root: Root, rel: Rel, column: Node) -> bool {
+    let Some(block) = block_below(root, rel).filter(|block| !block.query().hasTargetSRFs) else { return false };
+    let equalities = rel.filters().into_iter().filter(|filter| !filter.mergeopfamilies.is_null());
+    let fixed =
+        equalities.filter_map(|filter| filter.expression().comparison()).filter(|it| it.right.columns().is_empty());
+    let known: Vec<Node> = fixed.map(|it| it.left).chain([column]).filter_map(|it| output_of(block, rel, it)).collect();
+    let keys = block.unique_keys();
+    !keys.is_empty() && keys.iter().all(|key| known.iter().any(|output| output.equals(*key)))
+}
+
 /// The table and the number of the column that an expression is.
-fn table_column(block: Root, expression: Node) -> Option<(Oid, i16)> {
+pub fn table_column(block: Root, expression: Node) -> Option<(Oid, i16)> {
     let var = expression.column()?;
     let table = block.entry(block.rel(var.varno as usize)?).relid;
     (table != Oid::INVALID).then_some((table, var.varattno))

@@ -131,7 +131,9 @@ impl Derived {
     }
 
     pub fn source(&self) -> Sources {
-        self.arms.iter().fold(Sources::default(), |all, arm| all | arm.joined.table.source)
+        let looked_up =
+            self.arms.iter().flat_map(|arm| &arm.joined.lookups).map(|(table, _)| table.source & Sources::POLICY);
+        self.arms.iter().map(|arm| arm.joined.table.source).chain(looked_up).collect()
     }
 
     pub fn all(&self) -> Selection {

@@ -3,38 +3,26 @@
 use super::Budget;
 use super::evaluator::Evaluator;
 use super::filter::value_of;
-use crate::pg::expression::Comparison;
 use crate::pg::nodes::{Node, Ptr};
-use crate::pg::optimizer::{Rel, Root};
+use crate::pg::optimizer::Root;
 use crate::pg::{allowance, sandbox};
 use cardinal_core::estimate::NO_ROW;
 use cardinal_core::synopsis::Column;
 use pgrx::pg_sys::{self, Datum};
 use std::rc::Rc;
 
-/// Whether a column is the relation's own. The filters of an arm of a lateral `UNION ALL` may read other relations.
-pub(super) fn belongs_to(rel: Rel, var: Ptr<pg_sys::Var>) -> bool {
-    var.varno as u32 == rel.relid
-}
-
-/// A condition as a comparison with one of the relation's columns on its left, commuted if need be, and that column.
-pub(super) fn column_comparison(rel: Rel, condition: Node) -> Option<(Ptr<pg_sys::Var>, Comparison)> {
-    let own = |side: Node| side.column().filter(|&var| belongs_to(rel, var));
-    let written = condition.comparison()?;
-    let comparison = if own(written.left).is_some() { written } else { written.commuted()? };
-    Some((own(comparison.left)?, comparison))
-}
-
 /// A column that an expression reads.
 pub struct Input {
     pub column: Rc<Column>,
     /// If it is another table's, the row there for each row that is asked for.
     pub via: Option<Rc<[u32]>>,
+    /// Whether its rows have passed a policy. As in a query, no function of the user's may then see them.
+    pub is_under_policy: bool,
 }
 
 impl Input {
     pub fn of(column: Rc<Column>) -> Input {
-        Input { column, via: None }
+        Input { column, via: None, is_under_policy: false }
     }
 
     #[inline]
@@ -57,7 +45,9 @@ impl Expression {
     pub fn new(root: Root, node: Node, input: impl Fn(Ptr<pg_sys::Var>) -> Option<Input>) -> Option<Expression> {
         let node = if node.column().is_some() { node } else { sandbox::run(|| node.folded(root))? };
         let vars = node.pure_inputs()?;
-        Some(Expression { node, inputs: vars.iter().map(|&var| input(var)).collect::<Option<_>>()?, vars })
+        let inputs: Vec<Input> = vars.iter().map(|&var| input(var)).collect::<Option<_>>()?;
+        let may_run = inputs.iter().all(|input| !input.is_under_policy) || node.leaks_only_by_errors();
+        may_run.then_some(Expression { node, inputs, vars })
     }
 
     /// The column that it is, if it is no more than that.

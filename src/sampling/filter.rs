@@ -37,6 +37,9 @@ fn evaluate(table: &SampledTable, filter: Node, before: &Selection, budget: Budg
     let inputs = filter
         .pure_inputs()
         .filter(|inputs| !inputs.is_empty() && inputs.iter().all(|var| var.varno as u32 == table.rel.relid))?;
+    if table.is_under_policy() && !filter.leaks_only_by_errors() {
+        return None;
+    }
     let columns: Vec<_> = inputs.iter().map(|&var| table.column_of(var)).collect::<Option<_>>()?;
     sandbox::run(|| {
         let mut evaluator = Evaluator::new(filter, &inputs, budget);
@@ -62,7 +65,10 @@ fn evaluate(table: &SampledTable, filter: Node, before: &Selection, budget: Budg
 
 /// The sampled rows that pass one condition, if it can be run.
 pub fn select(table: &SampledTable, filter: Node, budget: Budget) -> Option<Selection> {
-    let filter = sandbox::run(|| filter.folded(table.root))?;
+    select_folded(table, sandbox::run(|| filter.folded(table.root))?, budget)
+}
+
+pub(super) fn select_folded(table: &SampledTable, filter: Node, budget: Budget) -> Option<Selection> {
     range::select(table, filter).or_else(|| evaluate(table, filter, &Selection::all(table.sample_rows()), budget))
 }
 
@@ -118,6 +124,13 @@ impl Filtered {
             }
         }
         subset
+    }
+}
+
+impl FilterSubset {
+    /// About how many sampled rows pass.
+    pub fn hits(&self) -> f64 {
+        self.selection.count() as f64 * self.selectivity
     }
 }
 

@@ -1,23 +1,23 @@
 //! Counts a selective filter's rows in an index, where the sample has too few of them or is too old to have any.
 
-use super::expression::column_comparison;
-use super::index_reader::{IndexReader, KeyTest, RowTest, is_readable, is_testable, spread};
+use super::index_reader::{IndexReader, RowTest, is_testable, spread};
+use super::table_index::{KeyTest, TableIndex};
 use super::{Budget, SampledTable};
 use crate::pg::nodes::{Node, Ptr};
-use crate::pg::optimizer::{Clause, Index, Root};
+use crate::pg::optimizer::{Clause, Root};
 use crate::pg::sandbox;
 use cardinal_core::Verdict;
 use pgrx::pg_sys::{self, Datum};
 
 /// Entries that are counted at most, in about half a millisecond. The query itself would take far longer on as many.
-const MAX_ENTRIES: usize = 20_000;
+pub(super) const MAX_ENTRIES: usize = 20_000;
 
 /// Rows that are fetched to see how many are alive and pass the other filters.
 const CHECKED_ROWS: usize = 32;
 
 /// A way to find a table's filtered rows through one index.
 pub struct IndexDive {
-    index: Index,
+    index: TableIndex,
     tests: Vec<(KeyTest, Datum)>,
     /// The filters that the index answers, and the others that can be tested on a row.
     pub answered: Vec<Clause>,
@@ -48,46 +48,57 @@ fn entries_to_count(root: Root) -> usize {
 }
 
 impl IndexDive {
-    /// The dive that fixes the most key columns, if any index has a condition on its first.
+    /// The dive that fixes the most key columns, if any index narrows the rows down.
     pub fn choose(table: &SampledTable, filters: &[Clause]) -> Option<IndexDive> {
-        let indexes: Vec<Index> = table.rel.indexes().into_iter().filter(|&index| is_readable(index)).collect();
-        if !table.can_read_rows() || indexes.is_empty() {
-            return None;
-        }
-        let folded: Vec<Node> =
-            sandbox::run(|| filters.iter().map(|filter| filter.expression().folded(table.root)).collect())?;
-        let test = |index: Index, place: usize, filter: Node| {
-            let (var, comparison) = column_comparison(table.rel, filter)?;
-            index.key_column(place).filter(|key| key.column == var.varattno)?;
-            let value =
-                comparison.right.without_relabel().downcast::<pg_sys::Const>().filter(|value| !value.constisnull)?;
-            Some((KeyTest::new(index, place, comparison.operator, comparison.collation)?, value.constvalue))
-        };
-        let dive = |index: Index| {
-            let mut dive =
-                IndexDive { index, tests: Vec::new(), answered: Vec::new(), others: Vec::new(), untested: Vec::new() };
-            for place in 0..index.nkeycolumns as usize {
-                let found: Vec<_> = filters
-                    .iter()
-                    .zip(&folded)
-                    .filter_map(|(&clause, &filter)| Some((clause, test(index, place, filter)?)))
-                    .collect();
-                dive.answered.extend(found.iter().map(|found| found.0));
-                dive.tests.extend(found.iter().map(|found| found.1));
-                if !found.iter().any(|(_, (test, _))| test.is_equality()) {
-                    break;
-                }
-            }
-            dive
-        };
-        // An equality narrows more than both bounds of a range.
-        let strength =
-            |dive: &IndexDive| dive.tests.iter().map(|(test, _)| if test.is_equality() { 3 } else { 1 }).sum::<usize>();
-        let mut best = indexes.into_iter().map(dive).max_by_key(strength).filter(|dive| !dive.tests.is_empty())?;
-        for (&clause, &filter) in filters.iter().zip(&folded).filter(|(clause, _)| !best.answered.contains(clause)) {
+        let indexes =
+            table.can_read_rows().then(|| TableIndex::all_of(table.root, table.rel)).filter(|all| !all.is_empty())?;
+        let folded: Vec<(Clause, Node)> =
+            sandbox::run(|| filters.iter().map(|&filter| (filter, filter.expression().folded(table.root))).collect())?;
+        let dives = indexes.into_iter().map(|index| IndexDive::through(index, &folded));
+        let mut best = dives.max_by_key(IndexDive::strength).filter(|dive| dive.strength() > 0)?;
+        // What a GIN index finds need not pass.
+        for &(clause, filter) in
+            folded.iter().filter(|(clause, _)| !best.answered.contains(clause) || !best.index.is_btree())
+        {
             if is_testable(table.rel, filter) { best.others.push(filter) } else { best.untested.push(clause) }
         }
         Some(best)
+    }
+
+    fn through(index: TableIndex, filters: &[(Clause, Node)]) -> IndexDive {
+        let mut answered = index.implied(&filters.iter().map(|filter| filter.0).collect::<Vec<_>>());
+        let mut tests = Vec::new();
+        for place in 0..index.key_count() {
+            let mut is_fixed = false;
+            for &(clause, filter) in filters {
+                let Some((test, value)) = filter.comparison().and_then(|it| index.comparison(place, it)) else {
+                    continue;
+                };
+                let Some(value) = value.without_relabel().downcast::<pg_sys::Const>().filter(|it| !it.constisnull)
+                else {
+                    continue;
+                };
+                answered.extend((!answered.contains(&clause)).then_some(clause));
+                tests.push((test, value.constvalue));
+                is_fixed |= test.is_equality;
+            }
+            if index.is_btree() && !is_fixed {
+                break;
+            }
+        }
+        IndexDive { index, tests, answered, others: Vec::new(), untested: Vec::new() }
+    }
+
+    pub fn is_by_btree(&self) -> bool {
+        self.index.is_btree()
+    }
+
+    /// An equality narrows more than both bounds of a range.
+    fn strength(&self) -> usize {
+        if self.tests.is_empty() && !self.index.is_btree() {
+            return 0;
+        }
+        self.answered.len() + 2 * self.tests.iter().filter(|(test, _)| test.is_equality).count()
     }
 
     /// Counts the entries, and shows up to `rows` of the rows that pass to `visit`. To be called in the sandbox.
@@ -99,10 +110,10 @@ impl IndexDive {
         mut visit: impl FnMut(&dyn Fn(Ptr<pg_sys::Var>) -> Option<Datum>),
     ) -> Option<DiveCount> {
         let tests: Vec<KeyTest> = self.tests.iter().map(|test| test.0).collect();
-        let mut reader = IndexReader::open(table.root, table.rel, self.index, &tests);
+        let mut reader = IndexReader::open(&self.index, &tests);
         let most = entries_to_count(table.root);
         // SAFETY: each value is the constant that its test's operator was called with.
-        let places = unsafe { reader.search(self.tests.iter().map(|test| test.1), most) };
+        let places = unsafe { reader.search(self.tests.iter().map(|test| test.1), most) }?;
         let mut others = RowTest::new(&self.others, budget);
         let mut counted = DiveCount {
             entries: places.len(),

@@ -85,7 +85,7 @@ impl Joined {
     pub(super) fn expression(&self, node: Node) -> Option<Expression> {
         Expression::new(self.table.root, node, |var| {
             match self.lookups.iter().find(|(table, _)| table.rel.relid == var.varno as u32) {
-                Some((table, via)) => Some(Input { column: table.column_of(var)?, via: Some(via.clone()) }),
+                Some((table, via)) => Some(Input { via: Some(via.clone()), ..table.input(var)? }),
                 None => self.table.input(var),
             }
         })

@@ -59,7 +59,8 @@ fn from_sample(table: &SampledTable, expressions: &[Node], ordered: bool, budget
     }
     let known: Vec<Option<KeyValue>> = all.iter().flatten().copied().collect();
     if known.len() == all.len() {
-        return Some(KeyIndex::from_sample(&known, &table.weights, table.is_whole(), ordered));
+        let key = KeyIndex::from_sample(&known, &table.weights, table.is_whole(), ordered);
+        return Some(if table.is_under_policy() { key.smoothed(&table.weights) } else { key });
     }
     if known.len() < MIN_KNOWN.min(all.len() / 2 + 1) {
         return None;

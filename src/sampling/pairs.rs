@@ -12,6 +12,7 @@ use cardinal_core::Selectivity;
 use cardinal_core::Verdict;
 use cardinal_core::estimate::pairs::{PairCounts, PairTest, at_random, lying_close, sharing_a_value, with_partner};
 use cardinal_core::estimate::{KeyIndex, Sample};
+use cardinal_core::synopsis::combine;
 use pgrx::pg_sys::{self, Datum};
 use std::rc::Rc;
 
@@ -70,7 +71,10 @@ impl<'a> PairCondition<'a> {
                 return Some(outcome(first, first.selectivity().get()));
             }
             let left = tries.saturating_sub(first.tries + matching.map_or(0, |trial| trial.tries));
-            if let Some(trial) = two.and_then(|two| self.by_elements(two, left, budget, test)) {
+            let likely = |two| {
+                self.by_alternatives(two, left, budget, test).or_else(|| self.by_elements(two, left, budget, test))
+            };
+            if let Some(trial) = two.and_then(likely) {
                 return Some(if trial.hits > 0 {
                     PairSelectivity::About(trial.selectivity().get())
                 } else {
@@ -129,6 +133,38 @@ impl<'a> PairCondition<'a> {
         };
         let both = |first: usize| Some(([of(nodes[first], 0)?, of(nodes[1 - first], 1)?], first == 1));
         both(0).or_else(|| both(1))
+    }
+
+    /// For an `OR` with an equality in each arm: tries only the pairs that agree on one of those.
+    fn by_alternatives(
+        &self,
+        samples: [&Sample; 2],
+        tries: usize,
+        budget: Budget,
+        test: PairTest,
+    ) -> Option<PairCounts> {
+        let equality = |part: Node| {
+            let sides = part.comparison().filter(|it| lookup::op_hashjoinable(it.operator, it.left.result_type()))?;
+            let (operands, _) = self.operands([sides.left, sides.right], budget)?;
+            let hasher = |side: usize| KeyHasher::new(operands[side].expression.node.result_type(), sides.collation);
+            let hashers = [hasher(0)?, hasher(1)?];
+            (hashers[0].family() == hashers[1].family()).then_some((operands, hashers))
+        };
+        let alternatives = |part: &Node| {
+            let arms = Some(part.or_arms()).filter(|arms| arms.len() > 1)?;
+            arms.into_iter().map(|arm| arm.and_parts().into_iter().find_map(equality)).collect::<Option<Vec<_>>>()
+        };
+        let mut arms = self.parts.iter().find_map(alternatives)?;
+        let mut values = |side: usize, row: u32, values: &mut Vec<u64>| {
+            arms.iter_mut().zip(0..).all(|((operands, hashers), arm)| {
+                // SAFETY: the hasher was made for the operand's type.
+                let hash =
+                    |value: Option<Datum>| value.map(|value| combine(arm, unsafe { hashers[side].value(value) }));
+                operands[side].with_value(row, hash).map(|value| values.extend(value)).is_some()
+            })
+        };
+        let trial = sharing_a_value(samples, tries, &mut values, test);
+        trial.has_covered_any().then_some(trial)
     }
 
     /// For a part that needs an element in common: tries only the pairs that have one.

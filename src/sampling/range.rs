@@ -1,7 +1,7 @@
 //! Filters that are ranges of a sorted dictionary's codes, found by binary search.
 
 use super::SampledTable;
-use super::expression::column_comparison;
+use crate::pg::expression::column_comparison;
 use crate::pg::nodes::{Node, Ptr};
 use crate::pg::{arrays, descriptions, lookup, sandbox};
 use crate::stats::synopsis::datum;

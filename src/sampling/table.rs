@@ -2,12 +2,13 @@
 
 use super::expression::Input;
 use super::listed::Listed;
+use super::policy::{self, Shown};
 use super::{Budget, Derived};
 use crate::pg::counters;
-use crate::pg::nodes::Ptr;
-use crate::pg::optimizer::{Rel, Root};
+use crate::pg::nodes::{Node, Ptr};
+use crate::pg::optimizer::{Clause, Rel, Root};
 use crate::settings;
-use crate::stats::privacy;
+use crate::stats::privacy::{self, Policy};
 use crate::stats::synopsis::{self, Synopsis};
 use cardinal_core::estimate::{Selection, Sources};
 use cardinal_core::histogram::Histogram;
@@ -95,6 +96,9 @@ pub struct SampledTable {
     pub source: Sources,
     /// Whether the user may read every column.
     all_readable: bool,
+    /// The conditions that all its sampled rows have passed, and the fraction of the table that these show.
+    policy: Vec<Node>,
+    pub shown: f64,
 }
 
 /// Some pages of a table, read while planning.
@@ -112,20 +116,63 @@ impl SampledTable {
         if entry.rtekind != pg_sys::RTEKind::RTE_RELATION || !entry.tablesample.is_null() {
             return None;
         }
-        let all_readable = privacy::may_read(root, rel, &[]);
-        if !all_readable && !(1..=rel.max_attr).any(|column| privacy::may_read(root, rel, &[column])) {
+        let policy = Policy::of(root, rel)?;
+        let all_readable = privacy::is_granted(root, rel, &[]);
+        if !all_readable && !(1..=rel.max_attr).any(|column| privacy::is_granted(root, rel, &[column])) {
             return None;
         }
+        let open =
+            |lookup| Some(SampledTable { all_readable, ..SampledTable::of_all_rows(root, rel, lookup, budget)? });
+        if policy.hides_nothing() {
+            return open(synopsis::lookup);
+        }
+        // Row security may read columns that the user may not.
+        let even = SampledTable::of_all_rows(root, rel, synopsis::even, budget)?;
+        let mut table = SampledTable { all_readable, ..even.passing(&policy.row_security, budget)? };
+        table = table.passing(policy.barrier.as_deref().unwrap_or_default(), budget)?;
+        if !table.is_under_policy() {
+            table = open(synopsis::lookup)?;
+        }
+        table.policy = policy.row_security.into_iter().chain(policy.barrier.into_iter().flatten()).collect();
+        Some(table)
+    }
+
+    /// With only the sampled rows that pass a policy's conditions. `None` if those cannot be run, or no row passes.
+    fn passing(self, conditions: &[Node], budget: Budget) -> Option<SampledTable> {
+        let Content::Stored(whole) = &self.content else { return None };
+        if conditions.is_empty() {
+            return Some(self);
+        }
+        let Shown::Rows(visible) = policy::apply(&self, whole, conditions, budget)? else { return Some(self) };
+        let weights = visible.weights().filter(|_| visible.sample_rows() > 0)?;
+        let shown = self.shown * visible.rows() / whole.rows();
+        Some(SampledTable {
+            content: Content::Stored(visible),
+            weights,
+            shown,
+            source: self.source | Sources::POLICY,
+            ..self
+        })
+    }
+
+    /// It checks no privilege. `lookup` gives a table's synopsis.
+    fn of_all_rows(
+        root: Root,
+        rel: Rel,
+        lookup: fn(pg_sys::Oid) -> Option<Rc<Synopsis>>,
+        budget: Budget,
+    ) -> Option<SampledTable> {
+        let entry = root.entry(rel);
         let leaves = root.leaves(rel);
         if !leaves.iter().all(|&leaf| privacy::reaches_same_rows(root, leaf)) {
             return None;
         }
         let max_pages = if settings::PLAN_TIME_SAMPLING.get() { budget.pages() } else { 0 };
         let stored = if !entry.inh {
-            synopsis::lookup(entry.relid)
+            lookup(entry.relid)
         } else if leaves.len() <= ALWAYS_MERGED + (budget.operators / OPERATORS_PER_CHILD) as usize {
             let children: Vec<_> = leaves.iter().map(|&leaf| root.entry(leaf).relid).collect();
-            synopsis::merged(entry.relid, &children, max_pages)
+            synopsis::merged(entry.relid, &children, lookup, max_pages)
         } else {
             None
         };
@@ -144,7 +191,11 @@ impl SampledTable {
         };
         let synopsis = transient.or(stored).filter(|synopsis| synopsis.sample_rows() > 0 && growth > 0.0)?;
         let weights = synopsis.weights()?;
-        Some(SampledTable { root, rel, weights, content: Content::Stored(synopsis), growth, source, all_readable })
+        Some(SampledTable::new(root, rel, Content::Stored(synopsis), weights, growth, source))
+    }
+
+    fn new(root: Root, rel: Rel, content: Content, weights: Rc<Weights>, growth: f64, source: Sources) -> SampledTable {
+        SampledTable { root, rel, content, weights, growth, source, all_readable: true, policy: Vec::new(), shown: 1.0 }
     }
 
     /// A subquery. Its columns come from sampled tables, each of which checks who may read it.
@@ -152,8 +203,7 @@ impl SampledTable {
         let weights = derived.weights.clone();
         let growth = derived.growth();
         let source = derived.source();
-        let content = Content::Derived(Rc::new(derived));
-        SampledTable { root, rel, weights, content, growth, source, all_readable: true }
+        SampledTable::new(root, rel, Content::Derived(Rc::new(derived)), weights, growth, source)
     }
 
     /// A `VALUES` list, or a function of constants.
@@ -164,19 +214,21 @@ impl SampledTable {
     pub(super) fn of_listed(root: Root, rel: Rel, listed: Listed, source: Sources) -> SampledTable {
         let weights = listed.weights.clone();
         let growth = listed.rows / weights.weights.iter().copied().map(f64::from).sum::<f64>();
-        SampledTable {
-            root,
-            rel,
-            weights,
-            content: Content::Listed(Rc::new(listed)),
-            growth,
-            source,
-            all_readable: true,
-        }
+        SampledTable::new(root, rel, Content::Listed(Rc::new(listed)), weights, growth, source)
     }
 
     fn may_read(&self, columns: &[i16]) -> bool {
-        self.all_readable || privacy::may_read(self.root, self.rel, columns)
+        self.all_readable || privacy::is_granted(self.root, self.rel, columns)
+    }
+
+    /// Whether it has only the rows that a policy shows, or is made from such a sample.
+    pub fn is_under_policy(&self) -> bool {
+        self.source.contains(Sources::POLICY)
+    }
+
+    /// Whether a filter is a part of the policy, and so has been applied.
+    pub fn has_passed(&self, filter: Clause) -> bool {
+        self.policy.iter().any(|condition| condition.equals(filter.expression()))
     }
 
     /// The stored synopsis of a single table whose pages may be read.
@@ -217,7 +269,7 @@ impl SampledTable {
         match &self.content {
             _ if self.is_whole() => 0.0,
             Content::Stored(synopsis)
-                if self.source == Sources::PAGE_SAMPLE && synopsis.pages_read() < synopsis.pages() =>
+                if self.source.contains(Sources::PAGE_SAMPLE) && synopsis.pages_read() < synopsis.pages() =>
             {
                 self.rows() / f64::from(synopsis.pages_read())
             }
@@ -235,7 +287,7 @@ impl SampledTable {
             weights,
             growth: 1.0,
             source: Sources::PAGE_SAMPLE,
-            ..*self
+            ..self.clone()
         });
         Some(PageSample { table, fraction_per_page })
     }
@@ -246,7 +298,7 @@ impl SampledTable {
             && self.all_readable
             && settings::PLAN_TIME_SAMPLING.get()
             && self.rel.fdwroutine.is_null()
-            && !self.root.entry(self.rel).inh
+            && !self.is_under_policy()
     }
 
     pub fn column(&self, column: i16) -> Option<Rc<Column>> {
@@ -271,7 +323,7 @@ impl SampledTable {
     }
 
     pub(super) fn input(&self, var: Ptr<pg_sys::Var>) -> Option<Input> {
-        self.column_of(var).map(Input::of)
+        Some(Input { is_under_policy: self.is_under_policy(), ..Input::of(self.column_of(var)?) })
     }
 
     /// The table and the synopsis that hold these columns for the same sampled rows, and their numbers there.
@@ -313,7 +365,7 @@ impl SampledTable {
         Some((count * growth).min(self.rows()).max(1.0))
     }
 
-    /// The table's rows now.
+    /// The table's rows now, as far as a policy shows them.
     pub fn rows(&self) -> f64 {
         match &self.content {
             Content::Stored(synopsis) => synopsis.rows() * self.growth,

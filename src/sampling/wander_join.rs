@@ -1,22 +1,22 @@
 //! The tables and indexes that the core's Wander Join runs on: its data source.
 
-use super::expression::column_comparison;
+use super::evaluator::Evaluator;
 use super::filter::value_of;
-use super::index_reader::{IndexReader, KeyTest, RowTest, is_readable, is_testable, spread};
+use super::index_reader::{IndexReader, Place, RowTest, is_testable, spread};
+use super::numbered_values::NumberedValues;
+use super::table_index::{KeyTest, TableIndex};
 use super::{Budget, IndexDive, SampledTable};
-use crate::pg::lookup::{self, Layout};
 use crate::pg::nodes::{Node, Ptr};
-use crate::pg::optimizer::{Class, Index, stock_selectivity};
-use crate::stats::synopsis::KeyHasher;
+use crate::pg::optimizer::{Class, stock_selectivity};
 use cardinal_core::Selectivity;
 use cardinal_core::Verdict;
 use cardinal_core::estimate::Sample;
 use cardinal_core::estimate::wander_join::{self, DataSource, LookupResult, Tuple, WeightedRows};
 use cardinal_core::graph::JoinKind;
 use cardinal_core::relset::RelSet;
-use cardinal_core::synopsis::KeyValue;
-use pgrx::pg_sys::{self, Datum, ItemPointerData, Oid};
+use pgrx::pg_sys::{self, Datum, Oid};
 use rustc_hash::FxHashMap;
+use std::cell::OnceCell;
 use std::rc::Rc;
 
 /// Counting this many index entries takes a few milliseconds.
@@ -60,38 +60,11 @@ pub struct ClassMember {
     pub compared_as: Oid,
 }
 
-/// A column that is carried along, and the values that it has had. Number 0 is NULL.
+/// A column that is carried along.
 struct Carried {
     rel: usize,
     var: Var,
-    hasher: Option<KeyHasher>,
-    values: Vec<(Datum, KeyValue)>,
-    numbers: FxHashMap<KeyValue, u32>,
-}
-
-impl Carried {
-    /// # Safety
-    /// `value` is of the column's type.
-    unsafe fn number(&mut self, value: Option<Datum>) -> u32 {
-        let Some(value) = value else { return 0 };
-        // SAFETY: the caller's promise.
-        let key = self.hasher.map_or(self.values.len() as u64, |hasher| unsafe { hasher.value(value) });
-        *self.numbers.entry(key).or_insert_with(|| {
-            let Layout { length, by_value } = lookup::layout(self.var.vartype);
-            // SAFETY: the copy has the type's own layout, and lives in the planner's memory.
-            let copy = unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| datumCopy(value, by_value, length.into())) };
-            self.values.push((copy, key));
-            self.values.len() as u32
-        })
-    }
-
-    fn value(&self, number: u32) -> Option<(Datum, KeyValue)> {
-        Some(self.values[number.checked_sub(1)? as usize])
-    }
-}
-
-unsafe extern "C-unwind" {
-    fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
+    values: NumberedValues,
 }
 
 /// The test on one column of an index.
@@ -99,34 +72,58 @@ struct SearchKey {
     test: KeyTest,
     /// The number of the join condition that it answers.
     condition: usize,
-    /// The carried column that has its value.
-    place: usize,
+    /// What is searched for. It reads only carried columns.
+    value: Node,
 }
 
-/// A column's comparison with a carried one.
-struct Equality {
-    place: usize,
-    operator: Oid,
-    collation: Oid,
+/// Where a look-up gets one of the values that it searches for.
+enum KeySource {
+    Carried(usize),
+    /// With the carried column for each of its inputs.
+    Computed(Box<Evaluator>, Vec<usize>, NumberedValues),
+}
+
+impl KeySource {
+    /// `None` once the budget is spent.
+    fn number(&mut self, tuple: &Tuple, carried: &[Carried]) -> Option<u32> {
+        match self {
+            KeySource::Carried(place) => Some(tuple[*place]),
+            // SAFETY: each input gets its own column's value, and the result is of the type that `values` was made for.
+            KeySource::Computed(evaluator, inputs, values) => unsafe {
+                for (input, &place) in inputs.iter().enumerate() {
+                    evaluator.set(input, carried[place].values.value(tuple[place]).map(|value| value.0));
+                }
+                evaluator.evaluate(|value| values.number(value))
+            },
+        }
+    }
+
+    fn value(&self, number: u32, carried: &[Carried]) -> Option<Datum> {
+        let values = match self {
+            KeySource::Carried(place) => &carried[*place].values,
+            KeySource::Computed(.., values) => values,
+        };
+        Some(values.value(number)?.0)
+    }
 }
 
 /// The look-ups in one table.
 struct LookupStep {
     reader: IndexReader,
     rel: usize,
-    /// The carried columns that are searched for.
-    keys: Vec<usize>,
+    keys: Vec<KeySource>,
     /// Pairs of a carried column and one of this table that must be equal, beyond those.
     equal: Vec<(usize, usize)>,
     test: Option<RowTest>,
     /// This table's columns that are carried on.
     gained: Vec<usize>,
-    searched: FxHashMap<Tuple, Vec<ItemPointerData>>,
+    searched: FxHashMap<Tuple, Vec<Place>>,
 }
 
 /// It must live inside one [`sandbox::run`](crate::pg::sandbox::run).
 pub struct IndexSource<'a> {
     tables: &'a [Option<SourceTable<'a>>],
+    indexes: Vec<OnceCell<Vec<TableIndex>>>,
     joins: &'a [JoinCondition],
     budget: Budget,
     carried: Vec<Carried>,
@@ -140,6 +137,7 @@ impl<'a> IndexSource<'a> {
     pub fn new(tables: &'a [Option<SourceTable<'a>>], joins: &'a [JoinCondition], budget: Budget) -> IndexSource<'a> {
         let mut source = IndexSource {
             tables,
+            indexes: vec![OnceCell::new(); tables.len()],
             joins,
             budget,
             carried: Vec::new(),
@@ -155,13 +153,7 @@ impl<'a> IndexSource<'a> {
             };
             for (rel, var) in columns {
                 if source.place(var).is_none() {
-                    source.carried.push(Carried {
-                        rel,
-                        var,
-                        hasher: KeyHasher::new(var.vartype, var.varcollid),
-                        values: Vec::new(),
-                        numbers: FxHashMap::default(),
-                    });
+                    source.carried.push(Carried { rel, var, values: NumberedValues::of(var.as_node()) });
                 }
             }
         }
@@ -204,45 +196,55 @@ impl<'a> IndexSource<'a> {
         (0..self.carried.len()).filter(|&place| self.needed[place] && self.carried[place].rel == rel).collect()
     }
 
-    /// The equality that a condition puts on a column of `rel`.
-    fn equality(&self, condition: &JoinCondition, done: RelSet, rel: usize, column: i16) -> Option<Equality> {
-        match condition {
+    /// The equality that a condition puts on a column of an index of `rel`, and what that must equal.
+    fn equality(
+        &self,
+        condition: &JoinCondition,
+        done: RelSet,
+        rel: usize,
+        index: &TableIndex,
+        at: usize,
+    ) -> Option<(KeyTest, Node)> {
+        let (test, value) = match condition {
             JoinCondition::Class(class, members) => {
-                let ours = members.iter().find(|member| member.rel == rel && member.var.varattno == column)?;
+                let ours = members.iter().find(|member| member.rel == rel && index.holds(at, member.var.as_node()))?;
                 let (place, their_type) = self.carrier(members, done)?;
-                Some(Equality {
-                    place,
-                    operator: class.equality(ours.compared_as, their_type)?,
-                    collation: class.ec_collation,
-                })
+                let operator = class.equality(ours.compared_as, their_type)?;
+                (index.test(at, operator, class.ec_collation)?, self.carried[place].var.as_node())
             }
             JoinCondition::Clause(clause, rels, _) if rels.contains(rel) && rels.is_subset(done.with(rel)) => {
-                let table = self.tables[rel].as_ref()?.table;
-                let (_, comparison) =
-                    column_comparison(table.rel, *clause).filter(|(var, _)| var.varattno == column)?;
-                let place =
-                    self.place(comparison.right.column()?).filter(|&place| done.contains(self.carried[place].rel))?;
-                Some(Equality { place, operator: comparison.operator, collation: comparison.collation })
+                index.comparison(at, clause.comparison()?)?
             }
-            _ => None,
-        }
+            _ => return None,
+        };
+        let is_carried = |var: Var| self.place(var).is_some_and(|place| done.contains(self.carried[place].rel));
+        (test.is_equality && value.columns().into_iter().all(is_carried)).then_some((test, value))
     }
 
     /// The index with the most leading columns that `done` supplies.
-    fn best_index(&self, done: RelSet, rel: usize) -> Option<(Index, Vec<SearchKey>)> {
-        let keys = |index: Index| {
+    fn best_index(&self, done: RelSet, rel: usize) -> Option<(TableIndex, Vec<SearchKey>)> {
+        let keys = |index: &TableIndex| {
             let key = |at: usize| {
-                let column = index.key_column(at)?.column;
                 self.joins.iter().enumerate().find_map(|(number, condition)| {
-                    let Equality { place, operator, collation } = self.equality(condition, done, rel, column)?;
-                    let test = KeyTest::new(index, at, operator, collation).filter(KeyTest::is_equality)?;
-                    Some(SearchKey { test, condition: number, place })
+                    let (test, value) = self.equality(condition, done, rel, index, at)?;
+                    Some(SearchKey { test, condition: number, value })
                 })
             };
-            (index, (0..).map_while(key).collect::<Vec<_>>())
+            (0..index.key_count()).map_while(key).collect::<Vec<_>>()
         };
-        let indexes = self.tables[rel].as_ref()?.table.rel.indexes().into_iter().filter(|&index| is_readable(index));
-        indexes.map(keys).filter(|(_, keys)| !keys.is_empty()).max_by_key(|(index, keys)| (keys.len(), index.unique))
+        let table = self.tables[rel].as_ref()?.table;
+        let indexes = self.indexes[rel].get_or_init(|| TableIndex::all_of(table.root, table.rel));
+        let usable = indexes.iter().map(|index| (index, keys(index))).filter(|(_, keys)| !keys.is_empty());
+        usable.max_by_key(|(index, keys)| (keys.len(), index.is_unique())).map(|(index, keys)| (index.clone(), keys))
+    }
+
+    fn key_source(&self, value: Node) -> Option<KeySource> {
+        if let Some(var) = value.column() {
+            return self.place(var).map(KeySource::Carried);
+        }
+        let inputs = value.pure_inputs()?;
+        let places = inputs.iter().map(|&var| self.place(var)).collect::<Option<_>>()?;
+        Some(KeySource::Computed(Evaluator::new(value, &inputs, self.budget).into(), places, NumberedValues::of(value)))
     }
 }
 
@@ -261,7 +263,7 @@ impl DataSource for IndexSource<'_> {
                 for &place in &gained {
                     let column = &mut self.carried[place];
                     // SAFETY: the value is that column's, of a row of its table.
-                    tuple[place] = unsafe { column.number(value(column.var)) };
+                    tuple[place] = unsafe { column.values.number(value(column.var)) };
                 }
                 tuples.push(tuple);
             })?;
@@ -276,7 +278,8 @@ impl DataSource for IndexSource<'_> {
             let mut tuple = blank.clone();
             for (&place, column) in gained.iter().zip(&columns) {
                 // SAFETY: the synopsis has checked that the column still has the type that it was stored with.
-                tuple[place] = unsafe { self.carried[place].number(value_of(column, column.codes.get(row as usize))?) };
+                tuple[place] =
+                    unsafe { self.carried[place].values.number(value_of(column, column.codes.get(row as usize))?) };
             }
             let chance = 1.0 / (f64::from(sample.weights.weights[row as usize]) * stride as f64);
             let is_sure = pass == 1.0 && sample.growth == 1.0;
@@ -329,7 +332,7 @@ impl DataSource for IndexSource<'_> {
                 _ => {}
             }
         }
-        let family = |place: usize| self.carried[place].hasher.map(|hasher| hasher.family());
+        let family = |place: usize| self.carried[place].values.hasher.map(|hasher| hasher.family());
         let are_comparable = equal.iter().all(|&(a, b)| family(a).is_some() && family(a) == family(b));
         if !are_comparable || (!untested.is_empty() && kind != JoinKind::Inner) {
             return None;
@@ -338,10 +341,9 @@ impl DataSource for IndexSource<'_> {
             self.carrying.push(rel);
         }
         self.plan_columns(done.with(rel));
-        let reader =
-            IndexReader::open(table.root, table.rel, index, &keys.iter().map(|key| key.test).collect::<Vec<_>>());
+        let reader = IndexReader::open(&index, &keys.iter().map(|key| key.test).collect::<Vec<_>>());
         let test = RowTest::new(&conditions, self.budget);
-        let keys = keys.iter().map(|key| key.place).collect();
+        let keys = keys.iter().map(|key| self.key_source(key.value)).collect::<Option<_>>()?;
         self.step = Some(LookupStep {
             reader,
             rel,
@@ -361,18 +363,18 @@ impl DataSource for IndexSource<'_> {
     fn look_up(&mut self, tuple: &Tuple, limit: usize, budget: f64, out: &mut Vec<Tuple>) -> Option<LookupResult> {
         let LookupStep { reader, rel, keys, equal, test, gained, searched } = self.step.as_mut()?;
         let carried = &mut self.carried;
-        let key: Tuple = keys.iter().map(|&place| tuple[place]).collect();
+        let key: Tuple = keys.iter_mut().map(|source| source.number(tuple, carried)).collect::<Option<_>>()?;
         let mut work = LOOK_UP;
         if !key.contains(&0) && !searched.contains_key(&key) {
             // Without a filter the query must read each entry too, so counting a new key's rows always pays.
             let new_rows = self.tables[*rel].as_ref().filter(|_| test.is_none()).map_or(0.0, |it| it.table.new_rows());
             let most =
                 (budget / wander_join::ENTRY).max((NEW_ROWS_MARGIN * new_rows).min(MAX_NEW_ENTRIES)).max(1.0) as usize;
-            // SAFETY: each test was made for its carried column's type, and none of these values is NULL.
+            // SAFETY: each test was made for its value's type, and none of these values is NULL.
             let places = unsafe {
-                reader.search(keys.iter().filter_map(|&place| Some(carried[place].value(tuple[place])?.0)), most)
-            };
-            work += wander_join::DESCENT + wander_join::ENTRY * places.len() as f64;
+                reader.search(keys.iter().zip(&key).filter_map(|(source, &number)| source.value(number, carried)), most)
+            }?;
+            work += wander_join::DESCENT * reader.part_count() as f64 + wander_join::ENTRY * places.len() as f64;
             searched.insert(key.clone(), Some(places).filter(|places| places.len() < most)?);
         }
         let places = searched.get(&key).map_or(&[][..], |places| places);
@@ -385,17 +387,18 @@ impl DataSource for IndexSource<'_> {
             let value = |var: Var| match carried.iter().position(|column| {
                 column.rel != *rel && (column.var.varno, column.var.varattno) == (var.varno, var.varattno)
             }) {
-                Some(place) => carried[place].value(tuple[place]).map(|value| value.0),
+                Some(place) => carried[place].values.value(tuple[place]).map(|value| value.0),
                 None => reader.column(var),
             };
             // SAFETY: a column is a carried one of an earlier table, or one of the row that the reader is on.
             let verdict = unsafe {
                 let agrees = |&(theirs, ours): &(usize, usize)| {
                     let own = carried[ours]
+                        .values
                         .hasher
                         .zip(reader.column(carried[ours].var))
                         .map(|(hasher, value)| hasher.value(value));
-                    own.is_some() && own == carried[theirs].value(tuple[theirs]).map(|value| value.1)
+                    own.is_some() && own == carried[theirs].values.value(tuple[theirs]).map(|value| value.1)
                 };
                 if !equal.iter().all(agrees) {
                     continue;
@@ -410,7 +413,7 @@ impl DataSource for IndexSource<'_> {
                 for &place in gained.iter() {
                     let value = reader.column(carried[place].var);
                     // SAFETY: the value is that column's.
-                    joined[place] = unsafe { carried[place].number(value) };
+                    joined[place] = unsafe { carried[place].values.number(value) };
                 }
                 out.push(joined);
             }

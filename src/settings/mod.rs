@@ -14,6 +14,8 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sy
 pub enum Estimator {
     #[name = c"synopsis"]
     Synopsis,
+    #[name = c"model"]
+    Model,
     #[name = c"catalog"]
     Catalog,
     #[name = c"postgres"]

@@ -40,7 +40,9 @@ struct Measure {
 }
 
 fn query(hints: &str, outer_rows: u32) -> String {
-    format!("{hints} SELECT sum(i.value) FROM probe o JOIN item i ON i.key = o.key WHERE o.id <= (SELECT {outer_rows})")
+    // Planning would run the subquery if it were not volatile.
+    let cut_off = format!("(SELECT {outer_rows} WHERE random() >= 0)");
+    format!("{hints} SELECT sum(i.value) FROM probe o JOIN item i ON i.key = o.key WHERE o.id <= {cut_off}")
 }
 
 fn svg(measures: &[Measure]) -> String {

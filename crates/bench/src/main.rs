@@ -6,6 +6,7 @@ mod connection;
 mod cpu;
 mod histograms;
 mod input;
+mod learning;
 mod load;
 mod output;
 mod planner;
@@ -51,6 +52,8 @@ enum Command {
     Shapes(shapes::Options),
     /// Time the adaptive join beside the fixed plans, in a scratch database
     Adaptive(adaptive::Options),
+    /// Measure the learned correction on functions and recursive CTEs, in a scratch database
+    Learning(learning::Options),
     /// Check that random queries return the same rows under both planners, in a scratch database
     Random(random::Options),
 }
@@ -66,6 +69,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Sqllogictest(options) => sqllogictest::main(&options),
         Command::Shapes(options) => shapes::main(&options),
         Command::Adaptive(options) => adaptive::main(&options),
+        Command::Learning(options) => learning::main(&options),
         Command::Random(options) => random::main(&options),
     }
 }

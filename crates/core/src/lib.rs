@@ -13,6 +13,7 @@ pub mod heap;
 pub mod hints;
 pub mod histogram;
 pub mod image;
+pub mod model;
 pub mod relset;
 pub mod rewrite;
 pub mod search;

@@ -7,6 +7,9 @@ mod fresh;
 mod groups;
 mod joins;
 mod listed;
+mod model;
+mod policies;
+mod rare_rows;
 mod subqueries;
 
 use cardinal_test::{Session, database, q_error};
@@ -15,6 +18,12 @@ fn shop() -> Session {
     let mut db = database();
     db.run(include_str!("shop.sql"));
     db
+}
+
+/// The sources of a query's last estimate.
+#[track_caller]
+fn source(db: &mut Session, query: &str) -> String {
+    db.rows(&format!("SELECT source FROM cardinal.estimates($q${query}$q$)")).pop().unwrap().remove(0).unwrap()
 }
 
 /// Asserts that each query's top estimate is within `factor` of its rows, and names all that are not.

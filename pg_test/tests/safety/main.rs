@@ -9,6 +9,8 @@ mod hidden_rows;
 mod memory;
 mod nesting;
 mod non_interference;
+mod policies;
+mod subqueries;
 mod waits;
 mod wal;
 

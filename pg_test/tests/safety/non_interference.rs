@@ -360,6 +360,26 @@ fn policies_hide_their_rows_from_the_planner() {
     twins.assert_no_leak();
 }
 
+/// Which rows a weighted sample holds, and their weights, depend on the keys of all rows.
+#[test]
+fn policies_hide_their_rows_where_the_sample_is_a_part_of_the_table() {
+    let mut twins = Twins::new(7);
+    twins.run("ALTER TABLE indexed DROP CONSTRAINT indexed_pkey; CREATE INDEX ON indexed (id)");
+    twins.run("SET cardinal.sample_rows = 150; SELECT cardinal.analyze('indexed'), cardinal.analyze('plain')");
+    for table in ["plain", "indexed"] {
+        twins.script.clear();
+        twins.run(&format!(
+            "ALTER TABLE {table} ENABLE ROW LEVEL SECURITY; GRANT SELECT ON {table} TO $reader;
+             CREATE POLICY own ON {table} USING (id <= 100)"
+        ));
+        let sources =
+            twins.users[0].text(&format!("SELECT source FROM cardinal.estimates('SELECT * FROM {table} WHERE a = b')"));
+        assert!(sources.contains("policy"), "{sources}");
+        twins.probe(table, PROBES.len());
+    }
+    twins.assert_no_leak();
+}
+
 #[test]
 fn view_hides_its_rows_from_a_role_that_may_read_a_part_of_the_table() {
     let mut twins = Twins::new(5);

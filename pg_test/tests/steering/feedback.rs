@@ -46,7 +46,7 @@ fn one_execution_reveals_what_no_statistics_can() {
         "SELECT * FROM t JOIN u ON u.k = t.k AND opaque(t.id + u.id / 7)",
         "SELECT * FROM t LEFT JOIN u ON u.id = t.id WHERE opaque(t.id)",
         "SELECT * FROM t WHERE EXISTS (SELECT FROM u WHERE u.id = t.id AND opaque(u.id + t.k))",
-        "SELECT * FROM t WHERE id > (SELECT max(id) - 3 FROM t WHERE opaque(id))",
+        "SELECT * FROM t WHERE id > (SELECT max(id) - 3 FROM t WHERE opaque(id + 50))",
         "SELECT * FROM u a, u b, u c WHERE a.id = b.id + 50 AND b.k = c.k AND c.id + 50 = a.id AND opaque(a.id + c.k)",
         "WITH w AS MATERIALIZED (SELECT unnest(array_fill(id, ARRAY[100])) n FROM u) SELECT * FROM w WHERE n < 400",
         "SELECT * FROM (SELECT id FROM t GROUP BY id HAVING opaque(min(id))) s JOIN t USING (id)",

@@ -1,6 +1,7 @@
 //! What steers a plan besides estimates and costs: the guard, hints, feedback, the plan cache, and faults.
 
 mod activity;
+mod corrections;
 mod feedback;
 mod guard;
 mod hint_sources;

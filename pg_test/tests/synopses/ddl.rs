@@ -3,7 +3,7 @@
 use crate::stored::{Stored, create};
 use cardinal_test::database;
 
-const WHOLE: &str = "0 1 10001 10002 20000 30000 30001";
+const WHOLE: &str = "0 1 2 10001 10002 20000 30000 30001";
 const STORED: &str = "SELECT count(*) FROM cardinal.synopsis_parts";
 
 #[test]
@@ -18,7 +18,7 @@ fn ddl_deletes_exactly_the_parts_that_it_makes_wrong() {
         ("ALTER TABLE t ALTER note TYPE text COLLATE \"C\"", "0 1 10001 20000 30000 30001"),
         ("ALTER TABLE t DROP note", "0 1 10001 20000 30000 30001"),
         ("ALTER TABLE t ALTER id SET STATISTICS 0", "0 1 10002"),
-        ("ALTER TABLE t ALTER id SET STATISTICS 0; ANALYZE t", "0 1 10002"),
+        ("ALTER TABLE t ALTER id SET STATISTICS 0; ANALYZE t", "0 1 2 10002"),
         ("ALTER TABLE t RENAME note TO remark; ALTER TABLE t ADD more int", WHOLE),
         ("SECURITY LABEL FOR cardinal ON TABLE t IS 'exclude'", ""),
         ("SECURITY LABEL FOR cardinal ON TABLE t IS 'exclude'; ANALYZE t", ""),
@@ -56,7 +56,7 @@ fn refreshed_views_and_temporary_tables_leave_nothing_behind() {
     assert_eq!([db.text(STORED), db.text(UNLOGGED)], ["0", "0"]);
     let mut other = db.another();
     other.run("CREATE TEMP TABLE t AS SELECT md5(i::text) FROM generate_series(1, 1000) i; ANALYZE t");
-    assert_eq!([db.text(STORED), db.text(UNLOGGED)], ["0", "3"]);
+    assert_eq!([db.text(STORED), db.text(UNLOGGED)], ["0", "4"]);
     drop(other);
     cardinal_test::wait_until("the temporary table is gone", || db.text(UNLOGGED) == "0");
 }

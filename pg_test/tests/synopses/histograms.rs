@@ -77,7 +77,7 @@ fn histogram_serves_only_those_who_may_read_its_column_and_goes_with_it() {
     assert_eq!(source(&mut db, "n = 5"), "synopsis + histogram");
     db.run("RESET ROLE; ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON t USING (id % 2 = 0)");
     db.run(&format!("SET ROLE {role}"));
-    assert_eq!(source(&mut db, "n = 5"), "catalog");
+    assert_eq!(source(&mut db, "n = 5"), "synopsis + policy");
     db.run("RESET ROLE; ALTER TABLE t ALTER n SET STATISTICS 0, DROP big");
     assert!(db.parts("t").contains("15001 15004"));
     assert_eq!(source(&mut db, "n = 5"), "synopsis + catalog");

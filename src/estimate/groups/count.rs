@@ -1,6 +1,7 @@
 //! Counts groups on the samples. Keys whose tables one sample leads to are counted together, so that their
 //! correlation shows; the rest are taken to be independent of those.
 
+use super::keys;
 use crate::estimate::InnerBlocks;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Root;
@@ -58,9 +59,19 @@ pub fn groups(blocks: &dyn InnerBlocks, root: Root, keys: &[Node], rows: f64, bu
     }
     // What cannot be run has at most as many values as the columns that it reads.
     let runnable = |&key: &Node| if key.pure_inputs().is_some() { vec![key] } else { as_columns(root, key).collect() };
-    let mut open: Vec<Node> = keys.iter().flat_map(runnable).filter(|&key| !key.columns().is_empty()).collect();
+    let (keys, determined) = keys::essential(root, keys);
+    let mut counted = GroupCount {
+        groups: 1.0,
+        keys: determined.into_iter().map(|key| (key, 1.0)).collect(),
+        source: Sources::default(),
+    };
+    if keys.is_empty() {
+        return Some(GroupCount { source: Sources::CATALOG, ..counted });
+    }
+    let stand_ins: Vec<Node> = keys.iter().map(|&key| keys::referring(root, key)).collect();
+    let written = |counted: Node| stand_ins.iter().position(|&it| it == counted).map_or(counted, |at| keys[at]);
+    let mut open: Vec<Node> = stand_ins.iter().flat_map(runnable).filter(|&key| !key.columns().is_empty()).collect();
     let mut parts = Vec::new();
-    let mut counted = GroupCount { groups: 1.0, keys: Vec::new(), source: Sources::default() };
     while !open.is_empty() {
         let wanted: Vec<u32> = open.iter().flat_map(|&key| key.columns()).map(|var| var.varno as u32).collect();
         let joined = blocks.block_sample(root, &wanted, true, budget);
@@ -75,8 +86,12 @@ pub fn groups(blocks: &dyn InnerBlocks, root: Root, keys: &[Node], rows: f64, bu
             break;
         }
         if let Some((groups, apart)) = on_sample(root, &joined, &covered, rows, budget) {
-            parts.push(groups);
-            counted.keys.extend(covered.into_iter().zip(apart));
+            let mut tables: Vec<u32> =
+                covered.iter().flat_map(|key| key.columns()).map(|var| var.varno as u32).collect();
+            tables.dedup();
+            let most = if let [table] = tables[..] { blocks.most_rows_met(root, table) } else { None };
+            parts.push(most.map_or(groups, |most| groups.min(most)));
+            counted.keys.extend(covered.into_iter().map(written).zip(apart));
             counted.source |= joined.table.source;
         }
     }

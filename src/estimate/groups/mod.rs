@@ -3,6 +3,7 @@
 
 mod count;
 pub mod having;
+mod keys;
 pub mod ranks;
 mod set_operations;
 mod steering;
@@ -84,7 +85,7 @@ pub fn prepare(context: Context, root: Root, rel: Rel) {
         return;
     }
     let Some(cost) = rel.paths().iter().map(|path| path.total_cost).reduce(f64::min) else { return };
-    if rel.rows <= FEW_ROWS && cost > rel.rows {
+    if rel.rows <= FEW_ROWS && cost > rel.rows && !keys.iter().all(|&key| keys::is_fixed(root, key)) {
         return;
     }
     let grouping_cost = rel.rows * (keys.len() + 1) as f64 * server_settings::cpu_operator_cost();

@@ -115,6 +115,12 @@ impl BlockEstimates {
                 all_rows: Rows::new(table.all_rows),
                 rows_per_call: table.rows_per_call,
                 sample: if samples_joins { table.sample() } else { None },
+                hides_rows: table.sampled.as_ref().is_some_and(|sampled| sampled.table.is_under_policy()),
+                is_empty: table.has_exact_sample()
+                    && table
+                        .sampled
+                        .as_ref()
+                        .is_some_and(|it| it.table.is_whole() && it.filtered.selection.count() == 0),
             });
             let statistics = BlockStatistics {
                 block: block.clone(),
@@ -123,6 +129,8 @@ impl BlockEstimates {
                 budget,
                 conditions: FxHashMap::default(),
                 on_null_extension: FxHashMap::default(),
+                may_use_models: samples_joins,
+                models: None,
             };
             let estimator = Estimator::new(graph.clone(), facts.collect(), Box::new(statistics));
             if samples_joins {
@@ -136,10 +144,8 @@ impl BlockEstimates {
         if !corrections.is_empty() || seen.is_some() {
             let correct = move |set, rows: Rows| {
                 let rows = rows.get();
-                let learned = seen
-                    .as_ref()
-                    .and_then(|seen| seen.rows(set, rows))
-                    .map(|rows| (Rows::new(rows), Sources::FEEDBACK));
+                let learned =
+                    seen.as_ref().and_then(|seen| seen.rows(set, rows)).map(|(rows, source)| (Rows::new(rows), source));
                 corrections.get(&set).map(|hint| (Rows::new(hint.apply(rows)), Sources::HINT)).or(learned)
             };
             estimates = Box::new(Corrected::new(estimates, Box::new(correct)));

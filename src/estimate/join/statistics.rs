@@ -12,6 +12,7 @@ use crate::stats::catalog;
 use cardinal_core::catalog::join;
 use cardinal_core::estimate::{KeyIndex, Sources, Statistics, TermRef};
 use cardinal_core::graph::{EdgeId, Graph};
+use cardinal_core::model::ModelJoins;
 use cardinal_core::relset::RelSet;
 use cardinal_core::{Rows, Selectivity};
 use rustc_hash::FxHashMap;
@@ -29,6 +30,9 @@ pub struct BlockStatistics {
     /// The conditions that have been tried on the samples.
     pub conditions: FxHashMap<EdgeId, Option<Measured>>,
     pub on_null_extension: FxHashMap<(EdgeId, RelSet), Option<Selectivity>>,
+    pub may_use_models: bool,
+    /// They are loaded for the first join that needs one.
+    pub models: Option<ModelJoins>,
 }
 
 impl BlockStatistics {
@@ -38,6 +42,15 @@ impl BlockStatistics {
 
     fn table(&self, column: TermRef) -> Option<&Table> {
         Some(&self.tables[self.graph.edges[column.edge as usize].terms[column.term].rels.only()?])
+    }
+
+    fn load_models(&self) -> ModelJoins {
+        let joined = |(rel, table): (usize, &Table)| {
+            let equalities = self.graph.edges.iter().zip(0..).filter(|(edge, _)| edge.hashable && !edge.after_join);
+            let own_terms = equalities.filter_map(|(edge, id)| Some((id, self.block.term(id, edge.term_of(rel)?)?)));
+            Some(table.modelled()?.joined(own_terms))
+        };
+        ModelJoins::new(self.tables.iter().enumerate().map(joined).collect())
     }
 
     fn equality(&self, pair: (TermRef, TermRef)) -> Option<f64> {
@@ -69,6 +82,20 @@ impl Statistics for BlockStatistics {
         let expressions: Vec<[Node; 2]> =
             pairs.iter().map(|&pair| self.expressions(pair).map(Into::into)).collect::<Option<_>>()?;
         sampling::paired_keys([sampled(pairs.first()?.0)?, sampled(pairs.first()?.1)?], &expressions, self.budget)
+    }
+
+    fn modelled_selectivity(&mut self, edge: EdgeId, sides: [(usize, RelSet); 2]) -> Option<Selectivity> {
+        let tables = sides.map(|(rel, _)| &self.tables[rel]);
+        let is_wanted = self.may_use_models && tables.iter().any(|table| table.uses_model);
+        let holds_anyway =
+            matches!(self.block.origins[edge as usize], Origin::Clause(clause) if clause.norm_selec > 1.0);
+        if !is_wanted || holds_anyway || tables.iter().any(|table| table.modelled().is_none()) {
+            return None;
+        }
+        if self.models.is_none() {
+            self.models = Some(self.load_models());
+        }
+        self.models.as_mut()?.selectivity(edge, sides)
     }
 
     fn fraction_stored_before_first_row(&mut self, rel: usize) -> Selectivity {

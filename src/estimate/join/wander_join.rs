@@ -1,8 +1,8 @@
 //! Decides whether a block is worth a Wander Join through its indexes, and corrects its estimates by what that finds.
 
 use crate::estimate::scan::table::Table;
-use crate::pg::nodes::Ptr;
-use crate::pg::sandbox;
+use crate::pg::nodes::{Node, Ptr};
+use crate::pg::{make, sandbox};
 use crate::query::{Origin, QueryBlock};
 use crate::sampling::{Budget, ClassMember, IndexSource, JoinCondition, SourceTable};
 use cardinal_core::estimate::wander_join::{self, Route, Start};
@@ -34,7 +34,16 @@ const FEW_ROWS: usize = 1000;
 
 fn condition(block: &QueryBlock, origin: &Origin, edge: &Edge) -> Option<JoinCondition> {
     let rel_of = |var: Ptr<pg_sys::Var>| block.place(var.varno as usize);
+    let clause = |expression: Node| {
+        let expression = Some(expression.folded(block.root)).filter(|_| !edge.after_join)?;
+        let columns = expression.pure_inputs()?.into_iter().map(|var| Some((rel_of(var)?, var)));
+        Some(JoinCondition::Clause(expression, edge.rels, columns.collect::<Option<_>>()?))
+    };
     match origin {
+        Origin::Class(class, terms) if terms.iter().any(|(term, _)| term.column().is_none()) => {
+            let [(left, left_type), (right, right_type)] = terms[..] else { return None };
+            clause(make::comparison(class.equality(left_type, right_type)?, class.ec_collation, left, right))
+        }
         Origin::Class(class, terms) => {
             let members = terms.iter().map(|&(term, compared_as)| {
                 let var = term.column()?;
@@ -42,11 +51,7 @@ fn condition(block: &QueryBlock, origin: &Origin, edge: &Edge) -> Option<JoinCon
             });
             Some(JoinCondition::Class(*class, members.collect::<Option<_>>()?))
         }
-        Origin::Clause(clause) => {
-            let expression = Some(clause.expression().folded(block.root)).filter(|_| !edge.after_join)?;
-            let columns = expression.pure_inputs()?.into_iter().map(|var| Some((rel_of(var)?, var)));
-            Some(JoinCondition::Clause(expression, edge.rels, columns.collect::<Option<_>>()?))
-        }
+        Origin::Clause(written) => clause(written.expression()),
     }
 }
 
@@ -80,7 +85,8 @@ pub fn refine(
     let newest = tables.iter().filter_map(|table| Some(table.sampled.as_ref()?.table.new_rows())).fold(0.0, f64::max);
     let scans = (cost * NANOSECONDS_PER_STOCK_COST).max(fewest.max(newest.min(MAX_NEW_ROWS)) * wander_join::FETCH);
     let is_cheap = scans * wander_join::FRACTION_OF_QUERY < MIN_BUDGET && tables.len() < MANY_TABLES;
-    if is_cheap || tables.len() > MAX_TABLES || tables.iter().all(|table| table.rel.indexlist.is_null()) {
+    let has_index = |table: &Table| !table.rel.indexlist.is_null() || block.root.entry(table.rel).inh;
+    if is_cheap || tables.len() > MAX_TABLES || !tables.iter().any(has_index) {
         return estimates;
     }
     let is_coarse = |table: &&Table| {

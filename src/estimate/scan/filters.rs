@@ -7,11 +7,13 @@ use super::index_dive::Dive;
 use super::table::{CATALOG_SPREAD, Table, catalog_spread};
 use super::{histogram, staleness, subplans};
 use crate::estimate::InnerBlocks;
+use crate::pg::lookup;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Clause;
 use crate::sampling::{Budget, Filtered, Joined, SampledTable};
 use cardinal_core::Rows;
 use cardinal_core::estimate::{Estimate, MEDIAN_UNSEEN, STALE_ROWS, Sample, Selection, Sources};
+use pgrx::pg_sys::Oid;
 use std::cell::OnceCell;
 use std::rc::Rc;
 
@@ -47,7 +49,8 @@ pub(super) struct RowCount {
 impl Table {
     /// Runs the filters on a sample, and corrects the count where few rows pass or the sample is old.
     pub(super) fn use_sample(&mut self, blocks: &dyn InnerBlocks, table: SampledTable, budget: Budget) {
-        let mut filtered = Filtered::new(&table, &self.filters, budget);
+        let open: Vec<Clause> = self.filters.iter().copied().filter(|&filter| !table.has_passed(filter)).collect();
+        let mut filtered = Filtered::new(&table, &open, budget);
         // A new tenant's name leads to many rows elsewhere.
         if self.is_joined()
             && filtered.selection.count() == 0
@@ -58,13 +61,24 @@ impl Table {
         subplans::apply(blocks, &table, &mut filtered, budget);
         // A filter that cannot be run is often a comparison with a parameter, for which the server's defaults are wiser.
         let untested_selectivity = self.catalog_selectivity(&filtered.skipped);
-        let tested: Vec<Clause> =
-            self.filters.iter().copied().filter(|filter| !filtered.skipped.contains(filter)).collect();
+        let tested: Vec<Clause> = open.into_iter().filter(|filter| !filtered.skipped.contains(filter)).collect();
 
-        self.all_rows = table.rows();
+        self.all_rows = table.rows() / table.shown;
+        // If no row passed before the budget ran out, the sample gives only a ceiling. The catalog knows an array's elements.
+        let tests_array = |filter: &Clause| {
+            filter.expression().columns().iter().any(|var| lookup::get_element_type(var.vartype) != Oid::INVALID)
+        };
+        let ceiling =
+            (tested.iter().any(tests_array) && !filtered.selection.is_certain() && filtered.selection.hits() == 0)
+                .then(|| {
+                    let ceiling = filtered.selection.total(&table.weights) * table.growth;
+                    let by_catalog = (table.rows() * self.catalog_selectivity(&tested)).max(1.0);
+                    filtered.selection.limit_untested(&table.weights, (ceiling * by_catalog).sqrt() / table.growth);
+                    Rows::new(ceiling)
+                });
         let by_histogram = self.count_in_histograms(&table, &filtered.selection, &tested);
         let count = match by_histogram {
-            _ if tested.is_empty() => RowCount { rows: self.all_rows, spread: 1.0 },
+            _ if tested.is_empty() => RowCount { rows: table.rows(), spread: 1.0 },
             Some(count) => count,
             None => self.count_in_sample(&table, &filtered.selection, &tested),
         };
@@ -78,11 +92,18 @@ impl Table {
         let spread = count.spread * catalog_spread(filtered.skipped.len());
         self.estimate = Estimate::new(Rows::new(count.rows * untested_selectivity), spread, Rows::UNBOUNDED, sources);
         self.allow_for_growth(&table);
-        let uncorrected = self.estimate.rows.get();
+        self.estimate.high = self.estimate.high.max(ceiling.unwrap_or_default());
+        let mut uncorrected = self.estimate.rows.get();
 
         // An index knows the table as it is. Failing that, a few of its pages do.
         let is_stale = table.new_rows() >= uncorrected.min(table.rows() / 2.0).max(MANY_NEW_ROWS);
         let dive = self.dive_into_index(&table, &filtered, is_stale, budget);
+        if dive.is_some() && by_histogram.is_none() && !filtered.selection.is_certain() {
+            let before = filtered.selection.total(&table.weights);
+            filtered.selection.limit_untested(&table.weights, before * self.estimate.rows.get() / uncorrected);
+            uncorrected =
+                (uncorrected * filtered.selection.total(&table.weights) / before.max(f64::MIN_POSITIVE)).max(1.0);
+        }
         if dive.as_ref().is_none_or(|dive| dive.count.is_cut) {
             let mut recount = staleness::after_changes(&table, &tested, count.rows, budget);
             if recount.is_none() && is_stale && !tested.is_empty() {
@@ -109,7 +130,7 @@ impl Table {
     /// Raises the high estimate: even a count of the whole table is of the past.
     fn allow_for_growth(&mut self, table: &SampledTable) {
         self.estimate.high += STALE_ROWS;
-        if table.source == Sources::PAGE_SAMPLE {
+        if table.source.contains(Sources::PAGE_SAMPLE) {
             let filled = Rows::new(self.stock_rows).min(self.estimate.rows * UNANALYZED_GROWTH);
             self.estimate.high = self.estimate.high.max(filled);
         }
@@ -173,12 +194,18 @@ impl Table {
         {
             return dive.count.entries as f64;
         }
-        let subset = filtered.subset(table, clauses);
+        let (policy, clauses): (Vec<Clause>, Vec<Clause>) =
+            clauses.iter().partition(|&&clause| table.has_passed(clause));
+        // Without all of the policy, hidden rows pass too. They are taken to be like the others.
+        let has_whole_policy = self.filters.iter().all(|&filter| !table.has_passed(filter) || policy.contains(&filter));
+        let with_hidden =
+            if has_whole_policy { 1.0 } else { (self.catalog_selectivity(&policy) / table.shown).max(1.0) };
+        let (subset, clauses) = (filtered.subset(table, &clauses), &clauses[..]);
         let are_all_simple = subset.selectivity == 1.0 && subset.untested.is_empty();
         let by_histogram =
             if are_all_simple { self.count_in_histograms(table, &subset.selection, clauses) } else { None };
         let count = by_histogram.unwrap_or_else(|| self.count_in_sample(table, &subset.selection, clauses));
-        count.rows * subset.selectivity * self.catalog_selectivity(&subset.untested)
+        count.rows * with_hidden * subset.selectivity * self.catalog_selectivity(&subset.untested)
     }
 
     /// The passing rows of its last pages, if most that pass are newer than its sample.

@@ -35,7 +35,8 @@ impl Table {
         is_stale: bool,
         budget: Budget,
     ) -> Option<Dive> {
-        let is_thin = !table.is_whole() && filtered.selection.count() < FEW_HITS;
+        let is_exact = table.is_whole() && filtered.selection.is_certain();
+        let is_thin = !is_exact && filtered.selection.hits() < FEW_HITS;
         // One rare value of one table gets the same plan whatever its count.
         let matters = self.is_joined() || self.filters.iter().any(|filter| filter.mergeopfamilies.is_null());
         let is_worthwhile = is_stale || (is_thin && matters);
@@ -43,7 +44,7 @@ impl Table {
             return None;
         }
         let search = IndexDive::choose(table, &self.filters)?;
-        if !is_stale && filtered.subset(table, &search.answered).selection.count() >= MANY_HITS {
+        if !is_stale && search.is_by_btree() && filtered.subset(table, &search.answered).hits() >= MANY_HITS as f64 {
             return None;
         }
         let count = search.count(table, budget)?;

@@ -4,8 +4,9 @@ use crate::estimate::InnerBlocks;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::{allowance, lookup, memory};
-use crate::query::subquery::{block_below, is_null_extended, is_union};
+use crate::query::subquery::{block_below, is_null_extended, is_plain, is_union};
 use crate::sampling::{Arm, Budget, Derived, Joined, SampledTable};
+use cardinal_core::estimate::Sources;
 use pgrx::pg_sys::RTEKind;
 
 /// Arms without a sample are left out. With more of the rows than this, the rest cannot speak for them.
@@ -98,8 +99,20 @@ pub fn sample(blocks: &dyn InnerBlocks, root: Root, rel: Rel, budget: Budget) ->
     }
     let derived = if is_union(root, rel) && !root.entry(rel).security_barrier {
         Derived::new(arms_of_union(blocks, root, rel, budget)?, union_rows(root, rel), budget)
+    } else if root.entry(rel).security_barrier {
+        let block = rel.subroot().filter(|&block| is_plain(block) && is_one_table(block))?;
+        Derived::new(vec![arm_of_block(blocks, block, rel.tuples, budget)?], rel.tuples, budget)
     } else {
         Derived::new(vec![arm_of_block(blocks, block_below(root, rel)?, rel.tuples, budget)?], rel.tuples, budget)
     };
-    Some(SampledTable::derived(root, rel, derived?))
+    let mut table = SampledTable::derived(root, rel, derived?);
+    if root.entry(rel).security_barrier {
+        table.source |= Sources::POLICY;
+    }
+    Some(table)
+}
+
+/// Behind a barrier, only such a block has a sample of just the rows that it shows.
+fn is_one_table(block: Root) -> bool {
+    matches!(block.base_rels()[..], [rel] if rel.rtekind == RTEKind::RTE_RELATION)
 }

@@ -1,7 +1,7 @@
 //! One relation's rows after its own filters, from the best source that can tell.
 
 use super::filters::Sampled;
-use super::subquery;
+use super::{extremes, scalar_subqueries, subquery};
 use crate::estimate::InnerBlocks;
 use crate::estimate::groups::{GroupFilters, having, ranks};
 use crate::feedback::Learner;
@@ -12,11 +12,12 @@ use crate::pg::optimizer::{Clause, Index, Rel, Root, stock_selectivity};
 use crate::query::subquery::is_union;
 use crate::sampling::{Budget, SampledTable, Unnested};
 use crate::settings::{self, Estimator};
+use crate::stats::model::ModelledTable;
 use crate::stats::{catalog, synopsis};
 use cardinal_core::Rows;
 use cardinal_core::estimate::{Estimate, MEDIAN_UNSEEN, Sources};
 use pgrx::pg_sys::{Oid, RTEKind};
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 
 /// How far off one filter may be when only the catalog has judged it.
 pub(super) const CATALOG_SPREAD: f64 = 2.0;
@@ -44,6 +45,9 @@ pub struct Table {
     pub rows_per_call: Rows,
     pub stock_rows: f64,
     pub sampled: Option<Sampled>,
+    /// Whether the model stands in for a sample.
+    pub uses_model: bool,
+    modelled: OnceCell<Option<ModelledTable>>,
     /// What [`Table::rows_passing`] has answered.
     pub(super) counted: RefCell<Vec<(Vec<Clause>, f64)>>,
 }
@@ -82,15 +86,38 @@ impl Table {
         if rel.is_empty() || estimator == Estimator::Postgres {
             return table;
         }
-        let may_sample = !allowance::is_spent() && estimator == Estimator::Synopsis;
-        let budget = if may_sample { budget } else { None };
+        let budget = budget.filter(|_| !allowance::is_spent());
+        table.uses_model = budget.is_some() && estimator != Estimator::Catalog;
+        let budget = budget.filter(|_| estimator == Estimator::Synopsis);
+        let has_subqueries = budget.is_some_and(|budget| scalar_subqueries::resolve(blocks, root, rel, budget));
         let entry = root.entry(rel);
         if entry.rtekind == RTEKind::RTE_RELATION && entry.tablesample.is_null() {
             table.estimate_table(blocks, budget);
         } else {
             table.estimate_derived(blocks, budget);
         }
+        table.uses_model &= table.sampled.is_none() && entry.rtekind == RTEKind::RTE_RELATION;
+        if has_subqueries && table.sampled.is_some() {
+            table.estimate.sources |= Sources::SUBQUERY;
+        }
         table
+    }
+
+    pub fn modelled(&self) -> Option<&ModelledTable> {
+        self.modelled.get_or_init(|| ModelledTable::open(self.root, self.rel, &self.filters)).as_ref()
+    }
+
+    fn by_catalog_and_model(&self) -> Estimate {
+        let rows = Rows::new(self.rel.tuples * self.catalog_selectivity(&self.filters));
+        match (self.uses_model && self.filters.len() > 1).then(|| self.modelled()?.correction()).flatten() {
+            Some(correction) => Estimate::new(
+                rows * correction,
+                catalog_spread(self.filters.len() - 1),
+                Rows::UNBOUNDED,
+                Sources::MODEL,
+            ),
+            None => self.by_catalog(rows),
+        }
     }
 
     fn by_stock(root: Root, rel: Rel) -> Table {
@@ -105,6 +132,8 @@ impl Table {
             rows_per_call: Rows::ONE,
             stock_rows: rel.rows,
             sampled: None,
+            uses_model: false,
+            modelled: OnceCell::new(),
             counted: RefCell::default(),
         }
     }
@@ -113,7 +142,7 @@ impl Table {
         Estimate::new(rows, catalog_spread(self.filters.len()), Rows::UNBOUNDED, Sources::CATALOG)
     }
 
-    /// Estimates a table from its sample, its children or the catalog. A foreign table keeps its wrapper's estimate.
+    /// Estimates a table from its sample, its children, or the catalog and its model. A foreign table keeps its wrapper's estimate.
     fn estimate_table(&mut self, blocks: &dyn InnerBlocks, budget: Option<Budget>) {
         let Table { root, rel, .. } = *self;
         if let Some(budget) = budget
@@ -129,7 +158,7 @@ impl Table {
             // The server assumes ten pages, in case it is about to be filled. That stays our pessimistic value.
             self.estimate = Estimate::new(Rows::ONE, self.stock_rows, Rows::UNBOUNDED, Sources::CATALOG);
         } else if rel.fdwroutine.is_null() {
-            self.estimate = self.by_catalog(Rows::new(rel.tuples * self.catalog_selectivity(&self.filters)));
+            self.estimate = self.by_catalog_and_model();
         }
         if is_unique_lookup(rel) {
             self.estimate = Estimate::new(Rows::ONE, 1.0, Rows::ONE, Sources::UNIQUE_KEY);
@@ -158,10 +187,13 @@ impl Table {
         }
     }
 
-    /// Prefers the rows that an earlier execution has seen.
+    /// Prefers the rows that an earlier execution has seen, or that have been learned from like ones.
     pub fn with_feedback(mut self, learner: Option<&Learner>) -> Table {
-        if let Some(rows) = learner.and_then(|learner| learner.rows(self.root, self.rel, self.estimate.rows.get())) {
-            self.correct(Estimate::new(Rows::new(rows), 1.0, Rows::UNBOUNDED, Sources::FEEDBACK));
+        if let Some((rows, source)) =
+            learner.and_then(|learner| learner.rows(self.root, self.rel, self.estimate.rows.get()))
+        {
+            let spread = if source == Sources::FEEDBACK { 1.0 } else { CATALOG_SPREAD };
+            self.correct(Estimate::new(Rows::new(rows), spread, Rows::UNBOUNDED, source));
             let is_read_whole = self.filters.is_empty() && self.rel.rtekind != RTEKind::RTE_RELATION;
             self.rows_per_call = Rows::ONE;
             self.all_rows = if is_read_whole { self.estimate.rows.get() } else { self.all_rows.max(rows) };
@@ -177,7 +209,16 @@ impl Table {
         match settings::ESTIMATOR.get() {
             _ if clauses.is_empty() => 1.0,
             Estimator::Postgres => stock_selectivity(self.root, self.rel, clauses),
-            _ => catalog::filter_selectivity(self.root, self.rel, clauses).get(),
+            _ => {
+                let (mut others, mut by_extremes) = (Vec::new(), 1.0);
+                for &clause in clauses {
+                    match extremes::selectivity(self.root, self.rel, clause) {
+                        Some(selectivity) => by_extremes *= selectivity,
+                        None => others.push(clause),
+                    }
+                }
+                by_extremes * catalog::filter_selectivity(self.root, self.rel, &others).get()
+            }
         }
     }
 

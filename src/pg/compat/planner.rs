@@ -165,6 +165,69 @@ pub unsafe fn begin_index_scan(
     }
 }
 
+/// # Safety
+/// The index is open and can make bitmaps, and the snapshot outlives the scan.
+pub unsafe fn begin_bitmap_scan(
+    index: pg_sys::Relation,
+    snapshot: pg_sys::Snapshot,
+    keys: i32,
+) -> pg_sys::IndexScanDesc {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        return pg_sys::index_beginscan_bitmap(index, snapshot, keys);
+        #[cfg(feature = "pg18")]
+        return pg_sys::index_beginscan_bitmap(index, snapshot, std::ptr::null_mut(), keys);
+    }
+}
+
+/// Up to `limit` of the rows that a scan finds. `None` if the bitmap names a whole page.
+///
+/// # Safety
+/// The scan is from [`begin_bitmap_scan`], and has just been given its keys.
+pub unsafe fn read_bitmap(scan: pg_sys::IndexScanDesc, limit: usize) -> Option<Vec<pg_sys::ItemPointerData>> {
+    /// Room for some 15,000 pages.
+    const BYTES: u32 = 1 << 20;
+    let mut rows = Vec::new();
+    let mut add = |page: u32, offsets: &[pg_sys::OffsetNumber]| {
+        let ip_blkid = pg_sys::BlockIdData { bi_hi: (page >> 16) as u16, bi_lo: page as u16 };
+        rows.extend(
+            offsets.iter().map(|&ip_posid| pg_sys::ItemPointerData { ip_blkid, ip_posid }).take(limit - rows.len()),
+        );
+    };
+    let mut is_exact = true;
+    // SAFETY: the steps of a bitmap heap scan. A page's offsets are read before the next page is asked for.
+    unsafe {
+        let bitmap = pg_sys::tbm_create(BYTES as _, std::ptr::null_mut());
+        pg_sys::index_getbitmap(scan, bitmap);
+        #[cfg(not(feature = "pg18"))]
+        {
+            let pages = pg_sys::tbm_begin_iterate(bitmap);
+            while let Some(page) = Ptr::new(pg_sys::tbm_iterate(pages)) {
+                is_exact &= page.ntuples >= 0;
+                let offsets = (&raw const (*page.raw()).offsets).cast();
+                add(page.blockno, std::slice::from_raw_parts(offsets, page.ntuples.max(0) as usize));
+            }
+            pg_sys::tbm_end_iterate(pages);
+        }
+        #[cfg(feature = "pg18")]
+        {
+            let (pages, mut page) = (pg_sys::tbm_begin_private_iterate(bitmap), pg_sys::TBMIterateResult::default());
+            let mut offsets = [0; pg_sys::BLCKSZ as usize / size_of::<pg_sys::ItemIdData>()];
+            while is_exact && pg_sys::tbm_private_iterate(pages, &mut page) {
+                is_exact = !page.lossy;
+                if is_exact {
+                    let count = pg_sys::tbm_extract_page_tuple(&mut page, offsets.as_mut_ptr(), offsets.len() as u32);
+                    add(page.blockno, &offsets[..count as usize]);
+                }
+            }
+            pg_sys::tbm_end_private_iterate(pages);
+        }
+        pg_sys::tbm_free(bitmap);
+    }
+    is_exact.then_some(rows)
+}
+
 /// Whether a collation compares bytes, as "C" does.
 pub fn sorts_by_bytes(collation: pg_sys::Oid) -> bool {
     #[cfg(not(feature = "pg18"))]

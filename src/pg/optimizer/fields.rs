@@ -33,6 +33,7 @@ lists! {
     pg_sys::IndexPath { clauses: indexclauses of IndexClause }
     pg_sys::IndexClause { conditions: indexquals of RestrictInfo }
     pg_sys::Query { entries: rtable of RangeTblEntry }
+    pg_sys::SubPlan { arguments: args of Node }
     pg_sys::OpExpr { arguments: args of Node }
     pg_sys::ScalarArrayOpExpr { arguments: args of Node }
 }

@@ -16,6 +16,7 @@ mod root;
 mod upper_path;
 
 pub use clause::stock_selectivity;
+pub use index::IndexColumn;
 pub use join::JoinCall;
 pub use new_paths::allocated;
 pub use path_keys::{PathKeys, direction};

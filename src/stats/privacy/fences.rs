@@ -7,7 +7,7 @@
 use crate::pg::class::PgClass;
 use crate::pg::nodes::Ptr;
 use crate::pg::query::{Nesting, Query, Subquery};
-use pgrx::pg_sys::{JoinType::JOIN_INNER, Oid, RTEKind, RangeTblEntry};
+use pgrx::pg_sys::{JoinType::JOIN_INNER, LOCKMODE, Oid, RELKIND_VIEW, RTEKind, RangeTblEntry, RowExclusiveLock};
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
 
@@ -17,6 +17,7 @@ struct Fences {
     /// Inlining may bring in views that we have not seen.
     is_incomplete: bool,
     has_borrowed_sample: bool,
+    writes_view: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,6 +42,13 @@ fn is_fence(query: Query) -> bool {
         || parts.iter().any(|part| !part.is_null())
 }
 
+/// Its entry stays, also in the actions of its table's rules.
+fn is_written_view(entry: Ptr<RangeTblEntry>) -> bool {
+    entry.rtekind == RTEKind::RTE_RELATION
+        && entry.relkind as u8 == RELKIND_VIEW
+        && entry.rellockmode == RowExclusiveLock as LOCKMODE
+}
+
 impl Fences {
     fn add(&mut self, query: Query, position: Position) {
         // A write through a view has that view's conditions merged into its own.
@@ -48,6 +56,7 @@ impl Fences {
             if position == Position::UsersOwn && query.resultRelation != 0 { Position::InView } else { position };
         let position = if position == Position::InView && is_fence(query) { Position::BehindFence } else { position };
         self.is_incomplete |= query.may_inline_functions();
+        self.writes_view |= query.range_table().any(is_written_view);
         if position == Position::BehindFence {
             let tables = query.entries().into_iter().filter(|entry| entry.rtekind == RTEKind::RTE_RELATION);
             self.tables.extend(tables.map(|entry| entry.relid));
@@ -77,6 +86,11 @@ pub(super) fn may_hide(table: Oid) -> bool {
     let names = [vec![table], PgClass::of(table).map(|class| class.ancestors()).unwrap_or_default()].concat();
     let hides = |fences: &Fences| fences.is_incomplete || names.iter().any(|name| fences.tables.contains(name));
     CURRENT.with_borrow(|fences| fences.as_ref().is_none_or(hides))
+}
+
+/// Whether the conditions of a security-barrier view, which any user can make, may stand among a table's policies.
+pub(super) fn may_write_view() -> bool {
+    CURRENT.with_borrow(|fences| fences.as_ref().is_none_or(|it| it.writes_view))
 }
 
 /// Takes note that a table is sampled with the rights of a view's owner.

@@ -1,13 +1,14 @@
 //! Who may have a query planned from a table's sample.
 //!
 //! A sample holds real rows, and an estimate from it can reveal them one by one. So it serves only a user who could
-//! read all rows of the columns concerned anyway.
+//! read those rows anyway: all of them, or those that pass a policy which is run on the sample first.
 
 mod fences;
 
 pub use fences::with_fences;
 
 use crate::pg::class::PgClass;
+use crate::pg::nodes::Node;
 use crate::pg::optimizer::{Rel, Root};
 use crate::pg::{lookup, privileges};
 use pgrx::pg_sys::{self, Oid};
@@ -60,13 +61,51 @@ fn is_hidden_by_view(root: Root, rel: Rel) -> bool {
 
 /// Whether the user may read every row of these columns of a table.
 pub fn may_read(root: Root, rel: Rel, columns: &[i16]) -> bool {
+    root.entry(root.named_table(rel)).securityQuals.is_null()
+        && is_granted(root, rel, columns)
+        && !is_behind_barrier(root)
+        && !is_hidden_by_view(root, rel)
+}
+
+/// Whether the user has the privilege on these columns, whatever rows they may see.
+pub fn is_granted(root: Root, rel: Rel, columns: &[i16]) -> bool {
     root.depends_on_role();
     // A dropped column has no type, and to ask for its privileges is an error.
-    let type_of = |column: i16| lookup::get_atttype(root.entry(rel).relid, column);
-    if columns.iter().any(|&column| type_of(column) == Oid::INVALID) {
-        return false;
+    let exists = |&column: &i16| lookup::get_atttype(root.entry(rel).relid, column) != Oid::INVALID;
+    columns.iter().all(exists) && privileges::is_granted(root, rel, columns)
+}
+
+/// The conditions that decide which rows of a table the user sees.
+pub struct Policy {
+    pub row_security: Vec<Node>,
+    /// All the filters inside a security-barrier view: its own cannot be told from those that were pushed into it.
+    pub barrier: Option<Vec<Node>>,
+}
+
+impl Policy {
+    /// `None` if more than conditions on the table's own rows keeps some of them from the user.
+    pub fn of(root: Root, rel: Rel) -> Option<Policy> {
+        let is_behind_barrier = is_behind_barrier(root);
+        let is_whole_view = || {
+            root.base_rels() == [root.named_table(rel)]
+                && !root.hasPseudoConstantQuals
+                && !root.parent().is_some_and(self::is_behind_barrier)
+        };
+        if (is_behind_barrier && !is_whole_view()) || is_hidden_by_view(root, rel) {
+            return None;
+        }
+        let row_security = root.policy_of(rel).unwrap_or_default();
+        if !row_security.is_empty() && fences::may_write_view() {
+            return None;
+        }
+        let filters = rel.filters().into_iter().map(|filter| filter.expression());
+        let others = filters.filter(|filter| !row_security.iter().any(|condition| condition.equals(*filter)));
+        Some(Policy { barrier: is_behind_barrier.then(|| others.collect()), row_security })
     }
-    privileges::may_select_all_rows(root, rel, columns) && !is_behind_barrier(root) && !is_hidden_by_view(root, rel)
+
+    pub fn hides_nothing(&self) -> bool {
+        self.row_security.is_empty() && self.barrier.is_none()
+    }
 }
 
 /// Whether the user gets the same rows from a table as its owner, who drew the sample. The server behind a foreign

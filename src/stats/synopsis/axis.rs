@@ -12,6 +12,9 @@ enum Placement {
     Integer(u32),
     Float4,
     Float8,
+    Boolean,
+    /// To a float's precision.
+    Numeric,
     Hash,
 }
 
@@ -39,6 +42,16 @@ impl Axis {
         Some(Axis { placement, hasher: KeyHasher::new(type_id, collation)? })
     }
 
+    /// A model's buckets are wide, so it has a use for Booleans, and for the rough order of a `numeric`.
+    pub fn for_model(type_id: Oid, collation: Oid) -> Option<Axis> {
+        let placement = match lookup::base_type(type_id) {
+            pg_sys::BOOLOID => Placement::Boolean,
+            pg_sys::NUMERICOID => Placement::Numeric,
+            _ => return Axis::new(type_id, collation),
+        };
+        Some(Axis { placement, hasher: KeyHasher::new(type_id, collation)? })
+    }
+
     pub fn family(&self) -> Oid {
         self.hasher.family()
     }
@@ -59,6 +72,13 @@ impl Axis {
             Placement::Integer(bits) => integer(word, bits),
             Placement::Float4 => from_float(f32::from_bits(word as u32).into()),
             Placement::Float8 => from_float(f64::from_bits(word)),
+            Placement::Boolean => (word as u8 != 0).into(),
+            // SAFETY: the function takes a `numeric`, and returns a `float8`.
+            Placement::Numeric => unsafe {
+                from_float(
+                    pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(datum)]).unwrap_or(0.0),
+                )
+            },
             // SAFETY: the caller's promise.
             Placement::Hash => unsafe { self.hasher.value(datum) as i64 },
         }

@@ -22,6 +22,10 @@ const ENTRY_BYTES: usize = 64;
 pub enum SynopsisKind {
     Stored,
     Transient,
+    /// The stored sample's even part.
+    Even,
+    /// The rows of a build that a policy shows, by a hash of both.
+    Visible(u64),
     /// Of the set of children with this hash.
     Merged(u64),
 }

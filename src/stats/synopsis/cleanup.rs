@@ -4,7 +4,7 @@
 //! DDL does not queue for a locked store: the background worker deletes what is then left behind.
 
 use super::build::Locking;
-use super::eligibility::{identity, is_excluded, pages_now};
+use super::eligibility::{Label, identity, is_excluded, pages_now};
 use super::store::{self, Store, part};
 use crate::pg::attribute::Attribute;
 use crate::pg::class::PgClass;
@@ -52,8 +52,8 @@ pub fn on_label(object: pg_sys::ObjectAddress, label: Option<&CStr>) {
         let hint = "To keep a column out of samples, use ALTER TABLE ... SET STATISTICS 0.";
         refuse(ERRCODE_WRONG_OBJECT_TYPE, "only a table can have a security label for \"cardinal\"", hint);
     }
-    if label.is_some_and(|label| label != c"exclude") {
-        refuse(ERRCODE_INVALID_NAME, "invalid security label for \"cardinal\"", "Use 'exclude' or NULL.");
+    if label.is_some_and(|label| Label::parse(label).is_none()) {
+        refuse(ERRCODE_INVALID_NAME, "invalid security label for \"cardinal\"", "Use 'exclude', 'model' or NULL.");
     }
     note_possible_exclusion();
     note(object.objectId);
@@ -73,13 +73,14 @@ pub(super) fn run() -> Vec<Oid> {
     transaction::make_changes_visible();
     noted.sort_unstable_by_key(|relid| relid.to_u32());
 
-    let is_excluded_parent = |class: &PgClass| class.is_partitioned() && is_excluded(class);
-    let parents = noted.iter().filter_map(|&relid| PgClass::of(relid).filter(is_excluded_parent));
+    let is_labelled_parent = |class: &PgClass| class.is_partitioned() && Label::of(class).is_some();
+    let parents = noted.iter().filter_map(|&relid| PgClass::of(relid).filter(is_labelled_parent));
     let partitions: Vec<_> = parents.flat_map(|class| inheritance::with_descendants(class.oid)).collect();
     let mut rewritten = Vec::new();
     for relid in noted.into_iter().chain(partitions) {
         // An exclusion is not checked when a part loads, so it must take effect now, whatever there is to wait for.
-        let is_newly_excluded = may_have_excluded && PgClass::of(relid).is_some_and(|class| is_excluded(&class));
+        let is_newly_excluded =
+            may_have_excluded && PgClass::of(relid).is_some_and(|class| Label::of(&class).is_some());
         if tidy(relid, if is_newly_excluded { Wait::AsUsual } else { Wait::Briefly }) == Some(Tidied::Rewritten) {
             rewritten.push(relid);
         }
@@ -91,6 +92,7 @@ pub(super) fn run() -> Vec<Oid> {
 pub(super) enum Tidied {
     Rewritten,
     Whole,
+    Sample,
     Columns,
 }
 
@@ -106,6 +108,12 @@ pub(super) fn tidy(relid: Oid, wait: Wait) -> Option<Tidied> {
     Store::write(wait, |store| {
         for parts in wrong {
             store.delete(relid, parts);
+        }
+        if tidied == Tidied::Sample
+            && let Some(Ok((header, build))) = store.get::<Header>(relid, part::HEADER)
+        {
+            store.delete(relid, part::HEADER..=part::HEADER);
+            store.insert(relid, part::HEADER, build, &header.without_sample());
         }
     })?;
     store::announce(relid);
@@ -130,8 +138,13 @@ fn wrong_parts(relid: Oid, wait: Wait) -> Option<(Tidied, Vec<RangeInclusive<i32
         return Some((Tidied::Rewritten, vec![part::ALL]));
     }
     // A table made in this transaction is truncated in place, and so is an unlogged one after a crash.
-    if header.sample_rows > 0 && pages_now(relid) == Some(0) {
+    if header.rows > 0.0 && pages_now(relid) == Some(0) {
         return Some((Tidied::Whole, vec![part::ALL]));
+    }
+    if header.sample_rows > 0 && Label::of(&class) == Some(Label::OnlyModel) {
+        let others = parts_of_changed_columns(relid, &header, &stored).into_iter();
+        let model = others.filter(|parts| parts.contains(&part::MODEL));
+        return Some((Tidied::Sample, model.chain(part::SAMPLE).collect()));
     }
     Some((Tidied::Columns, parts_of_changed_columns(relid, &header, &stored)))
 }
@@ -141,12 +154,13 @@ fn parts_of_changed_columns(relid: Oid, header: &Header, stored: &[i32]) -> Vec<
     let changed = header.columns.iter().filter(|column| Attribute::matching(relid, column).is_none());
     let changed: Vec<i16> = changed.map(|column| column.attnum).collect();
     let keys = header.keys.iter().enumerate().filter(|(_, key)| key.columns.iter().any(|it| changed.contains(it)));
-    let keys = keys.map(|(index, _)| part::key(index)).filter(|key| stored.contains(key));
-    let mut wrong: Vec<_> = keys.map(|key| key..=key).collect();
-    if !wrong.is_empty() {
+    let columns = changed.iter().flat_map(|&attnum| [part::column(attnum), part::histogram(attnum)]);
+    let model = (!changed.is_empty()).then_some(part::MODEL);
+    let parts = keys.clone().map(|(index, _)| part::key(index)).chain(columns).chain(model);
+    let mut wrong: Vec<_> = parts.filter(|part| stored.contains(part)).map(|part| part..=part).collect();
+    let has_profile = keys.clone().next().is_some() && stored.iter().any(|part| part::PROFILES.contains(part));
+    if has_profile {
         wrong.push(part::PROFILES);
     }
-    let columns = changed.iter().flat_map(|&attnum| [part::column(attnum), part::histogram(attnum)]);
-    wrong.extend(columns.filter(|column| stored.contains(column)).map(|column| column..=column));
     wrong
 }

@@ -18,9 +18,35 @@ pub fn can_be_sampled(table: &PgClass) -> bool {
         && !table.is_other_connections()
 }
 
-/// Whether a label on the table, or on a partitioned table above it, keeps it out of samples.
+/// What a security label leaves a table, the stricter last.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Label {
+    OnlyModel,
+    Nothing,
+}
+
+impl Label {
+    pub fn parse(text: &CStr) -> Option<Label> {
+        match text.to_bytes() {
+            b"model" => Some(Label::OnlyModel),
+            b"exclude" => Some(Label::Nothing),
+            _ => None,
+        }
+    }
+
+    /// The strictest on the table, or on a partitioned table above it.
+    pub fn of(table: &PgClass) -> Option<Label> {
+        let texts = table
+            .ancestors()
+            .into_iter()
+            .chain([table.oid])
+            .filter_map(|relid| class::security_label(relid, LABEL_PROVIDER));
+        texts.map(|text| Label::parse(&text).unwrap_or(Label::Nothing)).max()
+    }
+}
+
 pub fn is_excluded(table: &PgClass) -> bool {
-    table.ancestors().into_iter().chain([table.oid]).any(|relid| class::has_security_label(relid, LABEL_PROVIDER))
+    Label::of(table) == Some(Label::Nothing)
 }
 
 /// Whether a table exists, and the user may change its synopsis.

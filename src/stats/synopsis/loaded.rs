@@ -7,7 +7,8 @@ use crate::pg::{session, shared_cache};
 use cardinal_core::estimate::KeyIndex;
 use cardinal_core::histogram::Histogram;
 use cardinal_core::image::{Address, Image, ImageName};
-use cardinal_core::synopsis::{Column, Header, Key, KeyInfo, KeyValue, Weights};
+use cardinal_core::model::{Model, Tree};
+use cardinal_core::synopsis::{Column, EvenSample, Header, Key, KeyInfo, KeyValue, Weights};
 use pgrx::pg_sys::Oid;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
@@ -60,6 +61,14 @@ pub trait PartSource {
         None
     }
 
+    fn even_sample(&self, _header: &Header) -> Option<EvenSample> {
+        None
+    }
+
+    fn model(&self, _header: &Header) -> Option<Model> {
+        None
+    }
+
     /// `None` if the part is not to be shared, or if this connection could not load it. It makes every check of the
     /// catalog that loading does.
     fn version(&self, _header: &Header, _part: PartId) -> Option<PartVersion> {
@@ -109,6 +118,7 @@ pub struct Synopsis {
     columns: Vec<Lazy<Column>>,
     histograms: Vec<Lazy<Histogram>>,
     keys: Vec<Lazy<Key>>,
+    model: Lazy<Tree>,
     key_indexes: RefCell<Vec<Indexed>>,
     bytes: Cell<usize>,
 }
@@ -124,6 +134,7 @@ impl Synopsis {
             columns: Lazy::many(columns),
             histograms: Lazy::many(columns),
             keys: Lazy::many(keys),
+            model: Lazy::new(),
             key_indexes: RefCell::default(),
             bytes: Cell::new(0),
         };
@@ -194,6 +205,11 @@ impl Synopsis {
         self.part(self.keys.get(index)?, PartId::Key(index), || self.source.key(&self.header, index), bytes)
     }
 
+    /// It is small and changes as it is used, so each connection has its own.
+    pub fn model(&self) -> Option<Rc<Tree>> {
+        self.loaded(&self.model, || self.source.model(&self.header).map(Tree::new), Tree::bytes)
+    }
+
     /// The estimator's index on some columns, made once. It grows with use, so each look charges what has been added.
     pub fn key_index(&self, columns: &[i16], make: impl FnOnce() -> Option<KeyIndex>) -> Option<Rc<KeyIndex>> {
         if !self.key_indexes.borrow().iter().any(|known| known.columns == columns) {
@@ -220,11 +236,24 @@ impl Synopsis {
         self.header.columns.iter().position(|column| column.attnum == attnum)
     }
 
-    /// `None` also if the statement's allowance does not cover it, or the store is locked. It is then not remembered.
     fn part<T: Image>(
         &self,
         lazy: &Lazy<T>,
         id: PartId,
+        load: impl FnOnce() -> Option<T>,
+        bytes: impl Fn(&T) -> usize,
+    ) -> Option<Rc<T>> {
+        let find = || match self.address(id) {
+            Some(address) => address.find().or_else(|| Some(address.keep(load()?))),
+            None => load(),
+        };
+        self.loaded(lazy, find, bytes)
+    }
+
+    /// `None` also if the statement's allowance does not cover it, or the store is locked. It is then not remembered.
+    fn loaded<T>(
+        &self,
+        lazy: &Lazy<T>,
         load: impl FnOnce() -> Option<T>,
         bytes: impl Fn(&T) -> usize,
     ) -> Option<Rc<T>> {
@@ -235,10 +264,7 @@ impl Synopsis {
         if !lazy.charge.is_affordable() {
             return None;
         }
-        let part = match self.address(id) {
-            Some(address) => address.find().or_else(|| Some(address.keep(load()?))),
-            None => load(),
-        };
+        let part = load();
         lazy.charge.bytes.set(part.as_ref().map_or(0, bytes));
         if store::refusals() != refusals || !lazy.charge.pay() {
             return None;

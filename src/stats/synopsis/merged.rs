@@ -4,7 +4,7 @@
 use super::cache::{self, SynopsisKind};
 use super::eligibility::{identity, pages_now};
 use super::loaded::{PartId, PartSource, PartVersion, Synopsis};
-use super::{lookup, transient, values};
+use super::{transient, values};
 use crate::pg::attribute::Attribute;
 use crate::pg::class::PgClass;
 use crate::pg::inheritance;
@@ -25,7 +25,13 @@ struct Child {
 /// The synopsis of these children together, by the parent's column numbers. The caller has them all locked.
 ///
 /// Its `rows` and `pages` are the sums over the children that it covers. It reads up to `max_pages` pages.
-pub fn merged(parent: Oid, children: &[Oid], max_pages: u32) -> Option<Rc<Synopsis>> {
+/// `lookup` gives a child's synopsis.
+pub fn merged(
+    parent: Oid,
+    children: &[Oid],
+    lookup: fn(Oid) -> Option<Rc<Synopsis>>,
+    max_pages: u32,
+) -> Option<Rc<Synopsis>> {
     let (mut found, mut missing) = (Vec::new(), Vec::new());
     for &relid in children {
         match lookup(relid).filter(|synopsis| synopsis.sample_rows() > 0) {

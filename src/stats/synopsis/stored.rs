@@ -8,8 +8,9 @@ use crate::pg::attribute::Attribute;
 use crate::pg::class::PgClass;
 use crate::pg::table_message::TableMessage;
 use cardinal_core::histogram::Histogram;
+use cardinal_core::model::Model;
 use cardinal_core::synopsis::format::{Damage, Part};
-use cardinal_core::synopsis::{Column, Header, Key, Weights, combine};
+use cardinal_core::synopsis::{Column, EvenSample, Header, Key, Weights, combine};
 use pgrx::{PgSqlErrorCode, pg_sys::Oid};
 use std::cell::Cell;
 
@@ -100,6 +101,16 @@ impl PartSource for StoredBuild {
     fn histogram(&self, header: &Header, index: usize) -> Option<Histogram> {
         let attribute = Attribute::matching(self.relid, &header.columns[index])?;
         self.load(part::histogram(attribute.info.attnum), |_| true)
+    }
+
+    fn even_sample(&self, header: &Header) -> Option<EvenSample> {
+        self.load(part::EVEN_SAMPLE, |even: &EvenSample| even.rows.iter().all(|&row| row < header.sample_rows))
+    }
+
+    /// Any column may lie on the way between two others, so all must still be what they were.
+    fn model(&self, header: &Header) -> Option<Model> {
+        let is_current = header.columns.iter().all(|column| Attribute::matching(self.relid, column).is_some());
+        is_current.then(|| self.load(part::MODEL, |_| true))?
     }
 
     fn key(&self, header: &Header, index: usize) -> Option<Key> {

@@ -2,6 +2,7 @@
 
 use super::build::sample;
 use super::cache::{self, SynopsisKind};
+use super::eligibility::Label;
 use super::loaded::{PartSource, Synopsis};
 use super::scan::{ScanOptions, TableScan};
 use super::table::OpenTable;
@@ -25,7 +26,8 @@ pub fn transient(relid: Oid, first_page: u32, max_pages: u32) -> Option<Rc<Synop
         let marks = snapshot.marks().into_iter().chain([first_page, max_pages]);
         let build = marks.map(u64::from).fold(transaction::statement_start() as u64, combine);
         let load = || {
-            if PgClass::of(relid)?.is_foreign() || max_pages == 0 {
+            let class = PgClass::of(relid)?;
+            if class.is_foreign() || max_pages == 0 || Label::of(&class).is_some() {
                 return None;
             }
             let options = ScanOptions { first_page, max_pages, foreign_rows: 0, yields: false, shows_progress: false };
@@ -44,7 +46,7 @@ fn draw(table: &OpenTable, scan: &TableScan, build: u64) -> Synopsis {
         sampler.offer(row.id, 1.0);
         rows += scan.scale;
     });
-    let (ids, _) = sampler.finish(scan.scale);
+    let ids = sampler.finish(scan.scale).rows;
     let weight = (rows / ids.len() as f64) as f32;
     let mut builders = Vec::new();
     sample::columns(

@@ -1,6 +1,6 @@
 //! Between the server's datums and the entries of a column's dictionary.
 
-use super::hasher;
+use super::{Axis, hasher};
 use crate::pg::attribute::Attribute;
 use crate::pg::lookup;
 use crate::pg::scratch::Scratch;
@@ -97,6 +97,17 @@ pub unsafe fn push(builder: &mut ColumnBuilder, attribute: &Attribute, value: Op
 
 pub fn base_type(attribute: &Attribute) -> Oid {
     lookup::base_type(attribute.type_id())
+}
+
+/// The place of each value of this attribute's column, for the model. `None` where that would tell it nothing: hashes of
+/// values that seldom repeat go with no other column.
+pub fn places(column: &Column, attribute: &Attribute) -> Option<Vec<i64>> {
+    const MIN_REPEATS: usize = 4;
+    let repeats = column.dictionary.len() * MIN_REPEATS <= column.codes.len();
+    let axis =
+        Axis::for_model(attribute.type_id(), attribute.collation()).filter(|axis| axis.is_ordered() || repeats)?;
+    // SAFETY: the entries are values of the attribute's type.
+    Some(Scratch::once(|| (0..column.null_code()).map(|code| unsafe { axis.place(datum(column, code)) }).collect()))
 }
 
 /// Finishes a column of this attribute's values, sorted if its type has an order.

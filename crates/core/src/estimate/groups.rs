@@ -2,7 +2,7 @@
 //!
 //! Groups that the sample met once or twice tell how many it missed (Chao and Lin, 2012):
 //! `unseen = once² / (2 twice + once / odds)`, where `odds` is the mean of `weight - 1` over the groups met once.
-//! That is exact on average for groups of equal size, and errs low otherwise. If 1,000 rows of weight 10 are all
+//! That is exact on average for groups of equal size, and is raised for others. If 1,000 rows of weight 10 are all
 //! different, `unseen = 1000² / (1000 / 9) = 9,000`.
 
 use super::group_sizes::GroupMember;
@@ -18,6 +18,8 @@ struct Group {
     met: [f32; 3],
     /// The chance of one row, times that row's `weight - 1`.
     odds: f32,
+    /// Whether it has a row that had to be sampled.
+    is_certain: bool,
     first_row: u32,
 }
 
@@ -61,9 +63,10 @@ impl GroupTally {
         // Codes and timestamps differ in few bits, which the map's own hash spreads badly.
         let place = *self.places.entry(crate::synopsis::mix(group)).or_insert(next);
         if place == next {
-            self.groups.push(Group { met: [1.0, 0.0, 0.0], odds: 0.0, first_row: row });
+            self.groups.push(Group { met: [1.0, 0.0, 0.0], odds: 0.0, is_certain: false, first_row: row });
         }
-        let Group { met, odds, .. } = &mut self.groups[place as usize];
+        let Group { met, odds, is_certain, .. } = &mut self.groups[place as usize];
+        *is_certain |= weight <= 1.0;
         let (absent, by_luck) = (1.0 - presence.min(1.0), if weight > 1.0 { presence.min(1.0) } else { 0.0 });
         *odds = *odds * absent + met[0] * by_luck * (weight - 1.0);
         *met = [met[0] * absent, met[1] * absent + met[0] * by_luck, met[2] * absent + met[1] * by_luck];
@@ -75,10 +78,13 @@ impl GroupTally {
         let twice = sum(|group| group.met[2]);
         let odds = sum(|group| group.odds);
         let unseen = if odds > 0.0 { once * once / (2.0 * twice + once * once / odds) } else { 0.0 };
+        let seen = sum(|group| 1.0 - group.met[0]);
+        let by_luck = sum(|group| if group.is_certain { 0.0 } else { 1.0 - group.met[0] });
+        let unseen = if odds > 0.0 { with_skew(by_luck, [once, twice], odds / once, unseen) } else { unseen };
         // With no group met twice, a single stray row would stand for as many groups as it does for rows.
         let are_strays = once < MIN_SINGLETONS && once < self.groups.len() as f64 / 2.0;
         let few = if are_strays { once } else { f64::MAX };
-        GroupCount { seen: sum(|group| 1.0 - group.met[0]), unseen: unseen.min(few), once }
+        GroupCount { seen, unseen: unseen.min(few), once }
     }
 
     /// The groups, given that all of a table's `rows` have `values`. A skewed key has far more rare values than a sample
@@ -98,6 +104,31 @@ impl GroupTally {
             Representative { first_row: group.first_row, weight: 1.0 + missed * group.met[1] / presence, presence }
         })
     }
+}
+
+/// Raises the groups that a sample has missed if their sizes are uneven, as more frequent ones than even sizes would give
+/// show. Their number then grows by a power of the rows (Heaps' law), whose exponent is the fraction met once. That
+/// exponent falls as rows are added, so the truth lies between the two figures.
+fn with_skew(seen: f64, [once, twice]: [f64; 2], odds: f64, unseen_if_even: f64) -> f64 {
+    /// With fewer groups met once, chance decides their proportions.
+    const MIN_ONCE: f64 = 10.0;
+    /// Below this the sample has met nearly all groups.
+    const MIN_EXPONENT: f64 = 0.2;
+    /// Chance can give even sizes this many times more frequent groups than expected.
+    const MIN_EXCESS: f64 = 1.5;
+    /// How far towards the power law the most uneven sizes lead.
+    const MAX_TRUST: f64 = 0.7;
+    let (more_often, mean) = (seen - once - twice, 2.0 * twice / once);
+    if once < MIN_ONCE.max(MIN_EXPONENT * seen) || twice < MIN_SINGLETONS || more_often < MIN_ONCE {
+        return unseen_if_even;
+    }
+    let more_often_if_even = once * (mean.exp_m1() - mean - mean * mean / 2.0) / mean;
+    if more_often < MIN_EXCESS * more_often_if_even {
+        return unseen_if_even;
+    }
+    let trust = MAX_TRUST * (1.0 - more_often_if_even / more_often);
+    let (if_even, by_power) = (seen + unseen_if_even, seen * (1.0 + odds).powf(once / seen));
+    (if_even * (by_power / if_even).powf(trust) - seen).max(unseen_if_even)
 }
 
 impl FromIterator<GroupMember> for GroupTally {
@@ -175,6 +206,14 @@ mod tests {
                 let error = error(|row| u64::from(row / size), weight);
                 assert!((0.8..1.1).contains(&error), "groups of {size}: {error}");
             }
+        }
+    }
+
+    #[test]
+    fn groups_of_a_power_law_are_counted_within_a_factor_of_three() {
+        for (exponent, weight) in [(0.6, (|_| 30.0) as fn(u32) -> f32), (1.0, |_| 100.0), (1.0, |_| 10.0)] {
+            let error = error(|row| (200_000.0 / f64::from(row + 1)).powf(1.0 / exponent) as u64, weight);
+            assert!((0.33..3.0).contains(&error), "{exponent}: {error}");
         }
     }
 

@@ -6,6 +6,7 @@
 //! values.
 //! That is linear in the sampled rows, so it comes down to one factor per row and one per value.
 
+use super::NEARLY_ALL;
 use crate::image::{Address, Array, Image, ImageName, ImageReader, ImageWriter, find_or_make};
 use crate::synopsis::{Codes, HeavyValues, Key, KeyValue, Weights};
 use crate::with_codes;
@@ -174,6 +175,25 @@ impl KeyIndex {
         });
         let imputation = (!whole).then(|| find_or_make(address, || Imputation::new(&key, &weights.weights)));
         KeyIndex::with(key, imputation, Some(counted), ordered)
+    }
+
+    /// For an even sample of a key whose counts may not be used. The sample's own stand in for them, so that a value's
+    /// unsampled rows still count where a strict filter has left none of its sampled ones.
+    pub fn smoothed(self, weights: &Weights) -> KeyIndex {
+        if self.imputation.is_none() {
+            return self;
+        }
+        // A key whose values seldom repeat may be unique, and then its sampled values have no other rows.
+        if self.key.values.len() as f64 > NEARLY_ALL * weights.weights.len() as f64 {
+            return self;
+        }
+        let rows = self.degrees()[..self.key.values.len()].to_vec();
+        let heavy = HeavyValues { slots: (0..rows.len() as u32).collect(), rows: rows.into() };
+        let key = Key { heavy, ..Key::clone(&self.key) };
+        let imputation = Imputation::new(&key, &weights.weights);
+        let index = KeyIndex::with(Rc::new(key), Some(imputation), None, self.ordered);
+        index.own_bytes.set(index.own_bytes.get() + self.own_bytes.get());
+        index
     }
 
     /// For values that only the sample knows: each sampled row simply counts at its weight.

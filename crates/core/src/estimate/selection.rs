@@ -31,17 +31,20 @@ pub struct Selection {
     chance: Vec<f32>,
     /// The rows' weights, if rows of very different weights are mixed, as those of a union's arms are.
     mixed: Option<Rc<Weights>>,
+    /// Every filter was run on the rows before this one.
+    first_unknown: usize,
 }
 
 impl Selection {
     pub fn all(rows: usize) -> Selection {
-        Selection { mask: vec![PASSES; rows], chance: Vec::new(), mixed: None }
+        Selection { mask: vec![PASSES; rows], chance: Vec::new(), mixed: None, first_unknown: rows }
     }
 
     /// Of the sampled rows those that are listed, each counted a number of times: the result of a subquery.
     pub fn counted(weights: Rc<Weights>, listed: impl Iterator<Item = (u32, f32)>) -> Selection {
         let rows = weights.weights.len();
-        let mut selection = Selection { mask: vec![FAILS; rows], chance: vec![0.0; rows], mixed: Some(weights) };
+        let mut selection =
+            Selection { mask: vec![FAILS; rows], chance: vec![0.0; rows], mixed: Some(weights), first_unknown: 0 };
         for (row, count) in listed {
             (selection.mask[row as usize], selection.chance[row as usize]) = (PASSES, count);
         }
@@ -50,7 +53,12 @@ impl Selection {
 
     /// Rows that each pass with this chance.
     pub fn by_chance(chance: Vec<f32>) -> Selection {
-        Selection { mask: chance.iter().map(|&chance| u8::from(chance > 0.0)).collect(), chance, mixed: None }
+        Selection {
+            mask: chance.iter().map(|&chance| u8::from(chance > 0.0)).collect(),
+            chance,
+            mixed: None,
+            first_unknown: 0,
+        }
     }
 
     /// Per row the chance that it passes.
@@ -138,7 +146,8 @@ impl Selection {
             weight += own;
             passed += own * f32::from(passes);
         }
-        if !unknown.is_empty() {
+        if let Some(&first) = unknown.first() {
+            self.first_unknown = self.first_unknown.min(first as usize);
             let rate = (passed / weight.max(1.0) * tested as f32 + PRIOR_ROWS) / (tested as f32 + 2.0 * PRIOR_ROWS);
             self.chance.resize(self.mask.len(), 1.0);
             for &row in unknown.iter() {
@@ -149,6 +158,7 @@ impl Selection {
     }
 
     pub fn intersect(&mut self, other: &Selection) {
+        self.first_unknown = self.first_unknown.min(other.first_unknown);
         for (ours, theirs) in self.mask.iter_mut().zip(&other.mask) {
             *ours &= theirs;
         }
@@ -158,6 +168,19 @@ impl Selection {
                 *ours *= theirs;
             }
         }
+    }
+
+    /// Adds the rows of another selection, as `OR` does. Both are then of use only up to their first unknown row.
+    pub fn unite(&mut self, other: &Selection) {
+        self.first_unknown = self.first_unknown.min(other.first_unknown);
+        for (ours, theirs) in self.mask.iter_mut().zip(&other.mask) {
+            *ours |= theirs;
+        }
+    }
+
+    /// Of the rows before this one, it is certain whether they pass.
+    pub fn first_unknown(&self) -> usize {
+        self.first_unknown
     }
 
     /// The rows that may pass.
@@ -191,6 +214,29 @@ impl Selection {
             .chunks(u8::MAX.into())
             .map(|chunk| usize::from(chunk.iter().fold(0_u8, |sum, &keep| sum.wrapping_add(keep))))
             .sum()
+    }
+
+    /// How many rows have been seen to pass. Those that a budget did not reach only may.
+    pub fn hits(&self) -> usize {
+        match self.first_unknown {
+            0 => self.count(),
+            tested => self.mask[..tested].iter().map(|&keep| usize::from(keep)).sum(),
+        }
+    }
+
+    /// Has the rows that a budget did not reach pass less often, so that all stand for no more than `rows`. The rows that
+    /// were seen to pass stay as they are.
+    pub fn limit_untested(&mut self, weights: &Weights, rows: f64) {
+        if self.first_unknown == 0 || self.is_certain() {
+            return;
+        }
+        let tested =
+            (0..self.first_unknown).map(|row| f32::from(self.mask[row]) * self.chance[row] * weights.weights[row]);
+        let seen: f64 = tested.map(f64::from).sum();
+        let factor = ((rows - seen) / (self.total(weights) - seen).max(crate::TINY)).clamp(0.0, 1.0) as f32;
+        for chance in &mut self.chance[self.first_unknown..] {
+            *chance *= factor;
+        }
     }
 
     /// Whether every filter was run on every row.

@@ -15,6 +15,10 @@ bitflags::bitflags! {
         const HINT = 1 << 7;
         const HISTOGRAM = 1 << 8;
         const CONSTANTS = 1 << 9;
+        const POLICY = 1 << 10;
+        const MODEL = 1 << 11;
+        const SUBQUERY = 1 << 12;
+        const LEARNED = 1 << 13;
     }
 }
 
@@ -36,7 +40,7 @@ mod tests {
         assert_eq!(
             Sources::all().to_string(),
             "synopsis + page sample + index probe + unique key + catalog + postgres + feedback + hint + \
-             histogram + constants"
+             histogram + constants + policy + model + subquery + learned"
         );
         assert_eq!(Sources::empty().to_string(), "");
     }

@@ -22,6 +22,10 @@ pub struct TableFacts {
     /// A lateral function's rows per call, if that is less than the one row of any estimate; else 1.
     pub rows_per_call: Rows,
     pub sample: Option<Rc<Sample>>,
+    /// Whether the sample has only the rows that a policy shows. An index still finds the others.
+    pub hides_rows: bool,
+    /// Whether the table is sampled whole, and no row passes its filters.
+    pub is_empty: bool,
 }
 
 /// Statistics that are fetched only when a join needs them.
@@ -41,6 +45,11 @@ pub trait Statistics {
 
     /// The fraction of two relations' row pairs that agree on all the given pairs of terms.
     fn selectivity(&mut self, pairs: &[(TermRef, TermRef)]) -> (Selectivity, Sources);
+
+    /// The same for one equality, by the tables' models. Each side is an inner join, and names its table on the edge.
+    fn modelled_selectivity(&mut self, _edge: EdgeId, _sides: [(usize, RelSet); 2]) -> Option<Selectivity> {
+        None
+    }
 
     /// The fraction of `left`'s rows that pass an edge which is no equality with any row at all, if it can be measured.
     fn fraction_with_partner(&mut self, _edge: EdgeId, _left: RelSet) -> Option<Selectivity> {

@@ -69,6 +69,8 @@ fn estimator(tables: &[Table]) -> (Rc<Graph>, Estimator) {
         selection.keep_rows(|row| rows[row].passes.into());
         let estimate = Estimate::new(Rows::new(selection.count() as f64), 1.0, Rows::UNBOUNDED, Sources::SYNOPSIS);
         TableFacts {
+            hides_rows: false,
+            is_empty: false,
             rows_per_call: Rows::ONE,
             estimate,
             all_rows: Rows::new(rows.len() as f64),

@@ -1,5 +1,6 @@
 //! Learning from executions: how a sub-plan is recognised, where its rows are kept, and when they are forgotten.
 
+pub mod correction;
 mod drift;
 mod plan_trial;
 mod signatures;
@@ -30,6 +31,28 @@ impl Subject {
     /// A whole of the given kind, which no sum of other parts will equal.
     pub fn sealed(self, kind: u64) -> Subject {
         Subject { signature: hash_combine(self.signature, kind), ..self }
+    }
+}
+
+/// A subject, and what the learned correction sees of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Described {
+    pub subject: Subject,
+    pub sub_plan: correction::SubPlan,
+}
+
+impl Described {
+    pub fn and(self, other: Described) -> Described {
+        Described { subject: self.subject.and(other.subject), sub_plan: self.sub_plan.and(&other.sub_plan) }
+    }
+
+    pub fn sealed(self, kind: u64) -> Described {
+        Described { subject: self.subject.sealed(kind), sub_plan: self.sub_plan.sealed(kind) }
+    }
+
+    /// All that differ from it only in their constants.
+    pub fn shape(&self) -> Subject {
+        Subject { signature: self.sub_plan.shape.hash, ..self.subject }
     }
 }
 

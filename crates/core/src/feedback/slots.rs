@@ -20,7 +20,7 @@ pub struct Owner {
 #[derive(Clone, Copy, Default)]
 pub struct Slot<T> {
     pub owner: Owner,
-    subject: Subject,
+    pub subject: Subject,
     /// In microseconds; 0 while the slot is free.
     pub written_at: i64,
     pub value: T,
@@ -46,6 +46,13 @@ fn ways(slots: usize, owner: Owner, subject: Subject) -> std::ops::Range<usize> 
 pub fn find<T>(slots: &[Slot<T>], owner: Owner, subject: Subject, now: i64) -> Option<&T> {
     let slot = slots[ways(slots.len(), owner, subject)].iter().find(|slot| slot.is_for(owner, subject))?;
     (slot.subject == subject && slot.is_live(now)).then_some(&slot.value)
+}
+
+/// The same for changing, which does not renew it.
+pub fn find_mut<T>(slots: &mut [Slot<T>], owner: Owner, subject: Subject, now: i64) -> Option<&mut T> {
+    let ways = ways(slots.len(), owner, subject);
+    let slot = slots[ways].iter_mut().find(|slot| slot.is_for(owner, subject))?;
+    (slot.subject == subject && slot.is_live(now)).then_some(&mut slot.value)
 }
 
 /// The same for writing. It starts from the default if there is none, in the place of any other version's.

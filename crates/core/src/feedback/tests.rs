@@ -33,6 +33,7 @@ fn entry_serves_only_its_owner_its_version_and_its_day() {
 
 #[test]
 fn join_is_recognised_inside_a_larger_query_in_another_order() {
+    let subject = |name: u64| Described { subject: subject(name), ..Described::default() };
     let block = |names: &[u64]| {
         let mut block = Signatures::new(&names.iter().map(|&name| Some(subject(name))).collect::<Vec<_>>());
         let terms = names.iter().enumerate().map(|(at, name)| (RelSet::single(at), Some(subject(100 + name))));
@@ -43,7 +44,7 @@ fn join_is_recognised_inside_a_larger_query_in_another_order() {
     let pair = RelSet::single(0).with(2);
     assert_eq!(small.of(RelSet::below(2)), large.of(pair));
     assert_ne!(large.of(RelSet::below(2)), large.of(pair));
-    large.predicates.push(Predicate::Condition(pair, Some(subject(200))));
+    large.predicates.push(Predicate::Condition(pair, Some(subject(200).into())));
     assert_ne!(small.of(RelSet::below(2)), large.of(pair));
     large.relations[1] = None;
     assert_eq!(large.of(RelSet::below(3)), None);

@@ -32,6 +32,15 @@ impl Dictionary {
         }
     }
 
+    /// These entries, in this order.
+    pub(super) fn with_only(&self, codes: impl Iterator<Item = usize>) -> Dictionary {
+        let mut kept = DictionaryBuilder::new(matches!(self, Dictionary::Words(_)));
+        for code in codes {
+            kept.push(self.get(code));
+        }
+        kept.finish()
+    }
+
     pub fn bytes(&self) -> usize {
         match self {
             Dictionary::Words(words) => size_of_val(&words[..]),
@@ -156,12 +165,10 @@ impl ColumnBuilder {
         if let Some(order) = order {
             let mut ascending = renumbered.clone();
             ascending.sort_by(|&a, &b| order(&dictionary, a as usize, b as usize));
-            let mut sorted = DictionaryBuilder::new(matches!(dictionary, Dictionary::Words(_)));
             for (new, &old) in ascending.iter().enumerate() {
-                sorted.push(dictionary.get(old as usize));
                 renumbered[old as usize] = new as u32;
             }
-            dictionary = sorted.finish();
+            dictionary = dictionary.with_only(ascending.iter().map(|&old| old as usize));
         }
         let has_unknown = codes.contains(&UNKNOWN);
         for code in &mut codes {

@@ -253,7 +253,8 @@ impl<'a> KeyClasses<'a> {
             let scores = named.into_iter().chain(near.map(|&parent| (false, parent))).filter_map(|(named, parent)| {
                 let theirs = loaded.entry(parent.1).or_insert_with(|| united(&self.nodes[parent.1]));
                 // Where the sketches cannot tell, the name alone decides.
-                let fraction = values.fraction_within(theirs).unwrap_or(if named && size > 0.0 { 1.0 } else { 0.0 });
+                let has_values = size > 0.0 || values == Sketch::WITHHELD;
+                let fraction = values.fraction_within(theirs).unwrap_or(if named && has_values { 1.0 } else { 0.0 });
                 let similarity = fraction * size / (size + parent.0 - fraction * size).max(1.0);
                 (fraction >= MIN_CONTAINED).then_some(Match { node: parent.1, is_named: named, similarity })
             });

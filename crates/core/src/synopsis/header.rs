@@ -39,3 +39,10 @@ pub struct Header {
     /// The numbers of the columns that have a histogram, each with its distinct values, NULL aside.
     pub distinct: Vec<(i16, f64)>,
 }
+
+impl Header {
+    /// For a table of which only the model is kept.
+    pub fn without_sample(self) -> Header {
+        Header { sample_rows: 0, distinct: Vec::new(), ..self }
+    }
+}

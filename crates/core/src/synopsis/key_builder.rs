@@ -1,6 +1,7 @@
 //! The second pass over a key: exact counts of the heavy values, and each row's importance.
 
 use super::{Codes, DomainFrequencies, HeavyValues, Key, KeyValue, Profile};
+use crate::model::{Degrees, LEVELS, Level, level_of};
 
 /// Seen in fewer rows of a page sample, a value's count is mostly chance, and the tail's average serves better.
 const MIN_SAMPLED_ROWS: u64 = 4;
@@ -45,6 +46,29 @@ impl<'a> KeyBuilder<'a> {
             self.heavy_rows[usize::from(place)] += 1;
         }
         f64::from(frequency) * self.importance_per_frequency
+    }
+
+    pub fn level(&self, value: KeyValue) -> u8 {
+        match self.frequencies.of(value) {
+            (frequency, Some(_)) => level_of(frequency),
+            (_, None) => 0,
+        }
+    }
+
+    /// For the model of a table of `table_rows` rows. Each row that was added stands for `scale` rows.
+    pub fn degrees(&self, table_rows: f64, scale: f64) -> Degrees {
+        let mut levels: Vec<Level> = (0..LEVELS as u8).map(|level| Level { level, values: 0.0, rows: 0.0 }).collect();
+        for (&value, &rows) in self.frequencies.heavy.iter().zip(&self.heavy_rows) {
+            let level = &mut levels[usize::from(self.level(value))];
+            level.values += 1.0;
+            level.rows += (rows as f64 * scale) as f32;
+        }
+        levels[0].rows = ((self.rows - self.heavy_rows.iter().sum::<u64>()) as f64 * scale) as f32;
+        let other_values = (self.frequencies.distinct - self.heavy_rows.len() as f64) as f32;
+        levels[0].values = other_values.max(levels[0].rows.min(1.0));
+        levels.retain(|level| level.values > 0.0);
+        let null_rows = (table_rows - self.rows as f64 * scale).max(0.0) as f32;
+        Degrees { domain: self.frequencies.sources, levels, null_rows }
     }
 
     /// `sampled` has the sampled rows' values. Each row that was added stands for `scale` rows.

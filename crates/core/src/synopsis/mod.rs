@@ -29,9 +29,9 @@ pub use header::{ColumnInfo, Header, KeyInfo};
 pub use key_builder::KeyBuilder;
 pub use key_value::{combine, from_integer, mix};
 pub use merge::Merge;
-pub use parts::{Codes, Column, Dictionary, HeavyValues, Key, KeyValue, Weights};
+pub use parts::{Codes, Column, Dictionary, EvenSample, HeavyValues, Key, KeyValue, Weights};
 pub use profile::{Counter, Profile};
-pub use sampler::{Sampler, spread_pages};
+pub use sampler::{Drawn, Sampler, spread_pages};
 pub use sketch::Sketch;
 
 /// The most rows that a sample can have. Past this, running filters on it costs more than most queries do.

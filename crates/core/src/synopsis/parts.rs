@@ -58,6 +58,14 @@ pub struct Weights {
     pub weights: Array<f32>,
 }
 
+/// The sampled rows that would have been drawn whatever their importance. Which these are does not depend on any value
+/// in the table, so they tell nothing of its other rows.
+#[derive(Clone, Debug, PartialEq)]
+pub struct EvenSample {
+    /// Places in the sample, in an order of which every prefix is such a sample too.
+    pub rows: Vec<u32>,
+}
+
 /// The distinct values of a sampled column.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Dictionary {
@@ -107,6 +115,22 @@ impl Column {
             code if descending => -(code as i64),
             code => code as i64,
         }
+    }
+
+    /// The column of these rows alone. Its dictionary has no other row's value.
+    pub fn of_rows(&self, rows: &[u32]) -> Column {
+        let mut is_used = vec![false; self.unknown_code() + 1];
+        for &row in rows {
+            is_used[self.codes.get(row as usize)] = true;
+        }
+        let kept = (0..self.null_code()).filter(|&code| is_used[code]);
+        let dictionary = self.dictionary.with_only(kept.clone());
+        let mut renumbered = vec![0; is_used.len()];
+        for (code, new) in kept.chain([self.null_code(), self.unknown_code()]).zip(0..) {
+            renumbered[code] = new;
+        }
+        let codes = Codes::new(rows.iter().map(|&row| renumbered[self.codes.get(row as usize)]).collect());
+        Column { codes, dictionary, sorted: self.sorted, has_unknown: is_used[self.unknown_code()] }
     }
 
     /// The code of a value that is not NULL but was not kept: it was too wide, or the column's space ran out.

@@ -21,6 +21,15 @@ pub struct Profile {
     pub scatter: f64,
 }
 
+impl Profile {
+    /// For a table of which nothing may be kept that speaks of only a few rows.
+    pub fn without_rare_values(mut self) -> Profile {
+        const MIN_ROWS: u32 = 20;
+        self.frequent.retain(|&(_, rows)| rows >= MIN_ROWS);
+        Profile { sketch: Sketch::WITHHELD, ..self }
+    }
+}
+
 /// An entry's 25 bytes, in a table that may be only 7/16 full and is copied when it grows.
 const BYTES_PER_VALUE: usize = 96;
 

@@ -3,6 +3,7 @@
 //! A row of importance `w` draws the priority `w / u`, with `u` uniform in (0, 1]. The rows of greatest priority
 //! are kept. With `t` the next priority, a kept row stands for `max(1, t / w)` rows.
 
+use super::EvenSample;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -10,6 +11,13 @@ struct Candidate<T> {
     priority: f64,
     importance: f64,
     row: T,
+}
+
+/// The kept rows, in priority order.
+pub struct Drawn<T> {
+    pub rows: Vec<T>,
+    pub weights: Vec<f32>,
+    pub even: EvenSample,
 }
 
 pub struct Sampler<T> {
@@ -44,12 +52,25 @@ impl<T> Sampler<T> {
         }
     }
 
-    /// The kept rows in priority order, and their weights. Each row that was offered stands for `scale` rows.
-    pub fn finish(mut self, scale: f64) -> (Vec<T>, Vec<f32>) {
+    /// No importance is under 1, so a row with `1 / u` above the threshold is always kept. The threshold is rounded up,
+    /// since its last digits depend on every row.
+    fn even(&self) -> EvenSample {
+        const STEPS_PER_DOUBLING: f64 = 4.0;
+        let threshold = ((self.threshold.max(1.0).log2() * STEPS_PER_DOUBLING).ceil() / STEPS_PER_DOUBLING).exp2();
+        let luck = self.candidates.iter().map(|kept| kept.priority / kept.importance);
+        let mut lucky: Vec<(f64, u32)> = luck.zip(0..).filter(|&(luck, _)| luck >= threshold).collect();
+        lucky.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
+        EvenSample { rows: lucky.into_iter().map(|(_, place)| place).collect() }
+    }
+
+    /// Each row that was offered stands for `scale` rows.
+    pub fn finish(mut self, scale: f64) -> Drawn<T> {
         self.trim();
         self.candidates.sort_unstable_by(|a, b| b.priority.total_cmp(&a.priority));
         let weight = |importance: f64| ((self.threshold / importance).max(1.0) * scale) as f32;
-        self.candidates.into_iter().map(|kept| (kept.row, weight(kept.importance))).unzip()
+        let even = self.even();
+        let (rows, weights) = self.candidates.into_iter().map(|kept| (kept.row, weight(kept.importance))).unzip();
+        Drawn { rows, weights, even }
     }
 }
 

@@ -33,6 +33,9 @@ impl FromIterator<KeyValue> for Sketch {
 }
 
 impl Sketch {
+    /// Of a set whose values may not be kept. A hash can be turned back into a number.
+    pub(super) const WITHHELD: Sketch = Sketch { hashes: Vec::new(), limit: 0 };
+
     #[inline]
     pub(super) fn add(&mut self, value: KeyValue) {
         let hash = mix(value);

@@ -106,7 +106,7 @@ fn weighted_sums_are_unbiased_and_important_rows_are_certain() {
         for row in 1..=2000 {
             sampler.offer(row, 1.0 / f64::from(row));
         }
-        let (rows, weights) = sampler.finish(1.0);
+        let Drawn { rows, weights, .. } = sampler.finish(1.0);
         assert_eq!((rows.len(), weights[rows.iter().position(|&row| row == 1).unwrap()]), (100, 1.0));
         total += rows.iter().zip(weights).filter(|(row, _)| *row % 2 == 0).map(|it| f64::from(it.1)).sum::<f64>();
     }
@@ -241,4 +241,18 @@ fn a_few_of_many_children_stand_for_all() {
     assert!(merge.samples.len() <= 65 && merge.samples.iter().any(|it| (it.child, it.stands_for) == (499, 1.0)));
     let weights = merge.weights(|child| Some(Weights { weights: vec![children[child].0 as f32].into() })).unwrap();
     near(weights.weights.iter().copied().map(f64::from).sum(), 1.5e6, 0.01);
+}
+
+#[test]
+fn even_sample_is_the_same_whichever_rows_are_important() {
+    let even = |important: u32| {
+        let mut sampler = Sampler::new(1000, 1);
+        for row in 0..20_000 {
+            sampler.offer(row, if row % 100 == important { 80.0 } else { 1.0 });
+        }
+        let Drawn { rows, even, .. } = sampler.finish(1.0);
+        assert!(rows.iter().filter(|&row| row % 100 == important).count() == 200 && even.rows.len() > 600);
+        even.rows.iter().map(|&place| rows[place as usize]).collect::<Vec<u32>>()
+    };
+    assert_eq!(even(3), even(50));
 }

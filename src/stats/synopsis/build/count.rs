@@ -3,6 +3,7 @@
 use crate::pg::locks::Wait;
 use crate::pg::transaction::{self, MvccSnapshot};
 use crate::pg::{catalog_rows, server_settings};
+use crate::stats::synopsis::eligibility::Label;
 use crate::stats::synopsis::scan::{ScanOptions, TableScan};
 use crate::stats::synopsis::store::{Store, part};
 use crate::stats::synopsis::table::{OpenTable, TableKey};
@@ -17,6 +18,9 @@ const LISTED_PER_TABLE: usize = 3 * LISTED_PER_KEY;
 pub fn store(table: &OpenTable, options: ScanOptions) -> Option<()> {
     let keys = table.keys();
     let (rows, profiles) = if keys.is_empty() { Default::default() } else { count(table, &keys, options)? };
+    let is_labelled = Label::of(&table.class).is_some();
+    let allowed = |profile: Profile| if is_labelled { profile.without_rare_values() } else { profile };
+    let profiles: Vec<Profile> = profiles.into_iter().map(allowed).collect();
     let relid = table.relid();
     let root = table.class.root();
     let build = super::build_number();

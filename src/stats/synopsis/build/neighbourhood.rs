@@ -30,6 +30,9 @@ const MEMORY_DIVISOR: usize = 4;
 
 type CountedKey = (Profile, Rc<DomainFrequencies>);
 
+/// A smaller table is not sampled again for its model's sake.
+const MIN_MODELLED_ROWS: f64 = 1000.0;
+
 pub struct Neighbourhood {
     outlines: Vec<Outline>,
     places: FxHashMap<u32, usize>,
@@ -137,7 +140,8 @@ impl Neighbourhood {
     }
 
     /// The other tables whose samples were drawn for other heavy values, as many as are cheap to sample again,
-    /// each with its sample size. A table that is kept whole is exact for any values.
+    /// each with its sample size. A table that is kept whole is exact for any values, but its model joins only those
+    /// that were built for the same keys.
     pub fn out_of_step(&mut self) -> Vec<(Oid, usize)> {
         let ours = self.wanted.iter().filter_map(|table| self.places.get(table));
         let keys = ours
@@ -159,7 +163,8 @@ impl Neighbourhood {
             let Some((class, synopsis)) = PgClass::of(relid).zip(lookup(relid)) else { continue };
             let header = &synopsis.header;
             let pages = header.pages_read.max(class.relpages as u32);
-            if header.rows <= f64::from(header.sample_rows) || pages > pages_left || !compat::may_analyze(relid) {
+            let is_whole = header.rows <= f64::from(header.sample_rows);
+            if (is_whole && header.rows < MIN_MODELLED_ROWS) || pages > pages_left || !compat::may_analyze(relid) {
                 continue;
             }
             let stale = header.keys.iter().enumerate().any(|(index, info)| {
@@ -167,7 +172,7 @@ impl Neighbourhood {
                 let Some(domain) = domain.filter(|domain| touched.contains(domain)) else { return false };
                 let frequencies = self.frequencies(domain, class.relowner);
                 frequencies.sources != info.sources
-                    || synopsis.key(index).is_some_and(|key| {
+                    || synopsis.key(index).filter(|_| !is_whole).is_some_and(|key| {
                         let is_heavy = |value| {
                             key.heavy.slots.binary_search_by_key(&value, |&slot| key.values[slot as usize]).is_ok()
                         };

@@ -8,11 +8,16 @@ use crate::pg::locks::Wait;
 use crate::pg::server_settings;
 use crate::pg::transaction::MvccSnapshot;
 use crate::settings::synopsis as settings;
+use crate::stats::synopsis::eligibility::Label;
 use crate::stats::synopsis::scan::{RowId, ScanOptions, ScannedRow, TableScan};
 use crate::stats::synopsis::store::{self, Store, part};
 use crate::stats::synopsis::table::{OpenTable, TableKey};
 use crate::stats::synopsis::{eligibility, values};
-use cardinal_core::synopsis::{ColumnBuilder, Header, KeyBuilder, KeyInfo, KeyValue, Sampler, Weights, mix};
+use cardinal_core::model::ModelBuilder;
+use cardinal_core::synopsis::format::Part;
+use cardinal_core::synopsis::{
+    ColumnBuilder, Drawn, EvenSample, Header, KeyBuilder, KeyInfo, KeyValue, Sampler, Weights, mix,
+};
 use pgrx::pg_sys;
 
 /// A table with more columns gets fewer rows in proportion, which bounds its synopsis.
@@ -23,6 +28,9 @@ const BUILDER_BYTES_PER_ROW: usize = 64;
 
 /// The builders get this part of `maintenance_work_mem`. Their blobs and the keys' values need the rest.
 const MEMORY_DIVISOR: usize = 2;
+
+/// Under row security, the keys together add this much to an average row's importance. Otherwise each adds 1.
+const BIAS_UNDER_POLICIES: f64 = 0.25;
 
 /// A row takes at least a header and a line pointer.
 const MIN_ROW_BYTES: usize = 28;
@@ -36,25 +44,32 @@ pub fn store(table: &OpenTable, options: ScanOptions, neighbourhood: &mut Neighb
     let mut builders: Vec<_> = counted.iter().map(|(profile, domain)| KeyBuilder::new(profile, domain)).collect();
     let relid = table.relid();
     let build = super::build_number();
+    let keeps_sample = Label::of(&table.class).is_none();
 
     let pass = |scan: &TableScan| {
-        let Draw { ids, weights, rows, counts } = draw(table, scan, &keys, &mut builders, expected_rows, limit);
+        let Draw { ids, weights, importances, even, rows, counts } =
+            draw(table, scan, &keys, &mut builders, expected_rows, limit);
         let infos = keys.iter().zip(&counted).map(|(key, (_, domain))| KeyInfo {
             columns: key.outline.columns.clone(),
             unique: key.outline.unique,
             sources: domain.sources,
         });
         let mut header = Header { keys: infos.collect(), ..header(table, scan, rows, ids.len(), asked) };
+        let mut model = ModelBuilder::new(&weights, &importances, table.attributes.len(), keys.len());
         Store::write(Wait::Never, |store| {
             store.delete(relid, part::SYNOPSIS);
+            let sample = SampleWriter { store: keeps_sample.then_some(store), relid, build };
             for ColumnSummary { attnum, distinct, histogram } in counts.into_iter().flat_map(|it| it.finish(scan.scale))
             {
-                store.insert(relid, part::histogram(attnum), build, &histogram);
+                sample.insert(part::histogram(attnum), &histogram);
                 header.distinct.push((attnum, distinct));
                 scan.give_way();
             }
-            store.insert(relid, part::HEADER, build, &header);
-            store.insert(relid, part::WEIGHTS, build, &Weights { weights: weights.into() });
+            store.insert(relid, part::HEADER, build, &if keeps_sample { header } else { header.without_sample() });
+            sample.insert(part::WEIGHTS, &Weights { weights: weights.into() });
+            if let Some(even) = even {
+                sample.insert(part::EVEN_SAMPLE, &even);
+            }
             // As many keys as fit are read along with the first columns.
             let mut first = vec![vec![None; ids.len()]; keys.len().min(at_once(&ids))];
             let along = |place: usize, row: &ScannedRow| {
@@ -64,11 +79,21 @@ pub fn store(table: &OpenTable, options: ScanOptions, neighbourhood: &mut Neighb
             };
             columns(table, scan, &ids, limit, along, |attribute, builder| {
                 let column = values::finish(builder, attribute);
-                store.insert(relid, part::column(attribute.info.attnum), build, &column);
+                sample.insert(part::column(attribute.info.attnum), &column);
+                if let Some(model) = &mut model {
+                    model.add_column(attribute.info.attnum, &column, values::places(&column, attribute));
+                }
             });
             let others = key_values(scan, &ids, &keys[first.len()..]);
             for (index, (values, builder)) in first.into_iter().chain(others).zip(&builders).enumerate() {
-                store.insert(relid, part::key(index), build, &builder.finish(&values, scan.scale));
+                sample.insert(part::key(index), &builder.finish(&values, scan.scale));
+                if let Some(model) = &mut model {
+                    let levels = values.iter().map(|value| value.map(|value| builder.level(value)));
+                    model.add_key(builder.degrees(rows, scan.scale), levels);
+                }
+            }
+            if let Some(model) = model {
+                store.insert(relid, part::MODEL, build, &model.finish());
             }
             store::announce(relid);
         })
@@ -77,10 +102,29 @@ pub fn store(table: &OpenTable, options: ScanOptions, neighbourhood: &mut Neighb
     MvccSnapshot::with_active(|snapshot| TableScan::with(table, snapshot, options, pass)?)
 }
 
+/// Stores the parts that tell of single rows, unless a label forbids that.
+struct SampleWriter<'a> {
+    store: Option<&'a Store>,
+    relid: pg_sys::Oid,
+    build: u64,
+}
+
+impl SampleWriter<'_> {
+    fn insert(&self, part: i32, content: &impl Part) {
+        if let Some(store) = self.store {
+            store.insert(self.relid, part, self.build, content);
+        }
+    }
+}
+
 /// What a pass over a table yields.
 struct Draw {
     ids: Vec<RowId>,
     weights: Vec<f32>,
+    /// How much each row matters to joins.
+    importances: Vec<f32>,
+    /// `None` if the whole sample is even.
+    even: Option<EvenSample>,
     /// Of the whole table.
     rows: f64,
     counts: Option<ValueCounts>,
@@ -97,6 +141,8 @@ fn draw(
 ) -> Draw {
     // A table that is kept whole comes out evenly shuffled.
     let weighted = expected_rows > limit as f64 * scan.scale;
+    // Roles under a policy get only the even part of the sample, so that must be most of it.
+    let bias = if table.class.root().relrowsecurity { BIAS_UNDER_POLICIES / keys.len().max(1) as f64 } else { 1.0 };
     // Tables must not draw the same numbers, or their samples would agree on which rows to leave out.
     let seed = table.class.relname.data.iter().fold(0, |seed, &byte| mix(seed ^ byte as u64));
     let mut sampler = Sampler::new(limit, seed);
@@ -112,14 +158,16 @@ fn draw(
         for (key, builder) in keys.iter().zip(&mut *builders) {
             by_keys += key.value(row).map_or(0.0, |value| builder.add(value));
         }
-        sampler.offer(row.id, if weighted { 1.0 + by_keys * expected_rows } else { 1.0 });
+        let importance = 1.0 + by_keys * expected_rows;
+        sampler.offer((row.id, importance as f32), if weighted { 1.0 + (importance - 1.0) * bias } else { 1.0 });
         rows += scan.scale;
     });
-    let (ids, weights) = sampler.finish(scan.scale);
+    let Drawn { rows: drawn, weights, even } = sampler.finish(scan.scale);
+    let (ids, importances): (Vec<RowId>, Vec<f32>) = drawn.into_iter().unzip();
     let weights = if weighted { weights } else { vec![(rows / ids.len() as f64) as f32; ids.len()] };
     // They say nothing new unless the pass saw rows that the sample has not.
     let counts = counts.filter(|_| (rows / scan.scale).round() > ids.len() as f64);
-    Draw { ids, weights, rows, counts }
+    Draw { ids, weights, importances, even: weighted.then_some(even), rows, counts }
 }
 
 /// The header of a synopsis without keys.

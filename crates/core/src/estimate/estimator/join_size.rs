@@ -173,7 +173,16 @@ impl Estimator {
     fn rows_by_match(&mut self, question: &JoinQuestion, on: &Conditions, effect: &KeyEffect) -> RowsByMatch {
         let (left, right) = (self.known(question.left).rows, self.known(question.right).rows);
         let all_pairs = self.unrounded(question.left, left).cross(self.unrounded(question.right, right));
-        let key_pairs = effect.rows.unwrap_or(all_pairs * effect.selectivity);
+        let mut key_pairs = effect.rows.unwrap_or(all_pairs * effect.selectivity);
+        let edges = &self.messages.graph.edges;
+        let is_unique = |side: RelSet, key: TermRef| side.len() == 1 && edges[key.edge as usize].terms[key.term].unique;
+        let is_right_unique = on.keys.iter().any(|&(_, key)| is_unique(question.right, key));
+        if is_right_unique {
+            key_pairs = key_pairs.min(left);
+        }
+        if on.keys.iter().any(|&(key, _)| is_unique(question.left, key)) {
+            key_pairs = key_pairs.min(right);
+        }
         let pairs = key_pairs * on.selectivity;
         let mut unmatched = |side: usize| self.unmatched([question.left, question.right], side, on, effect, key_pairs);
         let none = RowsByMatch::default();
@@ -184,7 +193,7 @@ impl Estimator {
             JoinKind::Anti => RowsByMatch { left_unmatched: unmatched(0), ..none },
             JoinKind::Left => {
                 let left_unmatched = unmatched(0);
-                let most = (left - left_unmatched).cross(right);
+                let most = (left - left_unmatched).cross(if is_right_unique { Rows::ONE } else { right });
                 RowsByMatch { matched: pairs.min(most).max(left - left_unmatched), left_unmatched, ..none }
             }
             JoinKind::Full => {

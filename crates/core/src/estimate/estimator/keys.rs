@@ -60,6 +60,24 @@ impl Estimator {
         *self.selectivities.entry(pairs).or_insert_with_key(|pairs| statistics.selectivity(pairs))
     }
 
+    fn modelled_selectivity(&mut self, question: &JoinQuestion, pairs: &Pairs) -> Option<Selectivity> {
+        let [(left, right)] = pairs[..] else { return None };
+        let side = |column: TermRef, side: RelSet| self.rels_of(column).only().map(|rel| (rel, side & self.peers[rel]));
+        let sides = [side(left, question.left)?, side(right, question.right)?];
+        self.messages.statistics.modelled_selectivity(left.edge, sides)
+    }
+
+    /// The selectivity of the equalities between two relations, where no samples cover them.
+    fn unsampled_selectivity(&mut self, question: &JoinQuestion, pairs: Pairs) -> (Selectivity, Sources) {
+        if let Some(selectivity) = self.modelled_selectivity(question, &pairs) {
+            return (selectivity, Sources::MODEL);
+        }
+        let not_null = self.already_not_null(question.left, pairs.iter().map(|pair| pair.0))
+            * self.already_not_null(question.right, pairs.iter().map(|pair| pair.1));
+        let (selectivity, sources) = self.catalog_selectivity(pairs);
+        (Selectivity::new(selectivity.get() / not_null.max(f64::MIN_POSITIVE)).min(Selectivity::ALL), sources)
+    }
+
     /// The fraction of a key's rows that an earlier equality within `side` has kept by dropping its NULLs. The
     /// catalog's selectivity is for whole tables, and would drop them again.
     fn already_not_null(&mut self, side: RelSet, key: impl Iterator<Item = TermRef>) -> f64 {
@@ -138,11 +156,7 @@ impl Estimator {
             .map(Pairs::from)
             .collect();
         for group in groups {
-            let not_null = self.already_not_null(question.left, group.iter().map(|pair| pair.0))
-                * self.already_not_null(question.right, group.iter().map(|pair| pair.1));
-            let (selectivity, sources) = self.catalog_selectivity(group);
-            let selectivity =
-                Selectivity::new(selectivity.get() / not_null.max(f64::MIN_POSITIVE)).min(Selectivity::ALL);
+            let (selectivity, sources) = self.unsampled_selectivity(question, group);
             effect.selectivity *= selectivity;
             effect.rows = effect.rows.map(|rows| rows * selectivity);
             effect.variance += CATALOG_VARIANCE;
@@ -150,7 +164,11 @@ impl Estimator {
         }
         if let Some(ceiling) = effect.ceiling {
             let (left, right) = (self.known(question.left).rows, self.known(question.right).rows);
-            effect.rows = Some(ceiling.min((left * effect.selectivity).cross(right)));
+            let independent = (left * effect.selectivity).cross(right);
+            // Without the keys' counts, a row that the samples missed may well have had many partners.
+            let has_counts = (question.left | question.right).iter().all(|rel| !self.messages.tables[rel].hides_rows);
+            let ceiling = if has_counts { ceiling } else { Rows::new((ceiling.get() * independent.get()).sqrt()) };
+            effect.rows = Some(ceiling.min(independent));
         }
         effect
     }

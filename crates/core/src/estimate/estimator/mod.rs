@@ -10,7 +10,7 @@ mod keys;
 use super::messages::{Messages, Pairs};
 use super::{Estimate, Estimates, JoinQuestion, Sources, Statistics, TableFacts};
 use super::{key_range, message_kernels};
-use crate::graph::{EdgeId, Graph, JoinKind};
+use crate::graph::{EdgeId, Graph, JoinKind, components};
 use crate::relset::RelSet;
 use crate::{Rows, Selectivity};
 use rustc_hash::FxHashMap;
@@ -126,6 +126,27 @@ impl Estimator {
         near
     }
 
+    /// Whether the tables that are sampled whole leave an inner join no row. It is asked only under a policy, where such
+    /// joins are common and no index may be asked.
+    fn is_surely_empty(&mut self, set: RelSet) -> bool {
+        let (graph, tables) = (&self.messages.graph, &self.messages.tables);
+        if !set.iter().any(|rel| tables[rel].hides_rows) {
+            return false;
+        }
+        let inner = graph.specials.iter().fold(set, |inner, join| match join.kind {
+            JoinKind::Full => inner - join.written_left - join.written_right,
+            _ => inner - join.written_right,
+        });
+        if inner.iter().any(|rel| tables[rel].is_empty) {
+            return true;
+        }
+        let is_whole = |rel: &usize| tables[*rel].sample.as_ref().is_some_and(|it| it.whole && it.growth <= 1.0);
+        let whole = components(inner.iter().filter(is_whole).collect(), |rel| self.messages.neighbours(rel));
+        let joins: SmallVec<[RelSet; 4]> = whole.filter(|part| part.len() > 1).collect();
+        let can_afford = self.messages.work < self.budget || (set.len() == self.peers.len() && self.budget > 0);
+        can_afford && joins.into_iter().any(|join| self.measure(join).rows == Rows::ZERO)
+    }
+
     /// The inner join of connected sampled tables. If no row of the first root takes part, another is tried.
     fn measure(&mut self, set: RelSet) -> Measured {
         if let Some(&measured) = self.measured.get(&set) {
@@ -161,7 +182,11 @@ impl Estimates for Estimator {
         if let Some(&known) = self.known.get(&set) {
             return known;
         }
-        let estimate = self.estimate_join(question);
+        let mut estimate = self.estimate_join(question);
+        if estimate.rows > Rows::ONE && self.is_surely_empty(set) {
+            // A row may have come since, so the pessimistic value stays.
+            estimate.rows = Rows::ONE;
+        }
         self.known.insert(set, estimate);
         estimate
     }
@@ -177,7 +202,7 @@ impl Estimates for Estimator {
     }
 
     fn rows_per_key(&mut self, outer: RelSet, inner: RelSet, edges: &[EdgeId]) -> Option<Rows> {
-        let inner = inner.only()?;
+        let inner = inner.only().filter(|&rel| !self.messages.tables[rel].hides_rows)?;
         let has_all = |rel: &usize| edges.iter().all(|edge| self.messages.has_equality(*rel, *edge));
         if !has_all(&inner) {
             return None;

@@ -3,7 +3,10 @@
 use super::{Damage, Part, Reader, Writer, require};
 use crate::histogram::Bucket;
 use crate::histogram::Histogram;
-use crate::synopsis::{Codes, Column, Dictionary, Header, HeavyValues, Key, Outline, Profile, Sketch, Weights};
+use crate::model::Model;
+use crate::synopsis::{
+    Codes, Column, Dictionary, EvenSample, Header, HeavyValues, Key, Outline, Profile, Sketch, Weights,
+};
 use crate::with_codes;
 
 fn write_record(record: &impl serde::Serialize, out: &mut Writer) {
@@ -53,6 +56,27 @@ impl Part for Outline {
         require(is_count(outline.rows))?;
         require(outline.keys.iter().all(|key| is_count(key.distinct) && !key.name.columns.is_empty()))?;
         Ok(outline)
+    }
+}
+
+impl Part for Model {
+    fn write(&self, out: &mut Writer) {
+        write_record(self, out);
+    }
+
+    fn read(input: &mut Reader) -> Result<Model, Damage> {
+        let model: Model = read_record(input)?;
+        require(model.is_consistent()).map(|()| model)
+    }
+}
+
+impl Part for EvenSample {
+    fn write(&self, out: &mut Writer) {
+        out.numbers(&widened(self.rows.iter().copied()));
+    }
+
+    fn read(input: &mut Reader) -> Result<EvenSample, Damage> {
+        Ok(EvenSample { rows: input.numbers(|row| row as u32)? })
     }
 }
 

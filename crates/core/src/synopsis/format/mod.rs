@@ -12,7 +12,10 @@ use arrays::{Reader, Writer};
 use std::fmt;
 
 /// Raise this with any change to a body, or to the way that key values are made.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
+
+/// Version 1 has the same bodies, but no model and no even sample.
+const OLDEST_VERSION: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Damage {
@@ -27,7 +30,9 @@ impl fmt::Display for Damage {
         match self {
             Damage::Truncated => write!(out, "The stored bytes end too early."),
             Damage::Checksum => write!(out, "The stored bytes do not match their checksum."),
-            Damage::Version(found) => write!(out, "It has format version {found}, and this release reads {VERSION}."),
+            Damage::Version(found) => {
+                write!(out, "It has format version {found}, and this release reads {OLDEST_VERSION} to {VERSION}.")
+            }
             Damage::Inconsistent => write!(out, "The stored parts contradict each other."),
         }
     }
@@ -52,7 +57,7 @@ pub fn encode(part: &impl Part, build: u64) -> Vec<u8> {
 pub fn decode<T: Part>(bytes: &[u8]) -> Result<(T, u64), Damage> {
     let mut input = Reader(bytes);
     let (version, checksum) = (u32::from_le_bytes(input.fixed()?), u32::from_le_bytes(input.fixed()?));
-    if version != VERSION {
+    if !(OLDEST_VERSION..=VERSION).contains(&version) {
         return Err(Damage::Version(version));
     }
     if checksum != crc32fast::hash(input.0) {

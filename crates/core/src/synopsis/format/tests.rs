@@ -22,7 +22,7 @@ fn fuzz<T: Part + PartialEq + fmt::Debug>(part: T, read: impl Fn(&T)) {
         assert!(decode::<T>(&bytes[..at]).is_err());
         let mut flipped = bytes.clone();
         flipped[at] ^= 1 << (at % 8);
-        assert!(decode::<T>(&flipped).is_err());
+        assert!(decode::<T>(&flipped).is_err(), "at {at}");
     }
     for _ in 0..20_000 {
         let mut altered = bytes.clone();
@@ -123,6 +123,21 @@ fn headers_and_outlines_of_any_bytes_are_refused_or_safe_to_read() {
         let mut members = (0..outline.keys.len()).map(|key| DomainMember { outline: 0, key });
         assert!(members.all(|member| domains.members(domains.of(member)).contains(&member)));
     });
+}
+
+#[test]
+fn models_and_even_samples_of_any_bytes_are_refused_or_safe_to_read() {
+    use crate::model::{Evidence, JoinedModel, ModelJoins, Passing, Tree};
+    fuzz(crate::model::tests::example(), |model| {
+        let (tree, mut filters) = (std::rc::Rc::new(Tree::new(model.clone())), Evidence::default());
+        tree.observe(&mut filters, 1, Passing::Within(i64::MIN..=1));
+        tree.observe(&mut filters, 2, Passing::NoneOf(&[7]));
+        assert!(tree.lift(&filters).is_none_or(|lift| lift >= 0.0));
+        let table = || Some(JoinedModel { tree: tree.clone(), filters: filters.clone(), keys: vec![(0, 0)] });
+        let sides = [0, 1].map(|rel| (rel, crate::relset::RelSet::single(rel)));
+        assert!(ModelJoins::new(vec![table(), table()]).selectivity(0, sides).is_none_or(|it| it.get() <= 1.0));
+    });
+    fuzz(EvenSample { rows: vec![4, 0, 300] }, |sample| assert!(sample.rows.len() < 20));
 }
 
 #[test]
