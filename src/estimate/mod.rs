@@ -53,8 +53,4 @@ pub trait InnerBlocks {
     ///
     /// With `whole_only`, no column is unknown for want of a row in another table's sample.
     fn block_sample(&self, root: Root, wanted: &[u32], whole_only: bool, budget: Budget) -> Option<Joined>;
-
-    /// At most so many rows of the relation with this range table index take part in the block's join: the fewest that it
-    /// is expected to have with any one other relation.
-    fn most_rows_met(&self, root: Root, index: u32) -> Option<f64>;
 }

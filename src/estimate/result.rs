@@ -4,7 +4,6 @@ use super::scan::table::Table;
 use super::{Context, InnerBlocks};
 use crate::pg::optimizer::{Rel, Root};
 use crate::sampling::{Budget, Joined};
-use cardinal_core::Rows;
 use cardinal_core::relset::RelSet;
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
@@ -45,13 +44,6 @@ impl InnerBlocks for Context<'_> {
             return Some(newest);
         }
         table.passing_rows()
-    }
-
-    fn most_rows_met(&self, root: Root, index: u32) -> Option<f64> {
-        // A lateral relation's rows are those of one call.
-        let known = self.block(root).filter(|_| !root.hasLateralRTEs)?;
-        let (own, estimates) = (RelSet::single(known.block.place(index as usize)?), known.estimates.borrow());
-        (0..known.tables.len()).filter_map(|other| estimates.known(own.with(other))).map(Rows::get).reduce(f64::min)
     }
 
     fn block_sample(&self, root: Root, wanted: &[u32], whole_only: bool, budget: Budget) -> Option<Joined> {

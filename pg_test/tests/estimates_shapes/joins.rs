@@ -169,3 +169,17 @@ fn semi_join_sees_what_a_semi_join_inside_it_leaves() {
     let same_weeks = "SELECT date FROM day WHERE week IN (SELECT week FROM day WHERE date IN (70, 700, 7000))";
     assert_within(&mut db, 2.0, &[&format!("SELECT FROM day WHERE date IN ({same_weeks})")]);
 }
+
+#[test]
+fn no_more_rows_find_a_partner_by_two_columns_than_there_are_pairs() {
+    let mut db = cardinal_test::database();
+    db.run(
+        "CREATE TABLE sold AS SELECT i / 12 AS ticket, (i::bigint * 7919 % 600)::int AS item FROM generate_series(1, 90000) i;
+         CREATE TABLE returned AS SELECT * FROM sold WHERE hashint4(ticket * 600 + item) % 10 = 0;
+         ALTER TABLE sold ADD PRIMARY KEY (item, ticket); ALTER TABLE returned ADD PRIMARY KEY (item, ticket);
+         CREATE INDEX ON sold (item); CREATE INDEX ON sold (ticket); CREATE INDEX ON returned (item);
+         SET cardinal.sample_rows = 1000; ANALYZE",
+    );
+    let kept = "FROM sold s WHERE NOT EXISTS (SELECT FROM returned r WHERE r.item = s.item AND r.ticket = s.ticket)";
+    assert_within(&mut db, 1.5, &[&format!("SELECT * {kept}"), &format!("SELECT ticket {kept} GROUP BY 1")]);
+}

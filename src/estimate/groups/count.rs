@@ -28,6 +28,12 @@ fn as_columns(root: Root, key: Node) -> impl Iterator<Item = Node> {
 
 /// The groups of keys that one sample covers, and each key's own values.
 fn on_sample(root: Root, joined: &Joined, keys: &[Node], rows: f64, budget: Budget) -> Option<(f64, Vec<f64>)> {
+    /// A sample that stands for a smaller part of the rows has missed them, and says nothing of their groups.
+    const MIN_COVERAGE: f64 = 0.001;
+    // That of a lateral relation stands for one call.
+    if joined.total() < MIN_COVERAGE * rows && !root.hasLateralRTEs {
+        return None;
+    }
     let table = &joined.table;
     let own = |key: &Node| key.column().filter(|var| var.varno as u32 == table.rel.relid).map(|var| var.varattno);
     let counted = keys.iter().map(own).collect::<Option<Vec<_>>>().and_then(|columns| table.counted_values(&columns));
@@ -86,11 +92,7 @@ pub fn groups(blocks: &dyn InnerBlocks, root: Root, keys: &[Node], rows: f64, bu
             break;
         }
         if let Some((groups, apart)) = on_sample(root, &joined, &covered, rows, budget) {
-            let mut tables: Vec<u32> =
-                covered.iter().flat_map(|key| key.columns()).map(|var| var.varno as u32).collect();
-            tables.dedup();
-            let most = if let [table] = tables[..] { blocks.most_rows_met(root, table) } else { None };
-            parts.push(most.map_or(groups, |most| groups.min(most)));
+            parts.push(groups);
             counted.keys.extend(covered.into_iter().map(written).zip(apart));
             counted.source |= joined.table.source;
         }
