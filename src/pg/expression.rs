@@ -53,8 +53,7 @@ pub struct AggregateCall {
 }
 
 pub fn aggregate_call(node: Node) -> Option<AggregateCall> {
-    let is_own =
-        |call: &Ptr<pg_sys::Aggref>| call.aggfnoid.to_u32() < pg_sys::FirstGenbkiObjectId && call.agglevelsup == 0;
+    let is_own = |call: &Ptr<pg_sys::Aggref>| lookup::is_built_in(call.aggfnoid) && call.agglevelsup == 0;
     let call = node.downcast::<pg_sys::Aggref>().filter(is_own)?;
     // SAFETY: the look-up gives null or a C string, the arguments are target entries, and the filter is an expression.
     unsafe {
@@ -190,13 +189,13 @@ impl Node {
 
     /// Whether a value can leave it only in an error: each of its functions is leakproof, or came with the server.
     pub fn leaks_only_by_errors(self) -> bool {
-        let may_leak = |function: &Oid| is_added(function) && !lookup::get_func_leakproof(*function);
-        !self.functions().iter().any(may_leak) && !self.may_reach_users_code()
+        let may_leak = |function: Oid| !lookup::is_built_in(function) && !lookup::get_func_leakproof(function);
+        !self.functions().into_iter().any(may_leak) && !self.may_reach_users_code()
     }
 
     /// Whether it runs only code that came with the server.
     pub fn is_built_in(self) -> bool {
-        !self.functions().iter().any(is_added) && !self.may_reach_users_code()
+        self.functions().into_iter().all(lookup::is_built_in) && !self.may_reach_users_code()
     }
 
     /// Those that it calls, by name or through an operator or a cast.
@@ -294,8 +293,4 @@ impl Ptr<pg_sys::SubPlan> {
 pub fn conjunction(conditions: &[Node]) -> Node {
     // SAFETY: it takes a list of expressions, and returns an expression.
     unsafe { Node::of(pg_sys::make_ands_explicit(list_of(conditions.iter().copied())).cast()) }
-}
-
-fn is_added(function: &Oid) -> bool {
-    function.to_u32() >= pg_sys::FirstGenbkiObjectId
 }

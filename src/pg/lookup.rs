@@ -71,6 +71,16 @@ pub fn current_user() -> Oid {
     unsafe { pg_sys::GetUserId() }
 }
 
+/// Whether a table that is checked as `role` is read with the user's own rights. Only a view names a role.
+pub fn is_current_user(role: Oid) -> bool {
+    role == Oid::INVALID || role == current_user()
+}
+
+/// Whether a function or an operator came with the server.
+pub fn is_built_in(object: Oid) -> bool {
+    object.to_u32() < pg_sys::FirstGenbkiObjectId
+}
+
 /// How the values of a type are held.
 #[derive(Clone, Copy)]
 pub struct Layout {
@@ -141,7 +151,7 @@ pub fn operand_types(operator: Oid) -> [Oid; 2] {
 
 /// The name of a function that came with the server.
 pub fn builtin_name(function: Oid) -> Option<String> {
-    if function.to_u32() >= pg_sys::FirstGenbkiObjectId {
+    if !is_built_in(function) {
         return None;
     }
     // SAFETY: the look-up gives null or a C string.

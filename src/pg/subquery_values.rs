@@ -48,23 +48,21 @@ struct Subqueries {
 
 thread_local!(static CURRENT: RefCell<Subqueries> = RefCell::default());
 
-fn mark(query: Query, is_in_view: bool, marked: &mut Vec<Query>) {
+/// Numbers the subqueries whose values may be asked for. Tells whether all of `query` is read with the user's own rights:
+/// a write through a view, or a rewrite, can have taken a subquery out of its view.
+fn mark(query: Query, is_in_view: bool, marked: &mut Vec<Query>) -> bool {
+    let mut reads_as_user = compat::reading_roles(query).into_iter().all(lookup::is_current_user);
     for Subquery { query, nesting } in query.subqueries() {
+        let is_users = mark(query, is_in_view || nesting == Nesting::View, marked);
+        reads_as_user &= is_users;
         if nesting == Nesting::Expression {
-            let is_open = is_only_an_expression(query) || (!is_in_view && reads_as_user(query));
+            let is_open = (is_only_an_expression(query) || (is_users && !is_in_view)) && is_self_contained(query);
             // SAFETY: the query is about to be planned, and so is ours to change.
             unsafe { (*query.raw()).stmt_location = if is_open { FIRST_MARK - marked.len() as i32 } else { 0 } };
             marked.extend(is_open.then_some(query));
         }
-        mark(query, is_in_view || nesting == Nesting::View, marked);
     }
-}
-
-/// A write through a view, or a rewrite, can have taken a subquery out of its view.
-fn reads_as_user(query: Query) -> bool {
-    let is_user = |role: &pg_sys::Oid| [pg_sys::Oid::INVALID, lookup::current_user()].contains(role);
-    compat::reading_roles(query).iter().all(is_user)
-        && query.subqueries().iter().all(|below| reads_as_user(below.query))
+    reads_as_user
 }
 
 fn count_tables(query: Query) -> usize {
@@ -156,7 +154,7 @@ impl Uncorrelated {
         let block = root.block_of_subplan(plan.plan_id)?;
         let place = usize::try_from(FIRST_MARK - block.query().stmt_location).ok()?;
         let untouched = CURRENT.with_borrow(|known| known.marked.get(place).copied())?;
-        is_self_contained(untouched).then_some(Uncorrelated { plan, block, untouched })
+        Some(Uncorrelated { plan, block, untouched })
     }
 
     pub fn is_scalar(self) -> bool {

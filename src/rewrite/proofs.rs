@@ -68,7 +68,7 @@ fn is_plain_comparison(operator: Oid) -> bool {
     let is_composite =
         [pg_sys::ANYARRAYOID, pg_sys::RECORDOID, pg_sys::ANYRANGEOID, pg_sys::ANYMULTIRANGEOID].contains(&left);
     let is_in_family = |operator| lookup::op_in_opfamily(operator, lookup::order_family(left));
-    operator.to_u32() < pg_sys::FirstGenbkiObjectId
+    lookup::is_built_in(operator)
         && !is_composite
         && (is_in_family(operator) || is_in_family(lookup::get_negator(operator)))
 }

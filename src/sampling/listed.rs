@@ -36,7 +36,7 @@ pub fn function_of(entry: Ptr<pg_sys::RangeTblEntry>) -> Option<Ptr<pg_sys::Func
         };
         Node::new(function.funcexpr)?.downcast::<pg_sys::FuncExpr>()?
     };
-    (call.funcretset && call.funcid.to_u32() < pg_sys::FirstGenbkiObjectId).then_some(call)
+    (call.funcretset && lookup::is_built_in(call.funcid)).then_some(call)
 }
 
 impl Listed {

@@ -3,7 +3,7 @@
 use super::position::Scale;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::Root;
-use crate::pg::{descriptions, sandbox};
+use crate::pg::{descriptions, lookup, sandbox};
 use pgrx::pg_sys::{self, Oid};
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 
@@ -24,7 +24,7 @@ pub(super) fn exact_scale(of_type: Oid) -> Option<Scale> {
 impl Threshold {
     /// The side of a comparison that `is_subject` accepts, and what the comparison asks of it.
     pub fn of(root: Root, condition: Node, is_subject: impl Fn(Node) -> bool) -> Option<(Node, Threshold)> {
-        let written = condition.comparison().filter(|it| it.operator.to_u32() < pg_sys::FirstGenbkiObjectId)?;
+        let written = condition.comparison().filter(|it| lookup::is_built_in(it.operator))?;
         let comparison = if is_subject(written.left) { written } else { written.commuted()? };
         if !is_subject(comparison.left) {
             return None;

@@ -22,10 +22,9 @@ pub fn is_behind_barrier(root: Root) -> bool {
 
 /// Whether a table is read with the rights of a view's owner, by a user who could not read it alone.
 fn is_borrowed(root: Root, rel: Rel) -> bool {
-    let user = lookup::current_user();
     rel.rtekind == pg_sys::RTEKind::RTE_RELATION
-        && ![Oid::INVALID, user].contains(&rel.userid)
-        && !may_read_alone(root.entry(root.named_table(rel)).relid, user)
+        && !lookup::is_current_user(rel.userid)
+        && !may_read_alone(root.entry(root.named_table(rel)).relid, lookup::current_user())
 }
 
 fn may_read_alone(table: Oid, user: Oid) -> bool {
