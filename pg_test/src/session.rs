@@ -62,6 +62,20 @@ impl Session {
         Session::connect(&self.host, &self.database, user)
     }
 
+    /// A new role that may read the tables of `public`, and its connection.
+    pub fn reader(&mut self, name: &str) -> (String, Session) {
+        let role = format!("{}_{name}", self.database);
+        self.run(&format!("CREATE ROLE {role} LOGIN; GRANT SELECT ON ALL TABLES IN SCHEMA public TO {role}"));
+        let session = self.another_as(&role);
+        (role, session)
+    }
+
+    /// The numbers of a table's stored parts, in order.
+    pub fn parts(&mut self, table: &str) -> Vec<i32> {
+        let parts = format!("SELECT part FROM cardinal.synopsis_parts WHERE relid = '{table}'::regclass ORDER BY 1");
+        self.text(&parts).lines().map(|part| part.parse().unwrap()).collect()
+    }
+
     /// Runs statements. Several in one string share a transaction, so VACUUM needs a call of its own.
     #[track_caller]
     pub fn run(&mut self, sql: &str) {

@@ -1,15 +1,9 @@
 //! The row-free model, by the setting and by the label.
 
 use super::{assert_within, shop, source};
-use cardinal_test::{Session, database};
+use cardinal_test::database;
 
 const CORRELATED: &str = "SELECT * FROM sale WHERE state < 10 AND zip < 200";
-
-fn parts(db: &mut Session, table: &str) -> Vec<i32> {
-    let listed =
-        db.text(&format!("SELECT part FROM cardinal.synopsis_parts WHERE relid = '{table}'::regclass ORDER BY 1"));
-    listed.lines().map(|part| part.parse().unwrap()).collect()
-}
 
 #[test]
 fn the_model_knows_how_columns_go_together() {
@@ -43,15 +37,15 @@ fn the_model_knows_which_rows_have_many_partners() {
 #[test]
 fn the_label_keeps_the_model_and_no_row() {
     let mut db = shop();
-    assert!(parts(&mut db, "sale").contains(&10_001));
+    assert!(db.parts("sale").contains(&10_001));
     db.run("SECURITY LABEL FOR cardinal ON TABLE sale IS 'model'");
-    assert_eq!(parts(&mut db, "sale"), [0, 2]);
+    assert_eq!(db.parts("sale"), [0, 2]);
     for _ in 0..2 {
         assert_within(&mut db, 1.5, &[CORRELATED]);
         assert_eq!(source(&mut db, CORRELATED), "model");
         db.run("ANALYZE");
     }
-    assert!(parts(&mut db, "sale").iter().all(|&part| part == 0 || part == 2 || part >= 30_000));
+    assert!(db.parts("sale").iter().all(|&part| part == 0 || part == 2 || part >= 30_000));
     // The profile of the primary key, which would otherwise hold hashes of 2,048 values.
     let unique = "SELECT length(data) FROM cardinal.synopsis_parts WHERE relid = 'sale'::regclass AND part = 30003";
     assert!(db.value::<u32>(unique) < 200);
@@ -65,7 +59,7 @@ fn the_label_keeps_the_model_and_no_row() {
 fn the_model_goes_with_a_column_that_is_kept_out_of_samples() {
     let mut db = shop();
     db.run("ALTER TABLE sale ALTER cents SET STATISTICS 0");
-    assert!(!parts(&mut db, "sale").contains(&2));
+    assert!(!db.parts("sale").contains(&2));
 }
 
 #[test]

@@ -10,9 +10,7 @@ const QUERIES: &[&str] = &[
 ];
 
 fn reader(db: &mut Session) -> Session {
-    let role = db.database.clone();
-    db.run(&format!("CREATE ROLE {role} LOGIN; GRANT SELECT ON ALL TABLES IN SCHEMA public TO {role}"));
-    let mut user = db.another_as(&role);
+    let (_, mut user) = db.reader("user");
     user.run("SET app.currencies = 8");
     user
 }
@@ -74,7 +72,7 @@ fn a_barrier_view_of_one_table_is_sampled_under_its_condition() {
     let mut db = shop();
     db.run("CREATE VIEW mine WITH (security_barrier) AS SELECT * FROM sale WHERE currency < 8");
     let mut user = reader(&mut db);
-    db.run(&format!("REVOKE ALL ON sale FROM {}", db.database));
+    db.run(&format!("REVOKE ALL ON sale FROM {}_user", db.database));
     assert_estimated_under_policy(&mut user, "mine", &QUERIES[..1]);
 }
 

@@ -1,6 +1,6 @@
 //! Outcomes are counted, and a fault of ours ends in the server's plan.
 
-use crate::{plan, reader};
+use crate::plan;
 use cardinal_test::{Cluster, Session};
 
 const TABLE: &str =
@@ -16,7 +16,7 @@ fn statements_of_all_connections_are_counted_by_outcome() {
     let cluster = Cluster::start(&[]);
     let db = &mut cluster.database();
     db.run(TABLE);
-    let (_, mut user) = reader(db, "user");
+    let (_, mut user) = db.reader("user");
     db.run("SELECT cardinal.reset_activity()");
     user.run(&format!("{JOIN}; {JOIN}; SELECT 1; SELECT * FROM t WHERE id = 1; SET cardinal.enabled = off; {JOIN}"));
     assert_eq!(counted(db), "planned|2|t\ndisabled|1|t\nkey_lookup|1|t");

@@ -1,6 +1,5 @@
 //! A role's executions correct its estimates for constants that it has not used.
 
-use crate::reader;
 use cardinal_test::{Cluster, Session, q_error, wait_until};
 
 fn start() -> (Cluster, Session) {
@@ -37,7 +36,7 @@ fn is_corrected(db: &mut Session, query: &str) -> bool {
 #[test]
 fn new_constants_are_corrected_for_the_role_alone_until_the_data_changes() {
     let (_cluster, mut db) = start();
-    let (_, mut other) = reader(&mut db, "other");
+    let (_, mut other) = db.reader("other");
     teach(&mut db, below);
     for limit in [31, 77, 151] {
         assert!(is_corrected(&mut db.another(), &below(limit)));

@@ -1,6 +1,5 @@
 //! Row counts are learned from executions, kept private, and forgotten.
 
-use crate::reader;
 use cardinal_test::{Cluster, Session, database, q_error};
 
 /// `opaque` keeps one row in a hundred, and no planner may run it.
@@ -253,7 +252,7 @@ fn views_show_the_worst_misestimates_without_any_literal() {
 #[test]
 fn one_roles_counts_neither_inform_nor_show_to_another() {
     let db = &mut tables();
-    let (role, mut user) = reader(db, "user");
+    let (role, mut user) = db.reader("user");
     let seen = "SELECT role FROM cardinal.feedback WHERE relations = 't' ORDER BY 1";
     db.run(FILTERED);
     user.run("SET cardinal.feedback = on; SELECT cardinal.reset_feedback()");
@@ -271,7 +270,7 @@ fn nothing_is_learned_under_row_security_or_behind_a_barrier() {
         "ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON t USING (k = current_setting('app.tenant')::int);
          CREATE VIEW v WITH (security_barrier) AS SELECT * FROM u WHERE k = current_setting('app.tenant')::int",
     );
-    let (_, mut user) = reader(db, "user");
+    let (_, mut user) = db.reader("user");
     user.run("SET cardinal.feedback = on; SET app.tenant = 0");
     for table in ["t", "v"] {
         user.run(&format!("SELECT * FROM {table} WHERE opaque(id); SELECT * FROM {table} a JOIN {table} b USING (k)"));

@@ -2,7 +2,7 @@
 //!
 //! It goes by the clock, so wherever two plans differ here, one takes about a hundred times as long as the other.
 
-use crate::{plan, reader};
+use crate::plan;
 use cardinal_test::{Cluster, Session};
 
 /// Tenant 0 has only the last rows, so a scan in the order of `id` that waits for ten of them reads the whole table.
@@ -191,7 +191,7 @@ fn statements_join_to_pg_stat_statements_which_counts_no_comparison() {
 fn role_sees_and_resets_only_the_statements_of_roles_whose_privileges_it_has() {
     let db = &mut database();
     db.run("CREATE TABLE t AS SELECT 1 AS a");
-    let ((alice, mut alices), (bob, mut bobs)) = (reader(db, "alice"), reader(db, "bob"));
+    let ((alice, mut alices), (bob, mut bobs)) = (db.reader("alice"), db.reader("bob"));
     db.run(&format!("GRANT pg_read_all_stats TO {bob}"));
     alices.run("RESET cardinal.guard; TABLE t; SET cardinal.guard = off");
     let roles = "SELECT DISTINCT role FROM cardinal.statements WHERE role <> 'postgres'::regrole";

@@ -1,7 +1,7 @@
 //! Where hints may stand, who may set what with them, and how they are reported.
 
 use crate::hints::{JOIN, check, tables};
-use crate::{plan, reader};
+use crate::plan;
 use cardinal_test::{Cluster, Session};
 
 const LOOKUP: &str = "SELECT * FROM a WHERE id = 5";
@@ -64,7 +64,7 @@ fn set_lasts_while_planning_and_needs_the_users_own_rights() {
     db.run(&format!("/*+ Set(cardinal.enabled off) */ {JOIN}"));
     assert_eq!(db.last_plan().reason, "cardinal.enabled is off");
 
-    let (_, mut user) = reader(db, "user");
+    let (_, mut user) = db.reader("user");
     for (hint, reason) in [("log_statement all", "permission denied"), ("role postgres", "the role cannot change")] {
         user.run(&format!("/*+ Set({hint}) */ {LOOKUP}"));
         assert!(user.notices().concat().contains(reason), "{hint}");

@@ -15,11 +15,3 @@ use cardinal_test::Session;
 fn plan(db: &mut Session, query: &str) -> String {
     db.text(&format!("EXPLAIN (COSTS OFF) {query}")).split_whitespace().collect::<Vec<_>>().join(" ")
 }
-
-/// A new role that may read the tables of `public`, and its connection.
-fn reader(db: &mut Session, name: &str) -> (String, Session) {
-    let role = format!("{}_{name}", db.database);
-    db.run(&format!("CREATE ROLE {role} LOGIN; GRANT SELECT ON ALL TABLES IN SCHEMA public TO {role}"));
-    let session = db.another_as(&role);
-    (role, session)
-}

@@ -218,7 +218,7 @@ fn concurrent_builds_leave_one_synopsis() {
             });
         }
     });
-    assert_eq!([db.parts("a"), db.parts("b")], ["0 1 2 10001 10002 20000 30000 30001"; 2]);
+    assert_eq!([db.parts("a"), db.parts("b")], [[0, 1, 2, 10001, 10002, 20000, 30000, 30001]; 2]);
 }
 
 #[test]

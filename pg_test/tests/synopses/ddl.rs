@@ -3,25 +3,25 @@
 use crate::stored::{Stored, create};
 use cardinal_test::database;
 
-const WHOLE: &str = "0 1 2 10001 10002 20000 30000 30001";
+const WHOLE: &[i32] = &[0, 1, 2, 10001, 10002, 20000, 30000, 30001];
 const STORED: &str = "SELECT count(*) FROM cardinal.synopsis_parts";
 
 #[test]
 fn ddl_deletes_exactly_the_parts_that_it_makes_wrong() {
     let mut db = database();
     for (statement, left) in [
-        ("TRUNCATE t", ""),
+        ("TRUNCATE t", &[][..]),
         ("BEGIN; TRUNCATE t; ROLLBACK", WHOLE),
         ("BEGIN; DROP TABLE t; ROLLBACK", WHOLE),
-        ("BEGIN; TRUNCATE t; INSERT INTO t VALUES (1); ANALYZE t; TRUNCATE t; COMMIT", ""),
-        ("ALTER TABLE t ALTER id TYPE int USING -id", ""),
-        ("ALTER TABLE t ALTER note TYPE text COLLATE \"C\"", "0 1 10001 20000 30000 30001"),
-        ("ALTER TABLE t DROP note", "0 1 10001 20000 30000 30001"),
-        ("ALTER TABLE t ALTER id SET STATISTICS 0", "0 1 10002"),
-        ("ALTER TABLE t ALTER id SET STATISTICS 0; ANALYZE t", "0 1 2 10002"),
+        ("BEGIN; TRUNCATE t; INSERT INTO t VALUES (1); ANALYZE t; TRUNCATE t; COMMIT", &[]),
+        ("ALTER TABLE t ALTER id TYPE int USING -id", &[]),
+        ("ALTER TABLE t ALTER note TYPE text COLLATE \"C\"", &[0, 1, 10001, 20000, 30000, 30001]),
+        ("ALTER TABLE t DROP note", &[0, 1, 10001, 20000, 30000, 30001]),
+        ("ALTER TABLE t ALTER id SET STATISTICS 0", &[0, 1, 10002]),
+        ("ALTER TABLE t ALTER id SET STATISTICS 0; ANALYZE t", &[0, 1, 2, 10002]),
         ("ALTER TABLE t RENAME note TO remark; ALTER TABLE t ADD more int", WHOLE),
-        ("SECURITY LABEL FOR cardinal ON TABLE t IS 'exclude'", ""),
-        ("SECURITY LABEL FOR cardinal ON TABLE t IS 'exclude'; ANALYZE t", ""),
+        ("SECURITY LABEL FOR cardinal ON TABLE t IS 'exclude'", &[]),
+        ("SECURITY LABEL FOR cardinal ON TABLE t IS 'exclude'; ANALYZE t", &[]),
         ("SECURITY LABEL FOR cardinal ON TABLE t IS NULL", WHOLE),
     ] {
         create(&mut db, &["t"]);

@@ -66,7 +66,7 @@ fn full_pass_counts_distinct_values_of_tables_that_are_not_kept_whole() {
     db.run("SET maintenance_work_mem = '1MB'; ANALYZE t");
     assert!(db.header("t").distinct.iter().zip(counts).all(|(found, count)| q_error(found.1, count) < 1.03));
     db.run("SET cardinal.sample_rows = 20000; ANALYZE t");
-    assert!(db.header("t").distinct.is_empty() && !db.parts("t").contains("1500"));
+    assert!(db.header("t").distinct.is_empty() && !db.parts("t").iter().any(|part| (15000..20000).contains(part)));
 }
 
 #[test]
@@ -79,7 +79,7 @@ fn histogram_serves_only_those_who_may_read_its_column_and_goes_with_it() {
     db.run(&format!("SET ROLE {role}"));
     assert_eq!(source(&mut db, "n = 5"), "synopsis + policy");
     db.run("RESET ROLE; ALTER TABLE t ALTER n SET STATISTICS 0, DROP big");
-    assert!(db.parts("t").contains("15001 15004"));
+    assert!(db.parts("t").windows(2).any(|pair| pair == [15001, 15004]));
     assert_eq!(source(&mut db, "n = 5"), "synopsis + catalog");
 }
 

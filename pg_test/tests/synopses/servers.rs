@@ -47,7 +47,8 @@ fn dumps_keep_exclusions_and_logical_decoding_and_dumps_carry_no_samples() {
     let mut restored = cluster.connect("restored");
     assert_eq!(restored.listed(), "");
     restored.run("ANALYZE");
-    assert_eq!([restored.listed(), restored.parts("t")], ["t", "0 1 2 10001 20000 30000 30001"]);
+    assert_eq!(restored.listed(), "t");
+    assert_eq!(restored.parts("t"), [0, 1, 2, 10001, 20000, 30000, 30001]);
 }
 
 #[test]

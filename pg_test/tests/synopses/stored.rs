@@ -8,8 +8,6 @@ pub trait Stored {
     fn part<T: Part>(&mut self, table: &str, part: i32) -> T;
     /// The tables in `cardinal.synopses`, in order and joined by spaces.
     fn listed(&mut self) -> String;
-    /// The numbers of a table's stored parts.
-    fn parts(&mut self, table: &str) -> String;
 
     fn header(&mut self, table: &str) -> Header {
         self.part(table, 0)
@@ -37,11 +35,6 @@ impl Stored for Session {
 
     fn listed(&mut self) -> String {
         self.text("SELECT string_agg(relation::text, ' ' ORDER BY relation::text) FROM cardinal.synopses")
-    }
-
-    fn parts(&mut self, table: &str) -> String {
-        let from = format!("FROM cardinal.synopsis_parts WHERE relid = '{table}'::regclass");
-        self.text(&format!("SELECT string_agg(part::text, ' ' ORDER BY part) {from}"))
     }
 }
 
