@@ -181,5 +181,6 @@ fn no_more_rows_find_a_partner_by_two_columns_than_there_are_pairs() {
          SET cardinal.sample_rows = 1000; ANALYZE",
     );
     let kept = "FROM sold s WHERE NOT EXISTS (SELECT FROM returned r WHERE r.item = s.item AND r.ticket = s.ticket)";
-    assert_within(&mut db, 1.5, &[&format!("SELECT * {kept}"), &format!("SELECT ticket {kept} GROUP BY 1")]);
+    let of_cte = format!("WITH kept AS MATERIALIZED (SELECT * {kept}) SELECT * FROM kept WHERE item < 60");
+    assert_within(&mut db, 1.5, &[&format!("SELECT * {kept}"), &format!("SELECT ticket {kept} GROUP BY 1"), &of_cte]);
 }

@@ -240,6 +240,19 @@ impl KeyIndex {
         self.key.values.len() + 2
     }
 
+    /// Of our values that are in no slot of `other`, the most that can be in its domain. It is under 1 only for keys that
+    /// `ANALYZE` did not count together, such as the two columns by which 9,000 returns refer to 90,000 sales.
+    pub(super) fn fraction_in_domain_of(&self, other: &KeyIndex) -> f32 {
+        if other.imputation.as_ref().is_none_or(|imputation| imputation.presence == 0.0) {
+            return 1.0;
+        }
+        let beyond_slots = |values: f64| (values - other.key.values.len() as f64).max(1.0);
+        let domain = beyond_slots(other.key.domain_tail_values + other.key.heavy.len() as f64);
+        let fraction = domain / beyond_slots(self.key.tail_values + self.key.heavy.len() as f64);
+        // Both are read from sketches.
+        if fraction < NEARLY_ALL { fraction as f32 } else { 1.0 }
+    }
+
     /// For each of our sampled rows, the place of its value in a message of `other`.
     pub(super) fn places_in(&self, other: &KeyIndex) -> Rc<Codes> {
         let mut partners = self.partners.borrow_mut();

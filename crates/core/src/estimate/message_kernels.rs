@@ -68,6 +68,15 @@ fn imputed(at_mean: f32, means: [f32; 2]) -> f32 {
 /// `read` of the place in `child`'s messages that each of the parent's `rows` has.
 #[inline]
 fn gather(parent: &KeyIndex, child: &KeyIndex, rows: &[u32], read: impl Fn(usize) -> f32) -> Vec<f32> {
+    let (contained, in_no_slot) = (parent.fraction_in_domain_of(child), child.places() - 1);
+    if contained == 1.0 {
+        return read_places(parent, child, rows, read);
+    }
+    read_places(parent, child, rows, |place| read(place) * if place == in_no_slot { contained } else { 1.0 })
+}
+
+#[inline]
+fn read_places(parent: &KeyIndex, child: &KeyIndex, rows: &[u32], read: impl Fn(usize) -> f32) -> Vec<f32> {
     with_codes!(&*parent.places_in(child), places => match rows.len() == places.len() {
         true => places.iter().map(|&place| read(place as usize)).collect(),
         false => rows.iter().map(|&row| read(places[row as usize] as usize)).collect(),

@@ -45,9 +45,6 @@ fn relative_variance(estimate: &Estimate) -> f64 {
     (estimate.spread().ln() / PESSIMISM).powi(2)
 }
 
-/// No more rows can match than there are pairs. Both are estimates, so the pairs overrule only past this factor.
-const PAIRS_SLACK: f64 = 2.0;
-
 impl Estimator {
     /// The fraction of one side's rows whose key the other side can have at all.
     fn contained_fraction(&self, keys: impl Iterator<Item = (TermRef, TermRef)>, other_rows: Rows) -> f64 {
@@ -124,8 +121,7 @@ impl Estimator {
             let matched = self.messages.matched_fraction(at[side], at[1 - side], residual)?;
             // The samples may cover only a part of the other input, of whose rows the rest keeps few.
             let is_whole = at[1 - side].rels == inputs[1 - side];
-            let most = key_pairs / ours.max(Rows::ONE);
-            Some(if is_whole && matched <= PAIRS_SLACK * most { matched } else { matched.min(most) })
+            Some(if is_whole { matched } else { matched.min(key_pairs / ours.max(Rows::ONE)) })
         });
         let matched = measured.unwrap_or_else(|| {
             let keys = on.keys.iter().map(|&(left, right)| if side == 0 { (left, right) } else { (right, left) });
