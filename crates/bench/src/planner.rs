@@ -229,7 +229,8 @@ impl Planner {
     }
 
     pub fn last_plan(&mut self) -> Result<LastPlan> {
-        Ok(LastPlan::from_rows(&server::rows(&mut self.client, LastPlan::QUERY)?))
+        let rows = server::rows(&mut self.client, LastPlan::QUERY_WITH_RULES);
+        Ok(LastPlan::from_rows(&rows.or_else(|_| server::rows(&mut self.client, LastPlan::QUERY))?))
     }
 }
 
