@@ -33,6 +33,8 @@ impl HistogramKind {
 
 pub static HISTOGRAM: GucSetting<HistogramKind> = GucSetting::<HistogramKind>::new(HistogramKind::VOptimal);
 pub static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(USUAL_SAMPLE_ROWS);
+/// A role under a policy has only the sample, and may see few of its rows.
+pub static POLICY_SAMPLE_FACTOR: GucSetting<i32> = GucSetting::<i32>::new(3);
 /// In pages. A gigabyte takes seconds to read, and holds enough rows to find every heavy value.
 pub static SCAN_LIMIT: GucSetting<i32> = GucSetting::<i32>::new((1 << 30) / pg_sys::BLCKSZ as i32);
 /// In kilobytes.
@@ -44,6 +46,8 @@ pub const USUAL_SAMPLE_ROWS: i32 = 30_000;
 
 /// A smaller sample says less than the server's own statistics.
 pub const MIN_SAMPLE_ROWS: i32 = 100;
+
+const MAX_POLICY_SAMPLE_FACTOR: i32 = 100;
 
 /// Fewer pages say next to nothing about a table.
 const MIN_SCAN_PAGES: i32 = 16;
@@ -64,6 +68,16 @@ pub(super) fn define() {
         &SAMPLE_ROWS,
         MIN_SAMPLE_ROWS,
         MAX_SAMPLE_ROWS as i32,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"cardinal.policy_sample_factor",
+        c"Multiplies cardinal.sample_rows for a table with row security.",
+        c"",
+        &POLICY_SAMPLE_FACTOR,
+        1,
+        MAX_POLICY_SAMPLE_FACTOR,
         GucContext::Userset,
         GucFlags::default(),
     );

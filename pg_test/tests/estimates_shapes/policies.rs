@@ -42,6 +42,18 @@ fn a_policy_runs_on_the_sample_before_the_filters() {
 }
 
 #[test]
+fn a_table_with_row_security_keeps_a_larger_sample() {
+    let mut db = shop();
+    let mut sample_rows_after = |change: &str| {
+        db.run(&format!("{change}; ANALYZE sale"));
+        db.text("SELECT sample_rows FROM cardinal.synopses WHERE relation = 'sale'::regclass")
+    };
+    assert_eq!(sample_rows_after("SET cardinal.sample_rows = 1000"), "1000");
+    assert_eq!(sample_rows_after("ALTER TABLE sale ENABLE ROW LEVEL SECURITY"), "3000");
+    assert_eq!(sample_rows_after("SET cardinal.policy_sample_factor = 1"), "1000");
+}
+
+#[test]
 fn a_policy_follows_the_setting_that_it_reads() {
     let mut db = shop();
     db.run(

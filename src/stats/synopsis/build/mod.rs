@@ -10,11 +10,19 @@ pub mod sample;
 mod step;
 mod value_counts;
 
+use super::table::OpenTable;
 use crate::pg::transaction;
 use crate::settings::synopsis as settings;
+use cardinal_core::synopsis::MAX_SAMPLE_ROWS;
 use neighbourhood::Neighbourhood;
 use pgrx::pg_sys::Oid;
 pub use step::{Job, Locking};
+
+/// A partition does not count its parent's policies, since the parent's sample is made of all its partitions' rows.
+fn sample_limit(table: &OpenTable) -> usize {
+    let factor = if table.class.relrowsecurity { settings::POLICY_SAMPLE_FACTOR.get() } else { 1 };
+    (settings::SAMPLE_ROWS.get() as usize * factor as usize).min(MAX_SAMPLE_ROWS)
+}
 
 pub fn run(job: Job, tables: &[Oid]) {
     let mut counted = Vec::new();
@@ -29,9 +37,8 @@ pub fn run(job: Job, tables: &[Oid]) {
         return;
     }
     let Some(mut neighbourhood) = job.with_store(counted[0], || Neighbourhood::load(&counted)) else { return };
-    let limit = settings::SAMPLE_ROWS.get() as usize;
     for &relid in &counted {
-        job.step(relid, |table, options| sample::store(table, options, &mut neighbourhood, limit));
+        job.step(relid, |table, options| sample::store(table, options, &mut neighbourhood, sample_limit(table)));
     }
     // A lock on a table that the user did not name must end with its step, and give way to anyone who asks. That takes
     // a transaction of our own. Within the user's, only tables that it has locked already are sampled.
