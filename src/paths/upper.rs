@@ -39,18 +39,13 @@ pub fn recost(root: Root, kind: UpperRelationKind::Type, input: Option<Rel>, out
         input,
         model: model::current(root.total_table_pages),
         is_grouping: kind == UPPERREL_GROUP_AGG,
-        kept: limit(root).filter(|_| kind == UPPERREL_ORDERED),
+        kept: root.limit().filter(|_| kind == UPPERREL_ORDERED),
         stock_costs: FxHashMap::default(),
     };
     for path in output.paths() {
         stage.recost(path);
     }
     output.sort_paths();
-}
-
-/// From 1 on, the block's fraction is a number of rows.
-fn limit(root: Root) -> Option<f64> {
-    Some(root.tuple_fraction).filter(|&rows| rows >= 1.0 && !root.query().limitCount.is_null())
 }
 
 fn comparison_operators(sort: Path) -> f64 {

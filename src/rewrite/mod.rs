@@ -195,7 +195,10 @@ impl<T: Planning> Forms for Memo<'_, T> {
     }
 
     fn apply(&mut self, form: Form, rule: Rule, sites: Sites) -> Form {
-        form.with(rule, sites, &self.facts(form))
+        let new = form.with(rule, sites, &self.facts(form));
+        // The search for groupings has counted on this.
+        let has_final_groups = rule == Rule::GroupBeforeJoin && new.rules.contains(Rule::DropGrouping);
+        if has_final_groups { new.with_all(&enabled([Rule::LimitBeforeLookup]), &Facts::default()) } else { new }
     }
 
     fn is_same(&self, a: Form, b: Form) -> bool {

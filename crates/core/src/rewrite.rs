@@ -63,6 +63,12 @@ impl Rules {
 /// Two plans whose costs are within this ratio finish in either order, so a form must win by more.
 const WINNING_RATIO: f64 = 1.4;
 
+/// A grouping changes only the rows that the same joins get, so most errors of the two costs cancel.
+const GROUPING_WINNING_RATIO: f64 = 1.1;
+
+/// A grouping has won its own search before it is planned. It is so many times likelier to pay than another form.
+const GROUPING_ODDS: f64 = 4.0;
+
 /// One step on the way there must save this fraction.
 const LEAST_STEP: f64 = 0.05;
 
@@ -98,15 +104,18 @@ pub fn can_afford(cost: f64, planning_cost: f64, forms: usize) -> bool {
 pub fn best<F: Forms>(forms: &mut F, rules: &[Rule], original: F::Form, cost: f64, planning_cost: f64) -> F::Form {
     let (mut best, mut best_cost) = (original, cost);
     let mut memo: Vec<F::Form> = Vec::new();
+    let mut is_only_grouped = true;
     'search: loop {
         for &rule in rules {
+            let is_grouping = rule == Rule::GroupBeforeJoin;
+            let planning_cost = if is_grouping { planning_cost / GROUPING_ODDS } else { planning_cost };
             if !can_afford(best_cost, planning_cost, memo.len()) {
-                break 'search;
+                continue;
             }
             let count = forms.count_sites(best, rule);
             for sites in (count > 1).then_some(Sites::All).into_iter().chain((0..count).map(Sites::Nth)) {
                 if !can_afford(best_cost, planning_cost, memo.len()) {
-                    break 'search;
+                    break;
                 }
                 let form = forms.apply(best, rule, sites);
                 if memo.iter().any(|&known| forms.is_same(known, form)) {
@@ -115,13 +124,15 @@ pub fn best<F: Forms>(forms: &mut F, rules: &[Rule], original: F::Form, cost: f6
                 memo.push(form);
                 if let Some(cost) = forms.cost(form).filter(|&cost| cost < (1.0 - LEAST_STEP) * best_cost) {
                     (best, best_cost) = (form, cost);
+                    is_only_grouped &= is_grouping;
                     continue 'search;
                 }
             }
         }
         break;
     }
-    if best_cost * WINNING_RATIO < cost { best } else { original }
+    let ratio = if is_only_grouped { GROUPING_WINNING_RATIO } else { WINNING_RATIO };
+    if best_cost * ratio < cost { best } else { original }
 }
 
 #[cfg(test)]
@@ -166,8 +177,12 @@ mod tests {
     }
 
     fn search(factors: &[f64], planning_cost: f64) -> (u32, Vec<u32>) {
+        search_by(Rule::OrToUnion, factors, planning_cost)
+    }
+
+    fn search_by(rule: Rule, factors: &[f64], planning_cost: f64) -> (u32, Vec<u32>) {
         let mut forms = Factors { factors: factors.into(), costed: Vec::new() };
-        (best(&mut forms, &[Rule::OrToUnion], 0, 1e6, planning_cost), forms.costed)
+        (best(&mut forms, &[rule], 0, 1e6, planning_cost), forms.costed)
     }
 
     #[test]
@@ -178,6 +193,12 @@ mod tests {
     #[test]
     fn a_narrow_win_leaves_the_original() {
         assert_eq!(search(&[0.8], 1.0), (0, vec![1]));
+    }
+
+    #[test]
+    fn a_grouping_needs_a_narrower_win_and_a_smaller_budget() {
+        assert_eq!(search_by(Rule::GroupBeforeJoin, &[0.8], 60_000.0), (1, vec![1]));
+        assert_eq!(search_by(Rule::GroupBeforeJoin, &[0.93], 1.0), (0, vec![1]));
     }
 
     #[test]

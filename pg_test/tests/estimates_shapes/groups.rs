@@ -48,6 +48,35 @@ fn groups_are_counted_after_joins() {
 }
 
 #[test]
+fn groups_are_no_more_than_the_rows_that_a_semi_join_leaves_of_their_table() {
+    let query = "SELECT t.name, avg(s.cents::real) FROM sale s JOIN store t ON t.id = s.store_id
+                 WHERE t.id IN (SELECT store_id FROM sale GROUP BY 1 ORDER BY count(*) DESC LIMIT 10) GROUP BY 1";
+    assert_within(&mut shop(), 1.5, &[query]);
+}
+
+#[test]
+fn a_key_that_is_unique_on_both_sides_of_a_join_has_a_group_for_each_row() {
+    let query =
+        "SELECT a.id, avg(g.n::real) FROM sale a JOIN (SELECT id, count(*) AS n FROM sale GROUP BY 1) g USING (id)
+                 WHERE a.state = 7 GROUP BY a.id, g.n";
+    let mut db = shop();
+    assert_within(&mut db, 1.5, &[query]);
+    let sources = db.text(&format!("SELECT source FROM cardinal.estimates($${query}$$)"));
+    assert!(sources.contains("unique key (GROUP BY)"), "{sources}");
+}
+
+#[test]
+fn having_is_measured_under_or_and_for_a_count_of_a_table_that_the_sample_does_not_reach() {
+    let queries = [
+        "SELECT store_id FROM sale GROUP BY 1 HAVING count(*) > 30 OR store_id = 7",
+        "SELECT store_id FROM sale GROUP BY 1 HAVING count(*) > 1000 OR min(state) = 60 OR store_id < 20",
+        "SELECT t.city, avg(b.tier::real) FROM store t JOIN buyer b ON b.home = t.id JOIN sale s ON s.buyer_id = b.id
+         GROUP BY 1 HAVING count(s.id) > 10 AND count(b.id) > 10",
+    ];
+    assert_within(&mut shop(), 1.5, &queries);
+}
+
+#[test]
 fn few_groups_are_hashed_and_aggregated_in_the_workers() {
     let mut db = shop();
     db.run("SET work_mem = '64kB'; SET min_parallel_table_scan_size = 0; SET parallel_setup_cost = 10");

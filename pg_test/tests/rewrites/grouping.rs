@@ -175,6 +175,27 @@ fn join_that_does_not_fan_out_is_left_as_written() {
 }
 
 #[test]
+fn names_are_looked_up_only_for_the_groups_that_are_wanted() {
+    let db = &mut cardinal_test::database();
+    db.run(
+        "CREATE TABLE author AS SELECT i AS id, md5(i::text) AS name FROM generate_series(1, 60000) i;
+         CREATE TABLE book AS SELECT CASE WHEN i % 10 = 0 THEN 1 + i % 70 ELSE i END AS author
+             FROM generate_series(1, 60000) i;
+         ALTER TABLE author ADD PRIMARY KEY (id); ANALYZE;
+         SET max_parallel_workers_per_gather = 0; SET work_mem = '64MB'",
+    );
+    let query = "SELECT a.name, count(*) FROM author a JOIN book b ON b.author = a.id GROUP BY a.id, a.name";
+    for (rest, rules) in [
+        ("", ""),
+        ("HAVING count(*) > 100", "group_before_join drop_grouping"),
+        ("ORDER BY count(*) DESC LIMIT 7", "group_before_join drop_grouping limit_before_lookup"),
+    ] {
+        db.assert_same_rows(&format!("{query} {rest}"));
+        assert_eq!(last_rules(db), rules, "{rest}");
+    }
+}
+
+#[test]
 fn semi_join_reduction() {
     let db = &mut accounts();
     let query = "SELECT a.id, count(o.id), count(t.id) FROM account a LEFT JOIN orders o ON o.account = a.id

@@ -74,6 +74,12 @@ pub fn groups(blocks: &dyn InnerBlocks, root: Root, keys: &[Node], rows: f64, bu
     if keys.is_empty() {
         return Some(GroupCount { source: Sources::CATALOG, ..counted });
     }
+    if let [key] = keys[..]
+        && keys::identifies_joined_rows(root, key)
+    {
+        counted.keys.push((key, rows));
+        return Some(GroupCount { groups: rows, source: Sources::UNIQUE_KEY, ..counted });
+    }
     let stand_ins: Vec<Node> = keys.iter().map(|&key| keys::referring(root, key)).collect();
     let written = |counted: Node| stand_ins.iter().position(|&it| it == counted).map_or(counted, |at| keys[at]);
     let mut open: Vec<Node> = stand_ins.iter().flat_map(runnable).filter(|&key| !key.columns().is_empty()).collect();

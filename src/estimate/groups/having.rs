@@ -5,7 +5,7 @@ use crate::estimate::InnerBlocks;
 use crate::pg::expression::aggregate_call;
 use crate::pg::nodes::Node;
 use crate::pg::optimizer::{Rel, Root};
-use crate::query::subquery::{block_below, output_of};
+use crate::query::subquery::{block_below, is_null_extended, output_of};
 use crate::sampling::{Budget, Threshold};
 use cardinal_core::estimate::group_sizes::{Aggregate, MAX_DRAWN};
 
@@ -18,8 +18,15 @@ struct AggregateTest {
     threshold: Threshold,
 }
 
-/// A condition as a test, if `meaning` finds an aggregate behind one of its sides.
-fn test(root: Root, condition: Node, meaning: impl Fn(Node) -> Option<Node>) -> Option<AggregateTest> {
+fn is_never_null(block: Root, argument: Node) -> bool {
+    argument.column().is_some_and(|var| {
+        let entry = block.rel(var.varno as usize).map(|rel| block.entry(rel));
+        entry.is_some_and(|entry| entry.is_not_null(var.varattno)) && !is_null_extended(block, var.varno as u32)
+    })
+}
+
+/// A condition as a test, if `meaning` finds an aggregate of `block` behind one of its sides.
+fn test(root: Root, block: Root, condition: Node, meaning: impl Fn(Node) -> Option<Node>) -> Option<AggregateTest> {
     let (compared, threshold) =
         Threshold::of(root, condition, |side| meaning(side).and_then(aggregate_call).is_some())?;
     let call = aggregate_call(meaning(compared)?)?;
@@ -32,7 +39,9 @@ fn test(root: Root, condition: Node, meaning: impl Fn(Node) -> Option<Node>) -> 
         (b"max", _) => Aggregate::Greatest,
         _ => return None,
     };
-    Some(AggregateTest { aggregate, argument: call.argument, filter: call.filter, threshold })
+    // The sample then need not reach the argument's table.
+    let argument = call.argument.filter(|&it| aggregate != Aggregate::Count || !is_never_null(block, it));
+    Some(AggregateTest { aggregate, argument, filter: call.filter, threshold })
 }
 
 /// The fraction that passes the tests, of a block's `count` groups. `rows` went into them, if that is known.
@@ -64,31 +73,37 @@ fn selectivity(
 /// The groups that pass. To be asked once the grouping of `input` has its paths, while the server still gets our number
 /// of groups.
 pub(super) fn passing_groups(blocks: &dyn InnerBlocks, root: Root, input: Rel, grouped: Rel) -> Option<f64> {
-    let mut tests = Vec::new();
-    let mut others = Vec::new();
-    for condition in root.having_conditions() {
-        match test(root, condition, Some) {
-            Some(test) => tests.push(test),
-            None => others.push(condition),
-        }
-    }
-    if tests.is_empty() || !root.query().groupingSets.is_null() {
+    let as_test = |condition: Node| test(root, root, condition, Some);
+    let has_test = |condition: &Node| condition.or_arms().into_iter().any(|arm| as_test(arm).is_some());
+    let (tested, others): (Vec<Node>, Vec<Node>) = root.having_conditions().into_iter().partition(has_test);
+    if tested.is_empty() || !root.query().groupingSets.is_null() {
         return None;
     }
     let rows = input.cheapest()?.rows;
     let count = root.stock_groups(&Grouping::of(root)?.keys, rows);
     /// A group's aggregates take several of its rows to judge.
     const EFFORT: f64 = 2.0;
-    let budget = Budget::for_cost(EFFORT * grouped.paths().first()?.total_cost);
-    let selectivity = selectivity(blocks, root, &tests, Some(rows), count, budget)?;
-    Some(count * selectivity * root.stock_having_selectivity(&others))
+    let (ors, plain): (Vec<Node>, Vec<Node>) = tested.into_iter().partition(|condition| condition.or_arms().len() > 1);
+    let questions = ors.iter().map(|or| or.or_arms().len()).sum::<usize>() + usize::from(!plain.is_empty());
+    let budget = Budget::for_cost(EFFORT * grouped.paths().first()?.total_cost).part(questions);
+    let measure = |tests: &[AggregateTest]| selectivity(blocks, root, tests, Some(rows), count, budget);
+    let of_arm = |arm: Node| as_test(arm).map_or(Some(root.stock_having_selectivity(&[arm])), |test| measure(&[test]));
+    let mut fraction = root.stock_having_selectivity(&others);
+    if !plain.is_empty() {
+        fraction *= measure(&plain.into_iter().filter_map(as_test).collect::<Vec<_>>())?;
+    }
+    for or in ors {
+        fraction *= 1.0 - or.or_arms().into_iter().map(|arm| Some(1.0 - of_arm(arm)?)).product::<Option<f64>>()?;
+    }
+    Some(count * fraction)
 }
 
 /// The same for filters that could not be moved into a grouping, such as a materialized CTE's.
 pub fn selectivity_above(blocks: &dyn InnerBlocks, root: Root, rel: Rel, budget: Budget) -> Option<GroupFilters> {
     let block = block_below(root, rel).filter(|block| block.query().hasAggs && !block.hasHavingQual)?;
     let filters = rel.filters().into_iter().map(|filter| filter.expression());
-    let tested = filters.filter_map(|filter| Some((filter, test(root, filter, |side| output_of(block, rel, side))?)));
+    let tested =
+        filters.filter_map(|filter| Some((filter, test(root, block, filter, |side| output_of(block, rel, side))?)));
     let (conditions, tests): (Vec<Node>, Vec<AggregateTest>) = tested.unzip();
     if !block.query().limitCount.is_null() {
         return None;

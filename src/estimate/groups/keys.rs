@@ -50,6 +50,14 @@ fn determined_by(root: Root, key: Node) -> Vec<Rel> {
     equals.into_iter().chain(partners).filter_map(|column| identified_by(root, column)).collect()
 }
 
+/// Whether a join has at most one row for each value of a key. Being joined on, the key is never NULL.
+pub fn identifies_joined_rows(root: Root, key: Node) -> bool {
+    let (determined, all) = (determined_by(root, key), root.base_rels());
+    equals_of(root, key).len() > 1
+        && all.len() > 1
+        && all.iter().all(|rel| determined.contains(rel) && !is_null_extended(root, rel.relid))
+}
+
 /// Splits the keys into those that make the groups, and those that the others determine.
 pub fn essential(root: Root, keys: &[Node]) -> (Vec<Node>, Vec<Node>) {
     let (mut essential, mut determined): (Vec<Node>, Vec<Node>) = keys.iter().partition(|&&key| !is_fixed(root, key));

@@ -11,6 +11,7 @@ mod steering;
 pub use steering::Steering;
 
 use super::Context;
+use super::join::block::Groups;
 use super::scan::subquery::nearest;
 use crate::estimate::InnerBlocks;
 use crate::pg::nodes::Node;
@@ -20,6 +21,7 @@ use crate::query::subquery::is_null_extended;
 use crate::sampling::{Budget, Joined};
 use crate::settings::{self, Estimator};
 use crate::trace::record;
+use cardinal_core::relset::RelSet;
 use pgrx::pg_sys;
 
 /// No plan depends on the groups among so few rows, and finding those rows in large tables' samples takes long.
@@ -77,6 +79,18 @@ fn sample_for(
     sample(&wanted).or_else(|| sample(&tables(read)))
 }
 
+/// The rows of the smallest join of the keys' tables with one more. Further joins add no group, as after
+/// `tag.id IN (SELECT ... LIMIT 10)`, although the sample cannot tell which ten are left.
+fn smallest_join_with(context: Context, root: Root, keys: &[Node]) -> Option<f64> {
+    // A lateral relation's rows are those of one call.
+    let planned = context.block(root).filter(|_| !root.hasLateralRTEs)?;
+    let columns = keys.iter().flat_map(|&key| key.columns());
+    let own: RelSet = columns.map(|var| planned.block.place(var.varno as usize)).collect::<Option<_>>()?;
+    let others = (0..planned.tables.len()).filter(|&other| !own.contains(other) && !own.is_empty());
+    let estimates = planned.estimates.borrow();
+    others.filter_map(|other| estimates.known(own.with(other))).map(|rows| rows.get().max(1.0)).reduce(f64::min)
+}
+
 /// Runs once `rel` has its paths. If it is the whole of a block that groups, the groups are counted.
 pub fn prepare(context: Context, root: Root, rel: Rel) {
     let Some(Grouping { keys, clause }) = Grouping::of(root) else { return };
@@ -90,7 +104,8 @@ pub fn prepare(context: Context, root: Root, rel: Rel) {
     }
     let grouping_cost = rel.rows * (keys.len() + 1) as f64 * server_settings::cpu_operator_cost();
     let budget = Budget::for_cost(cost + grouping_cost);
-    let Some(counted) = count::groups(&context, root, &keys, rel.rows, budget) else { return };
+    let Some(mut counted) = count::groups(&context, root, &keys, rel.rows, budget) else { return };
+    counted.groups = counted.groups.min(smallest_join_with(context, root, &keys).unwrap_or(f64::MAX));
     let is_traced = context.record.borrow().trace.is_some();
     let stock_rows = is_traced.then(|| root.stock_groups(&keys, rel.rows));
     context.state.steering.replace(Steering::new(root, &counted));
@@ -117,13 +132,6 @@ pub fn after_step(
     if output.reloptkind != pg_sys::RelOptKind::RELOPT_UPPER_REL {
         return;
     }
-    if step == UPPERREL_GROUP_AGG
-        && let Some(block) = context.block(root)
-    {
-        block
-            .groups
-            .set(output.paths().iter().find_map(|path| path.downcast::<pg_sys::AggPath>()).map(|it| it.numGroups));
-    }
     let rows = match (step, input) {
         _ if settings::ESTIMATOR.get() != Estimator::Synopsis => None,
         (UPPERREL_GROUP_AGG, Some(input)) => having::passing_groups(&context, root, input, output),
@@ -132,6 +140,12 @@ pub fn after_step(
     };
     if let Some(rows) = rows {
         set_rows(output, rows);
+    }
+    if step == UPPERREL_GROUP_AGG
+        && let Some(block) = context.block(root)
+    {
+        let aggregation = output.paths().iter().find_map(|path| path.downcast::<pg_sys::AggPath>());
+        block.groups.set(aggregation.map(|it| Groups { all: it.numGroups, passing: it.path.rows }));
     }
     if matches!(step, UPPERREL_GROUP_AGG | UPPERREL_DISTINCT | UPPERREL_FINAL)
         && let Some(steering) = context.state.steering.take()

@@ -25,8 +25,15 @@ pub struct BlockEstimates {
     pub graph: Rc<Graph>,
     pub tables: Rc<[Table]>,
     pub estimates: Rc<RefCell<Box<dyn Estimates>>>,
-    /// The groups that it has before `HAVING`, once they have been planned.
-    pub groups: Rc<Cell<Option<f64>>>,
+    /// Known once they have been planned.
+    pub groups: Rc<Cell<Option<Groups>>>,
+}
+
+/// How many groups a block has before `HAVING`, and after.
+#[derive(Clone, Copy)]
+pub struct Groups {
+    pub all: f64,
+    pub passing: f64,
 }
 
 /// The cost of a kind of scan that a relation does not have.

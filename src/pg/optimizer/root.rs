@@ -104,6 +104,11 @@ impl Root {
         unsafe { pg_sys::pathkeys_contained_in(self.sort_pathkeys, self.group_pathkeys) }
     }
 
+    /// The rows that its `LIMIT` reads. From 1 on, the block's fraction is a number of rows.
+    pub fn limit(self) -> Option<f64> {
+        Some(self.tuple_fraction).filter(|&rows| rows >= 1.0 && !self.query().limitCount.is_null())
+    }
+
     /// The fraction of its joins' `rows` rows that it is expected to read.
     pub fn fraction_read(self, rows: f64) -> f64 {
         match self.tuple_fraction {

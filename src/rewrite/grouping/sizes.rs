@@ -10,11 +10,12 @@ use crate::pg::query::Query;
 use crate::pg::{make, memory};
 use crate::rewrite::block::Block;
 use crate::rewrite::joins::Joins;
+use crate::rewrite::proofs;
 use crate::stats::catalog;
 use cardinal_core::cost::{CostModel, Scan};
 use cardinal_core::grouping::{self, InputSize, Options, Plan, Sizes};
 use cardinal_core::relset::RelSet;
-use pgrx::pg_sys::{self, RTEKind};
+use pgrx::pg_sys::{self, NodeTag, RTEKind};
 
 /// Where in the statement its first aggregate was written. Planning leaves that as it is.
 fn position(query: Query) -> Option<i32> {
@@ -74,7 +75,7 @@ impl Planned<'_> {
     fn distinct(&self, block: &Block, expression: Node) -> Option<f64> {
         let Some((table, column)) = self.source(block, expression) else {
             // It is a key of the block's own groups, which are no fewer than its values.
-            return self.estimates.groups.get().filter(|_| expression.column().is_none());
+            return self.estimates.groups.get().filter(|_| expression.column().is_none()).map(|groups| groups.all);
         };
         let counted = table.sampled.as_ref().and_then(|sampled| sampled.table.distinct(column.varattno));
         counted.or_else(|| catalog::distinct_values(table.root, as_planned(table, column)))
@@ -83,6 +84,17 @@ impl Planned<'_> {
     fn null_fraction(&self, block: &Block, expression: Node) -> f64 {
         let of = |(table, column): (&Table, _)| catalog::null_fraction(table.root, as_planned(table, column)).get();
         self.source(block, expression).map_or(0.0, of)
+    }
+
+    /// The fraction of the block's groups that `HAVING` and `LIMIT` would keep from the joins above a final grouping.
+    fn wanted_fraction(&self, block: &Block) -> f64 {
+        let query = block.query;
+        let can_filter_early = query.having().is_none_or(|having| proofs::are_safe(block, &[having]));
+        let Some(groups) = self.estimates.groups.get().filter(|_| can_filter_early) else { return 1.0 };
+        let is_sorted_by_aggregate = query.sort_keys().first().is_some_and(|key| key.type_ == NodeTag::T_Aggref);
+        let stops_early = is_sorted_by_aggregate && !query.hasWindowFuncs && query.distinctClause.is_null();
+        let limit = self.estimates.block.root.limit().filter(|_| stops_early);
+        (limit.map_or(groups.passing, |rows| rows.min(groups.passing)) / groups.all).min(1.0)
     }
 
     fn input_size(&self, block: &Block, shape: &Shape, input: usize, model: &dyn CostModel) -> InputSize {
@@ -143,7 +155,7 @@ impl Shape {
         let nulls = self.columns.iter().map(|&column| planned.null_fraction(block, column)).collect();
         grouping::best(
             &self.block,
-            &Sizes { inputs, distinct, nulls, joins: &|set| planned.rows(set) },
+            &Sizes { inputs, distinct, nulls, wanted: planned.wanted_fraction(block), joins: &|set| planned.rows(set) },
             &*model,
             options,
         )

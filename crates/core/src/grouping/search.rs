@@ -18,7 +18,7 @@ const MAX_EXHAUSTIVE: usize = 10;
 const MAX_PLANS: usize = 3;
 
 /// Groupings that are predicted to gain less than this are not worth planning in full.
-const LEAST_GAIN: f64 = 1.25;
+const LEAST_GAIN: f64 = 1.1;
 
 /// Neither a grouping nor a semi join is tried that leaves more than this fraction of its rows.
 const MOST_KEPT: f64 = 0.75;
@@ -205,20 +205,29 @@ impl Search<'_> {
         (kept < MOST_KEPT).then(|| (SubPlan { cost, rows, ..plan.clone() }, by_values))
     }
 
+    /// Whether a set's groups are the block's own, so that `HAVING` and `LIMIT` can come before the other joins.
+    fn has_final_groups(&self, set: RelSet) -> bool {
+        let block = self.block;
+        block.head(set).is_none()
+            && block.aggregates.iter().all(|aggregate| block.inputs_of(&aggregate.columns).is_subset(set))
+            && Plan::new(block, &[(set, None)], self.options).is_some_and(|plan| plan.has_one_row_per_group(block))
+    }
+
     fn group(&mut self, set: RelSet) {
         let block = self.block;
         let Some(keys) = likely_keys(block, set, self.options) else { return };
         let entry = &self.entries[&set];
         let all_groups = self.sizes.groups(block, set, &keys, entry.rows);
         let present: f64 = block.needed_columns(set).iter().map(|&column| 1.0 - self.sizes.nulls[column]).product();
+        let wanted = if self.sizes.wanted < 1.0 && self.has_final_groups(set) { self.sizes.wanted } else { 1.0 };
         let mut grouped = Vec::new();
-        for plan in entry.plans.iter().filter(|plan| all_groups <= MOST_KEPT * plan.rows) {
+        for plan in entry.plans.iter().filter(|plan| all_groups * wanted <= MOST_KEPT * plan.rows) {
             let reduce = |(at, condition)| self.reduced(set, plan, condition).map(|reduced| (reduced, Some(at)));
             let reductions = block.conditions.iter().enumerate().filter(|_| self.options.reduces).filter_map(reduce);
             for ((mut plan, values_kept), reduced_by) in reductions.chain([((plan.clone(), 1.0), None)]) {
                 let groups = (all_groups * values_kept).max(1.0);
                 plan.rows *= if reduced_by.is_none() { present } else { 1.0 };
-                if groups > MOST_KEPT * plan.rows {
+                if groups * wanted > MOST_KEPT * plan.rows {
                     continue;
                 }
                 plan.cost += self.aggregation_cost(&plan, keys.len(), Some(groups));
@@ -226,7 +235,7 @@ impl Search<'_> {
                     plan.cost *= REMOTE_WORK + groups / plan.rows;
                 }
                 plan.sets.push((set, reduced_by));
-                grouped.push(SubPlan { rows: groups, weights: 1.0, ..plan });
+                grouped.push(SubPlan { rows: (groups * wanted).max(1.0), weights: 1.0, ..plan });
             }
         }
         let entry = self.entries.get_mut(&set).expect("it has been joined");

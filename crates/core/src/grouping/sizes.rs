@@ -25,6 +25,8 @@ pub struct Sizes<'a> {
     /// By column, before any filter.
     pub distinct: Vec<f64>,
     pub nulls: Vec<f64>,
+    /// The fraction of the block's groups that pass `HAVING`, and that a `LIMIT` on their order reaches.
+    pub wanted: f64,
     /// The rows of a join, if they have been estimated.
     pub joins: &'a dyn Fn(RelSet) -> Option<f64>,
 }

@@ -48,6 +48,10 @@ fn plan(block: &Block, sets: &[&[usize]]) -> Plan {
 
 /// The sets that are grouped, if each input has so many rows in all and after its filters, and 1,000 parents.
 fn chosen(block: &Block, rows: &[(f64, f64)]) -> Vec<(RelSet, bool)> {
+    chosen_for(1.0, block, rows)
+}
+
+fn chosen_for(wanted: f64, block: &Block, rows: &[(f64, f64)]) -> Vec<(RelSet, bool)> {
     let size = |(input, &(all_rows, rows)): (usize, &(f64, f64))| InputSize {
         rows,
         all_rows,
@@ -60,6 +64,7 @@ fn chosen(block: &Block, rows: &[(f64, f64)]) -> Vec<(RelSet, bool)> {
         inputs: rows.iter().enumerate().map(size).collect(),
         distinct: rows.iter().flat_map(|&(all_rows, _)| [all_rows, all_rows.min(1000.0)]).collect(),
         nulls: vec![0.0; 2 * rows.len()],
+        wanted,
         joins: &|_| None,
     };
     let model = Calibrated::new(Settings::default(), &Constants::SHIPPED);
@@ -83,6 +88,14 @@ fn children_that_multiply_each_other_are_grouped_however_many_there_are() {
 fn join_without_fan_out_and_a_few_lookups_are_not_grouped() {
     assert_eq!(chosen(&tree(&[0], false), &[(1e3, 1e3), (1e3, 1e3)]), []);
     assert_eq!(chosen(&tree(&[0], false), &[(1e3, 2.0), (1e5, 1e5)]), []);
+}
+
+#[test]
+fn grouping_that_hardly_shrinks_pays_if_few_of_the_final_groups_are_wanted() {
+    let (by_parent, rows) = (grouped_by(tree(&[0], false), id(0)), [(1e5, 1e5), (1.2e3, 1.2e3)]);
+    assert_eq!(chosen_for(1.0, &by_parent, &rows), []);
+    assert_eq!(chosen_for(0.01, &by_parent, &rows), [(set(&[1]), false)]);
+    assert_eq!(chosen_for(0.01, &grouped_by(tree(&[0], false), parent(0)), &rows), []);
 }
 
 #[test]
