@@ -70,9 +70,14 @@ fn selectivity(
     Some(groups.fraction(passes))
 }
 
-/// The groups that pass. To be asked once the grouping of `input` has its paths, while the server still gets our number
-/// of groups.
-pub(super) fn passing_groups(blocks: &dyn InnerBlocks, root: Root, input: Rel, grouped: Rel) -> Option<f64> {
+/// How many of the `count` groups of `input` pass. To be asked once the grouping has its paths.
+pub(super) fn passing_groups(
+    blocks: &dyn InnerBlocks,
+    root: Root,
+    input: Rel,
+    grouped: Rel,
+    count: f64,
+) -> Option<f64> {
     let as_test = |condition: Node| test(root, root, condition, Some);
     let has_test = |condition: &Node| condition.or_arms().into_iter().any(|arm| as_test(arm).is_some());
     let (tested, others): (Vec<Node>, Vec<Node>) = root.having_conditions().into_iter().partition(has_test);
@@ -80,7 +85,6 @@ pub(super) fn passing_groups(blocks: &dyn InnerBlocks, root: Root, input: Rel, g
         return None;
     }
     let rows = input.cheapest()?.rows;
-    let count = root.stock_groups(&Grouping::of(root)?.keys, rows);
     /// A group's aggregates take several of its rows to judge.
     const EFFORT: f64 = 2.0;
     let (ors, plain): (Vec<Node>, Vec<Node>) = tested.into_iter().partition(|condition| condition.or_arms().len() > 1);

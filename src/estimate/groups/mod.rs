@@ -132,9 +132,17 @@ pub fn after_step(
     if output.reloptkind != pg_sys::RelOptKind::RELOPT_UPPER_REL {
         return;
     }
-    let rows = match (step, input) {
+    let count_groups = |input: Rel| Some(root.stock_groups(&Grouping::of(root)?.keys, input.cheapest()?.rows));
+    let count = input.filter(|_| step == UPPERREL_GROUP_AGG && root.hasHavingQual).and_then(count_groups);
+    // `HAVING` may test the keys, whose statistics are hidden until now.
+    if matches!(step, UPPERREL_GROUP_AGG | UPPERREL_DISTINCT | UPPERREL_FINAL)
+        && let Some(steering) = context.state.steering.take()
+    {
+        steering.finish();
+    }
+    let rows = match (step, input.zip(count)) {
         _ if settings::ESTIMATOR.get() != Estimator::Synopsis => None,
-        (UPPERREL_GROUP_AGG, Some(input)) => having::passing_groups(&context, root, input, output),
+        (_, Some((input, count))) => having::passing_groups(&context, root, input, output, count),
         (UPPERREL_SETOP, _) => set_operations::rows(&context, root, output),
         _ => None,
     };
@@ -146,11 +154,6 @@ pub fn after_step(
     {
         let aggregation = output.paths().iter().find_map(|path| path.downcast::<pg_sys::AggPath>());
         block.groups.set(aggregation.map(|it| Groups { all: it.numGroups, passing: it.path.rows }));
-    }
-    if matches!(step, UPPERREL_GROUP_AGG | UPPERREL_DISTINCT | UPPERREL_FINAL)
-        && let Some(steering) = context.state.steering.take()
-    {
-        steering.finish();
     }
 }
 
