@@ -6,6 +6,7 @@ use super::block::BlockPaths;
 use super::stock;
 use crate::pg::optimizer::{Path, Rel};
 use crate::pg::planner_hooks;
+use crate::query::subquery::block_below;
 use cardinal_core::cost::NANOSECONDS_PER_UNIT;
 use cardinal_core::relset::RelSet;
 use cardinal_core::search::{Allowed, Need, Problem, Solution, Tree};
@@ -36,6 +37,11 @@ pub(super) fn if_close<'a>(
     ours: &mut Solution,
 ) -> Option<StockShape<'a>> {
     let (root, query) = (block.root(), block.root().query());
+    // A subquery has been planned with our rows and costs, so the server's search would not find what it does alone.
+    let is_planned_by_us = |rel: Rel| rel.lateral_relids.is_null() && block_below(root, rel).is_some();
+    if root.base_rels().into_iter().any(is_planned_by_us) {
+        return None;
+    }
     let fraction = root.fraction_read(ours.memo.estimate(ours.root).rows.get());
     let is_grouping = !query.groupClause.is_null() || (!query.distinctClause.is_null() && !query.hasDistinctOn);
     // Groups that must be sorted afterwards are all needed, whatever the `LIMIT`.
