@@ -48,12 +48,13 @@ struct Subqueries {
 
 thread_local!(static CURRENT: RefCell<Subqueries> = RefCell::default());
 
-/// Numbers the subqueries whose values may be asked for. Tells whether all of `query` is read with the user's own rights:
-/// a write through a view, or a rewrite, can have taken a subquery out of its view.
+/// Numbers the subqueries whose values may be asked for. Tells whether all subqueries of `query` are read with the
+/// user's own rights: a write through a view, or a rewrite, can have taken one out of its view.
 fn mark(query: Query, is_in_view: bool, marked: &mut Vec<Query>) -> bool {
-    let mut reads_as_user = compat::reading_roles(query).into_iter().all(lookup::is_current_user);
+    let mut reads_as_user = true;
     for Subquery { query, nesting } in query.subqueries() {
-        let is_users = mark(query, is_in_view || nesting == Nesting::View, marked);
+        let is_users = mark(query, is_in_view || nesting == Nesting::View, marked)
+            && compat::reading_roles(query).into_iter().all(lookup::is_current_user);
         reads_as_user &= is_users;
         if nesting == Nesting::Expression {
             let is_open = (is_only_an_expression(query) || (is_users && !is_in_view)) && is_self_contained(query);

@@ -79,25 +79,36 @@ pub(super) fn passing_groups(
     count: f64,
 ) -> Option<f64> {
     let as_test = |condition: Node| test(root, root, condition, Some);
-    let has_test = |condition: &Node| condition.or_arms().into_iter().any(|arm| as_test(arm).is_some());
-    let (tested, others): (Vec<Node>, Vec<Node>) = root.having_conditions().into_iter().partition(has_test);
-    if tested.is_empty() || !root.query().groupingSets.is_null() {
+    let (mut plain, mut ors, mut others) = (Vec::new(), Vec::new(), Vec::new());
+    for condition in root.having_conditions() {
+        let arms: Vec<_> = condition.or_arms().into_iter().map(|arm| (arm, as_test(arm))).collect();
+        if arms.iter().all(|(_, test)| test.is_none()) {
+            others.push(condition);
+        } else if arms.len() > 1 {
+            ors.push(arms);
+        } else {
+            plain.extend(arms.into_iter().filter_map(|(_, test)| test));
+        }
+    }
+    if (plain.is_empty() && ors.is_empty()) || !root.query().groupingSets.is_null() {
         return None;
     }
     let rows = input.cheapest()?.rows;
     /// A group's aggregates take several of its rows to judge.
     const EFFORT: f64 = 2.0;
-    let (ors, plain): (Vec<Node>, Vec<Node>) = tested.into_iter().partition(|condition| condition.or_arms().len() > 1);
-    let questions = ors.iter().map(|or| or.or_arms().len()).sum::<usize>() + usize::from(!plain.is_empty());
+    let questions = ors.iter().map(Vec::len).sum::<usize>() + usize::from(!plain.is_empty());
     let budget = Budget::for_cost(EFFORT * grouped.paths().first()?.total_cost).part(questions);
     let measure = |tests: &[AggregateTest]| selectivity(blocks, root, tests, Some(rows), count, budget);
-    let of_arm = |arm: Node| as_test(arm).map_or(Some(root.stock_having_selectivity(&[arm])), |test| measure(&[test]));
     let mut fraction = root.stock_having_selectivity(&others);
     if !plain.is_empty() {
-        fraction *= measure(&plain.into_iter().filter_map(as_test).collect::<Vec<_>>())?;
+        fraction *= measure(&plain)?;
     }
-    for or in ors {
-        fraction *= 1.0 - or.or_arms().into_iter().map(|arm| Some(1.0 - of_arm(arm)?)).product::<Option<f64>>()?;
+    for arms in ors {
+        let mut failing = 1.0;
+        for (arm, test) in arms {
+            failing *= 1.0 - test.map_or_else(|| Some(root.stock_having_selectivity(&[arm])), |it| measure(&[it]))?;
+        }
+        fraction *= 1.0 - failing;
     }
     Some(count * fraction)
 }

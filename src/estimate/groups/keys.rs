@@ -52,10 +52,12 @@ fn determined_by(root: Root, key: Node) -> Vec<Rel> {
 
 /// Whether a join has at most one row for each value of a key. Being joined on, the key is never NULL.
 pub fn identifies_joined_rows(root: Root, key: Node) -> bool {
-    let (determined, all) = (determined_by(root, key), root.base_rels());
-    equals_of(root, key).len() > 1
-        && all.len() > 1
-        && all.iter().all(|rel| determined.contains(rel) && !is_null_extended(root, rel.relid))
+    let all = root.base_rels();
+    if all.len() < 2 || equals_of(root, key).len() < 2 {
+        return false;
+    }
+    let determined = determined_by(root, key);
+    all.iter().all(|rel| determined.contains(rel) && !is_null_extended(root, rel.relid))
 }
 
 /// Splits the keys into those that make the groups, and those that the others determine.
